@@ -1,0 +1,1 @@
+"""Real-time tomography beside a moving camera."""

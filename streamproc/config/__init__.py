@@ -1,0 +1,1 @@
+"""Settings: one module a TOML table, and the loader."""

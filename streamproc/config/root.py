@@ -1,0 +1,34 @@
+"""The whole configuration."""
+
+from typing import Any
+
+from pydantic import Field
+
+from streamproc.config.calibration import CalibrationConfig
+from streamproc.config.daemon import DaemonConfig
+from streamproc.config.publish import PublishConfig
+from streamproc.config.section import Section
+from streamproc.config.solver import SolverConfig, WindowConfig
+from streamproc.config.source import SourceConfig
+from streamproc.config.volume import VolumeConfig
+
+
+class Config(Section):
+    """`model` and `simulator` are checked by the model and the scene that they belong to."""
+
+    source: SourceConfig = SourceConfig()
+    calibration: CalibrationConfig = CalibrationConfig()
+    volume: VolumeConfig = VolumeConfig()
+    solver: SolverConfig = SolverConfig()
+    window: WindowConfig = WindowConfig()
+    model: dict[str, Any] = Field(default_factory=dict)
+    publish: PublishConfig = PublishConfig()
+    daemon: DaemonConfig = DaemonConfig()
+    simulator: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def solves_whole_set(self) -> bool:
+        """Whether the result of a pass is solved afresh from all its views when it closes."""
+        if self.solver.schedule == "auto":
+            return self.volume.kind == "box" or self.solver.iterations is not None
+        return self.solver.schedule == "whole"

@@ -1,0 +1,32 @@
+"""`[solver]` and `[window]`: the method, its effort and the views that it keeps."""
+
+from typing import Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from streamproc.config.section import Section
+
+
+class SolverConfig(Section):
+    method: str = "mlem"
+    projector: str = "fast"
+    backend: Literal["auto", "cpu", "gpu"] = "auto"
+    schedule: Literal["auto", "stream", "whole"] = "auto"
+    oversampling: float | None = Field(None, ge=0.25, le=8)
+    views_per_frame: PositiveInt | None = None
+    relaxation: float | None = Field(None, gt=0, lt=2)
+
+    iterations: PositiveInt | None = None
+    subsets: PositiveInt = 1
+    altitude_prior: bool = False
+
+    regularization: PositiveFloat = 2.0
+    step: PositiveInt = 3
+    stop_decay: NonNegativeFloat = 0.05
+    max_cycles: PositiveInt = 8
+    inner_iterations: PositiveInt = 10
+    inner_tolerance: PositiveFloat = 0.01
+
+
+class WindowConfig(Section):
+    views: PositiveInt = 160

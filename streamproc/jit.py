@@ -1,0 +1,78 @@
+"""Compiled kernels and the threads that run them.
+
+Kernels release the GIL and are split by hand into parts that own disjoint outputs. Results then do not
+depend on the number of threads, and idle threads sleep instead of spinning.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+
+from streamproc.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Reordering sums is allowed, assuming that there is no NaN or infinity is not.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and cache the machine code on disk."""
+    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """A small helper of kernels, copied into each caller."""
+    return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+@cache
+def thread_count() -> int:
+    """`STREAMPROC_THREADS`, or else the cores that this process may use."""
+    if wanted := os.environ.get("STREAMPROC_THREADS"):
+        if not wanted.isdecimal() or int(wanted) < 1:
+            raise InputError(f"STREAMPROC_THREADS must be a positive whole number, not {wanted!r}")
+        return int(wanted)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="kernel")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def in_parts(function: Callable[..., None], *arguments: Any) -> None:
+    """Call `function(part, parts, *arguments)` once a thread. Calls must not nest."""
+    parts = thread_count()
+    others = [_pool().submit(function, part, parts, *arguments) for part in range(1, parts)]
+    try:
+        function(0, parts, *arguments)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`map` over the kernel threads. `function` must not use them itself."""
+    if len(items) < 2:
+        return [function(item) for item in items]
+    results: dict[int, Result] = {}
+
+    def share(part: int, parts: int) -> None:
+        for index in range(part, len(items), parts):
+            results[index] = function(items[index])
+
+    in_parts(share)
+    return [results[index] for index in range(len(items))]
