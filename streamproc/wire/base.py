@@ -1,0 +1,53 @@
+"""What all messages share."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StringConstraints, WithJsonSchema
+
+from streamproc.arrays import Array
+
+Name = Annotated[str, StringConstraints(strict=True, pattern=r"^[A-Za-z0-9][A-Za-z0-9_.\-]{0,63}$")]
+Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
+Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Vector = tuple[Finite, Finite, Finite]
+Matrix = tuple[Vector, Vector, Vector]
+
+DTYPE_PATTERN = r"^[<>|=]?(b1|[iu][1248]|f[248])$"
+
+
+def _require_array(value: Any) -> Array:
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+        raise ValueError("must be an array of real numbers: a map of dtype, shape and part")
+    return value
+
+
+WireArray = Annotated[
+    Array,
+    PlainValidator(_require_array),
+    WithJsonSchema(
+        {
+            "type": "object",
+            "description": "A C-ordered array whose bytes are the buffer numbered `part`",
+            "properties": {
+                "dtype": {"type": "string", "pattern": DTYPE_PATTERN},
+                "shape": {"type": "array", "items": {"type": "integer", "minimum": 0}},
+                "part": {"type": "integer", "minimum": 0},
+            },
+            "required": ["dtype", "shape", "part"],
+        }
+    ),
+]
+
+
+class Record(BaseModel):
+    """A map on the wire. Unknown fields are ignored."""
+
+    model_config = ConfigDict(frozen=True, extra="ignore", defer_build=True)
+
+
+class Message(Record):
+    """A whole message. `kind` is also its topic."""
+
+    v: Literal[1] = 1
+    kind: str

@@ -1,0 +1,47 @@
+"""What a sensor sends."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, StrictBool, model_validator
+
+from streamproc.wire.base import Count, Finite, Message, Name, Vector, WireArray
+from streamproc.wire.camera import WireCamera
+
+
+class Frame(Message):
+    """One exposure with its pose. Each frame stands alone."""
+
+    kind: Literal["frame"] = "frame"
+    pass_id: Name
+    sensor: Name
+    seq: Count
+    time_ns: Annotated[int, Field(strict=True, ge=-(2**63), lt=2**63)]
+    exposure_s: Annotated[Finite, Field(ge=0)]
+    band: Name | None = None
+    camera: WireCamera
+    image: WireArray
+    reset: WireArray | None = None
+    calibrated: StrictBool = False
+    variance: WireArray | None = None
+    sun: Vector | None = None
+    meta: dict[Name, Finite] = Field(default_factory=dict, max_length=32)
+
+    @model_validator(mode="after")
+    def _arrays_agree(self) -> Self:
+        if self.image.ndim != 2 or self.image.size == 0:
+            raise ValueError(f"image must have rows and columns, not the shape {self.image.shape}")
+        for name, array in (("reset", self.reset), ("variance", self.variance)):
+            if array is not None and array.shape != self.image.shape:
+                raise ValueError(f"{name} has the shape {array.shape} but image has {self.image.shape}")
+        return self
+
+
+class End(Message):
+    """Closes a pass. `frames` holds how many each sensor sent."""
+
+    kind: Literal["end"] = "end"
+    pass_id: Name
+    frames: dict[Name, Count] = Field(default_factory=dict)
+
+
+INBOUND: dict[str, type[Frame | End]] = {"frame": Frame, "end": End}
