@@ -1,0 +1,1 @@
+"""Raw reads to radiance, variance and mask."""

@@ -1,0 +1,1 @@
+"""Cameras, grids and the Earth."""

@@ -1,0 +1,134 @@
+"""Cameras: from pixels to rays and from points to pixels. Pixel centres are whole numbers from 0."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.wire.camera import PinholeCamera, WireCamera
+
+_NEWTON_STEPS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Camera(ABC):
+    """Axes as in OpenCV: x right, y down, z forward. `R` turns world vectors into the camera's."""
+
+    K: Array
+    R: Array
+    position: Array
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def rays(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        """Origins and unit directions, with a last axis of 3. NaN where the lens model has no ray."""
+
+    @abstractmethod
+    def project(self, points: Array) -> tuple[Array, Array]:
+        """The row and column that see each point. NaN where none can."""
+
+    def pixel_rays(self) -> tuple[Array, Array]:
+        """The ray of every pixel."""
+        rows, cols = np.indices(self.shape, dtype=float)
+        return self.rays(rows, cols)
+
+    def cropped(self, rows: slice, cols: slice) -> Self:
+        shift = np.array([[1, 0, -cols.start], [0, 1, -rows.start], [0, 0, 1]])
+        return replace(self, K=shift @ self.K, shape=(rows.stop - rows.start, cols.stop - cols.start))
+
+    def binned(self, factor: int) -> Self:
+        """The camera of an image averaged in blocks of `factor` pixels a side."""
+        offset = (1 / factor - 1) / 2
+        scale = np.array([[1 / factor, 0, offset], [0, 1 / factor, offset], [0, 0, 1]])
+        return replace(self, K=scale @ self.K, shape=(self.shape[0] // factor, self.shape[1] // factor))
+
+    def _to_plane(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        y = (rows - self.K[1, 2]) / self.K[1, 1]
+        x = (cols - self.K[0, 2] - self.K[0, 1] * y) / self.K[0, 0]
+        x, y = np.broadcast_arrays(x, y)
+        return x, y
+
+    def _to_pixels(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return self.K[1, 1] * y + self.K[1, 2], self.K[0, 0] * x + self.K[0, 1] * y + self.K[0, 2]
+
+
+@dataclass(frozen=True, eq=False)
+class Pinhole(Camera):
+    distortion: tuple[float, float, float, float, float] | None = None
+
+    def rays(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        x, y = self._undistort(*self._to_plane(rows, cols))
+        directions = np.stack([x, y, np.ones_like(x)], axis=-1) @ np.linalg.inv(self.R).T
+        directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+        return np.broadcast_to(self.position, directions.shape), directions
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        local = (points - self.position) @ self.R.T
+        depth = np.where(local[..., 2] > 0, local[..., 2], np.nan)
+        x, y = local[..., 0] / depth, local[..., 1] / depth
+        if self.distortion is not None:
+            x = np.where(x * x + y * y < self._fold_radius_squared(), x, np.nan)
+            x, y, *_ = self._distort(x, y)
+        return self._to_pixels(x, y)
+
+    def _distort(self, x: Array, y: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """The distorted point, and the entries xx, xy and yy of the symmetric Jacobian."""
+        assert self.distortion is not None
+        k1, k2, p1, p2, k3 = self.distortion
+        r2 = x * x + y * y
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
+        slope = 2 * (k1 + r2 * (2 * k2 + 3 * k3 * r2))
+        return (
+            x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x),
+            y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y,
+            radial + slope * x * x + 2 * p1 * y + 6 * p2 * x,
+            slope * x * y + 2 * p1 * x + 2 * p2 * y,
+            radial + slope * y * y + 6 * p1 * y + 2 * p2 * x,
+        )
+
+    def _fold_radius_squared(self) -> float:
+        """Beyond this the polynomial turns back, and points far off axis would land in the image."""
+        assert self.distortion is not None
+        k1, k2, _, _, k3 = self.distortion
+        roots = np.roots([7 * k3, 5 * k2, 3 * k1, 1])
+        return float(roots.real[(np.abs(roots.imag) < 1e-12) & (roots.real > 0)].min(initial=np.inf))
+
+    def _undistort(self, seen_x: Array, seen_y: Array) -> tuple[Array, Array]:
+        if self.distortion is None:
+            return seen_x, seen_y
+        x, y = seen_x, seen_y
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                at_x, at_y, xx, xy, yy = self._distort(x, y)
+                miss_x, miss_y = seen_x - at_x, seen_y - at_y
+                found = np.abs(miss_x) + np.abs(miss_y) < 1e-10
+                if found.all():
+                    break
+                determinant = xx * yy - xy * xy
+                x = x + (yy * miss_x - xy * miss_y) / determinant
+                y = y + (xx * miss_y - xy * miss_x) / determinant
+            found &= x * x + y * y < self._fold_radius_squared()
+        return np.where(found, x, np.nan), np.where(found, y, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Parallel(Camera):
+    """Rays along z that are whole lines: `position` only fixes where the image's origin lies."""
+
+    def rays(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        x, y = self._to_plane(rows, cols)
+        origins = self.position + x[..., None] * self.R[0] + y[..., None] * self.R[1]
+        return origins, np.broadcast_to(self.R[2] / np.linalg.norm(self.R[2]), origins.shape)
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        local = (points - self.position) @ self.R.T
+        return self._to_pixels(local[..., 0], local[..., 1])
+
+
+def camera_from_wire(camera: WireCamera, shape: tuple[int, int]) -> Camera:
+    K, R, position = np.array(camera.K), np.array(camera.R), np.array(camera.position)
+    if isinstance(camera, PinholeCamera):
+        return Pinhole(K, R, position, shape, camera.distortion if any(camera.distortion or ()) else None)
+    return Parallel(K, R, position, shape)

@@ -1,0 +1,122 @@
+"""A grid that follows the ground track: layers of altitude, rows along the track, columns across it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.config.volume import VolumeConfig
+from streamproc.geometry import earth
+from streamproc.geometry.camera import Camera
+from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.rays import Rays
+from streamproc.geometry.spine import Spine
+from streamproc.wire.gridded import Variable, variable
+
+# A straight ray curves in these coordinates. Three chords follow it to 0.05 km at 45° from the zenith.
+_CHORDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """Where rays pass an altitude. NaN for rays that miss it or that are too oblique."""
+
+    rows: Array
+    cols: Array
+    cos_zenith: Array
+    distance_km: Array
+
+
+@dataclass(eq=False)
+class TrackGrid:
+    """Volumes are indexed [altitude, along, across], and lengths are in kilometres.
+
+    Rows are numbered from the start of the pass. A volume holds `rows` of them from `first_row`, and
+    both change as the camera moves. Column 0 lies `first_col` cells to the right of the spine.
+    """
+
+    spine: Spine
+    settings: VolumeConfig
+    first_col: int
+    cols: int
+    first_row: int = 0
+    rows: int = 0
+
+    dims = "altitude along across"
+    length_unit = "km"
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.settings.layers, self.rows, self.cols
+
+    @property
+    def cell_km(self) -> float:
+        """The side of a cell at the reference altitude, on a sphere of the Earth's mean radius."""
+        return self.spine.step_rad * (earth.MEAN_RADIUS_M / 1e3 + self.settings.reference_km)
+
+    @property
+    def layer_km(self) -> float:
+        return self.settings.top_km / self.settings.layers
+
+    @property
+    def altitudes_km(self) -> Array:
+        return (np.arange(self.settings.layers) + 0.5) * self.layer_km
+
+    @property
+    def length_scale_squared(self) -> float:
+        """Depth times cell side: the size of the entries of A·Aᵀ."""
+        return self.settings.top_km * self.cell_km
+
+    def locate(self, up: Array) -> tuple[Array, Array]:
+        """Row and column of normals. Cell i spans i to i + 1."""
+        rows, cols = self.spine.locate(up)
+        return rows, cols - self.first_col
+
+    def up_at(self, rows: Array, cols: Array) -> Array:
+        return self.spine.up_at(rows, cols + self.first_col)
+
+    def locate_camera(self, camera: Camera) -> tuple[float, float, float]:
+        """Row, column and altitude in kilometres."""
+        up, altitude_m = earth.up_and_altitude_m(camera.position)
+        row, col = self.locate(up)
+        return float(row), float(col), altitude_m / 1e3
+
+    def crossing(self, origins: Array, directions: Array, altitude_km: float) -> Crossing:
+        distance_m, up = earth.descend(origins, directions, altitude_km * 1e3)
+        cos_zenith = -earth.dot(up, directions)
+        up[~(cos_zenith >= np.cos(np.radians(self.settings.max_zenith_deg)))] = np.nan
+        return Crossing(*self.locate(up), cos_zenith, distance_m / 1e3)
+
+    def lattice_crossing(self, camera: Camera, altitude_km: float) -> Crossing:
+        return self.crossing(*camera.rays(*Lattice(camera.shape).nodes), altitude_km)
+
+    def trace(self, camera: Camera) -> Rays:
+        """Every pixel's ray from the top of the grid to the ground."""
+        origins, directions = (each.reshape(-1, 3) for each in camera.pixel_rays())
+        knots, distances_km = [], []
+        for layer in np.linspace(self.settings.layers, 0, _CHORDS + 1):
+            at = self.crossing(origins, directions, layer * self.layer_km)
+            knots.append(np.stack([np.full_like(at.rows, layer), at.rows, at.cols], axis=-1))
+            distances_km.append(at.distance_km)
+        stacked = np.stack(knots, axis=1)
+        pixels = np.flatnonzero(np.isfinite(stacked).all(axis=(1, 2)))
+        lengths_km = np.diff(np.stack(distances_km, axis=1)[pixels])
+        return Rays.of(camera.shape, pixels, stacked[pixels], lengths_km, self.first_row)
+
+    def map_coords(self, rows: Array, cols: Array) -> dict[str, Variable]:
+        """Coordinates of the centres of these cells."""
+        rows, cols = rows + 0.5, cols + 0.5
+        lat, lon = earth.degrees_from_up(self.up_at(rows[:, None], cols[None, :]))
+        across_km = (cols + self.first_col) * self.cell_km
+        return {
+            "along": variable("along", rows * self.cell_km, "km", "distance along the track"),
+            "across": variable("across", across_km, "km", "distance right of the track"),
+            "lat": variable("along across", lat, "degrees_north", "latitude", standard_name="latitude"),
+            "lon": variable("along across", lon, "degrees_east", "longitude", standard_name="longitude"),
+        }
+
+    def coords(self, stride: int = 1) -> dict[str, Variable]:
+        name, heights_km = "height_above_reference_ellipsoid", self.altitudes_km[::stride]
+        altitude = variable("altitude", heights_km, "km", "altitude", standard_name=name, positive="up")
+        rows = np.arange(self.first_row, self.first_row + self.rows, stride)
+        return {"altitude": altitude} | self.map_coords(rows, np.arange(0, self.cols, stride))
