@@ -1,0 +1,124 @@
+"""The CPU back end."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.geometry.rays import Rays
+from streamproc.jit import in_parts, kernel, map_threads
+from streamproc.projection import gram_kernels, ray_kernels, shear_kernels
+from streamproc.projection.backend import Backend
+from streamproc.projection.fan import Fan
+
+_VIEWS_PER_SWEEP = 8
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    xp = np
+
+    def upload(self, array: Array) -> Array:
+        return np.ascontiguousarray(array, np.float32)
+
+    def download(self, array: Array) -> Array:
+        return array
+
+    def trace(self, volume: Array, first_row: int, rays: Rays) -> Array:
+        image = np.zeros(rays.shape, np.float32)
+        _trace(True, volume, first_row, rays, image)
+        return image
+
+    def trace_back(self, image: Array, rays: Rays, volume: Array, first_row: int) -> None:
+        _trace(False, volume, first_row, rays, image)
+
+    def shear(self, volume: Array, first_row: int, fans: Sequence[Fan]) -> list[Array]:
+        slices = _slices(volume, fans[0].axis)
+        if fans[0].axis == 2:
+            in_parts(
+                shear_kernels.add_swapped, volume.reshape(-1, len(slices)), slices.reshape(len(slices), -1)
+            )
+        images = []
+        for start in range(0, len(fans), _VIEWS_PER_SWEEP):
+            sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
+            sweep.run(True, slices)
+            images += map_threads(lambda pair: pair[0].warp(pair[1]), sweep.planes)
+        return images
+
+    def shear_back(self, images: Sequence[Array], fans: Sequence[Fan], volume: Array, first_row: int) -> None:
+        slices = _slices(volume, fans[0].axis)
+        for start in range(0, len(fans), _VIEWS_PER_SWEEP):
+            sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
+            jobs = [(fan.warp, images[start + i], plane) for i, (fan, plane) in enumerate(sweep.planes)]
+            map_threads(lambda job: job[0].add_transposed(job[1], job[2]), jobs)
+            sweep.run(False, slices)
+        if fans[0].axis == 2:
+            in_parts(
+                shear_kernels.add_swapped, slices.reshape(len(slices), -1), volume.reshape(-1, len(slices))
+            )
+
+    def shear_gram(self, fan: Fan, shape: tuple[int, int, int], first_row: int) -> Callable[[Array], Array]:
+        rows, cols = (size for axis, size in enumerate(shape) if axis != fan.axis)
+        weights = gram_kernels.stencil(fan.row_edges, fan.col_edges, fan.first_row - first_row, rows, cols)
+
+        def gram(image: Array) -> Array:
+            plane, mixed = np.zeros(fan.plane_shape, np.float32), np.empty(fan.plane_shape, np.float32)
+            fan.warp.add_transposed(image, plane)
+            in_parts(gram_kernels.apply_stencil, weights, plane, mixed)
+            return fan.warp(mixed)
+
+        return gram
+
+    def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
+        flat = (each.reshape(-1) for each in (volume, excess, sensitivity))
+        in_parts(_scale_by_ratio, *flat, np.float32(relaxation))
+
+
+class _Sweep:
+    """A few fans packed for the kernel, with a plane of zeros for each."""
+
+    def __init__(self, fans: Sequence[Fan], first_row: int) -> None:
+        sizes = np.array([fan.plane_shape for fan in fans])
+        ends = np.cumsum(sizes.prod(axis=1))
+        starts = ends - sizes.prod(axis=1)
+        self._views = np.column_stack([sizes, [fan.first_row - first_row for fan in fans], starts])
+        self._row_edges = _stacked([fan.row_edges for fan in fans])
+        self._col_edges = _stacked([fan.col_edges for fan in fans])
+        self._flat = np.zeros(ends[-1], np.float32)
+        self.planes = [
+            (fan, self._flat[start:end].reshape(fan.plane_shape))
+            for fan, start, end in zip(fans, starts, ends, strict=True)
+        ]
+
+    def run(self, forward: bool, slices: Array) -> None:
+        layout = (*slices.shape, *(stride // slices.itemsize for stride in slices.strides[:2]))
+        geometry = (self._row_edges, self._col_edges, self._views)
+        in_parts(shear_kernels.sweep, forward, slices.ravel("K"), layout, *geometry, self._flat)
+
+
+def _slices(volume: Array, axis: int) -> Array:
+    """The volume with `axis` first. Rows must be contiguous, so the last axis gets a new array of zeros."""
+    moved = np.moveaxis(volume, axis, 0)
+    return np.zeros(moved.shape, np.float32) if axis == 2 else moved
+
+
+def _stacked(edges: Sequence[Array]) -> Array:
+    out = np.empty((len(edges), len(edges[0]), max(each.shape[1] for each in edges)), np.float32)
+    for target, each in zip(out, edges, strict=True):
+        target[:, : each.shape[1]] = each
+    return out
+
+
+def _trace(forward: bool, volume: Array, first_row: int, rays: Rays, image: Array) -> None:
+    geometry = (rays.first_row - first_row, rays.pixels, rays.knots, rays.lengths)
+    in_parts(ray_kernels.trace, forward, volume, *geometry, image.reshape(-1))
+
+
+@kernel
+def _scale_by_ratio(
+    part: int, parts: int, volume: Array, excess: Array, sensitivity: Array, relaxation: float
+) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    for i in range(np.uint64(len(volume) * part // parts), np.uint64(len(volume) * (part + 1) // parts)):
+        factor = max(one + relaxation * excess[i] / sensitivity[i], zero)
+        volume[i] *= factor if sensitivity[i] > zero else one

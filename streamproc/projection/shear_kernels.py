@@ -1,0 +1,180 @@
+"""CPU kernels of the shear: slices added onto planes by two area-weighted resamplings, and back.
+
+Both directions are the same gather, destination += R · source · Cᵀ, with the weights transposed. The row
+pass is a sum of whole rows. In the column pass eight neighbouring outputs read a short run of neighbouring
+inputs, so it is a few unaligned loads times zero-padded weights.
+"""
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.jit import kernel
+from streamproc.projection.simd import LANES, load, multiply_add, splat, store
+
+_ROWS = 4  # share each load of column weights
+_PAD = 2 * LANES
+
+
+@kernel
+def overlaps(edges: Array, shift: float, voxels: int, cell_of: Array, voxel_of: Array, share: Array) -> int:
+    """List every (cell, voxel, fraction of the cell) in rising order, and return how many there are."""
+    count = 0
+    for cell in range(len(edges) - 1):
+        low, high = edges[cell] + shift, edges[cell + 1] + shift
+        if high <= 0 or low >= voxels or not high > low:
+            continue
+        per_width = 1 / (high - low)
+        voxel = int(max(low, 0))
+        while voxel < voxels and voxel < high and count < len(share):
+            cell_of[count], voxel_of[count] = cell, voxel
+            share[count] = (min(high, voxel + 1) - max(low, voxel)) * per_width
+            count += 1
+            voxel += 1
+    return count
+
+
+@kernel
+def _column_blocks(to: Array, source: Array, share: Array, width: int, blocks: Array, weights: Array) -> int:
+    """Regroup weights as diagonals for each eight outputs: blocks[b] = (output, input, diagonals)."""
+    count = entry = used = 0
+    while entry < len(to):
+        # The last block moves left to stay inside the row; lanes that it shares get no weight twice.
+        start = min(to[entry], width - LANES)
+        stop, low, high = entry, 1 << 30, -(1 << 30)
+        while stop < len(to) and to[stop] < start + LANES:
+            diagonal = source[stop] - (to[stop] - start)
+            low, high = min(low, diagonal), max(high, diagonal)
+            stop += 1
+        for diagonal in range(high - low + 1):
+            store(weights, used + diagonal * LANES, splat(0))
+        for each in range(entry, stop):
+            lane = to[each] - start
+            weights[used + (source[each] - lane - low) * LANES + lane] = share[each]
+        blocks[count, 0], blocks[count, 1], blocks[count, 2] = start, low, high - low + 1
+        used += (high - low + 1) * LANES
+        count, entry = count + 1, stop
+    return count
+
+
+@kernel
+def _resample(
+    source: Array,
+    source_layout: tuple[int, int, int, int],
+    target: Array,
+    target_layout: tuple[int, int, int, int],
+    rows: tuple[Array, Array, Array],
+    blocks: Array,
+    weights: Array,
+    lines: Array,
+) -> None:
+    """target += R · source · Cᵀ. Layouts are (offset, row stride, first, one past the last), which are
+    the columns needed of the source and the rows wanted of the target."""
+    source_at, source_stride, first_col, stop_col = source_layout
+    target_at, target_stride, first_row, stop_row = target_layout
+    row_to, row_from, row_share = rows
+    stride, entries, one = lines.shape[1], len(row_to), splat(1)
+    last_col = stop_col - LANES
+    entry = 0
+    while entry < entries and row_to[entry] < first_row:
+        entry += 1
+    while entry < entries and row_to[entry] < stop_row:
+        top = row_to[entry]
+        for line in range(_ROWS):
+            out, begin = line * stride + _PAD, entry
+            while entry < entries and row_to[entry] == top + line and top + line < stop_row:
+                entry += 1
+            if entry == begin:
+                lines[line] = 0
+                continue
+            # Three rows at a time covers nearly every case in one sweep; a missing row gets weight 0.
+            second, third = min(begin + 1, entry - 1), min(begin + 2, entry - 1)
+            a, b = source_at + row_from[begin] * source_stride, source_at + row_from[second] * source_stride
+            c = source_at + row_from[third] * source_stride
+            weight_a = splat(row_share[begin])
+            weight_b = splat(row_share[second] if second > begin else 0)
+            weight_c = splat(row_share[third] if third > second else 0)
+            for col in range(first_col, stop_col, LANES):
+                x = min(col, last_col)
+                total = multiply_add(weight_a, load(source, a + x), splat(0))
+                total = multiply_add(weight_b, load(source, b + x), total)
+                if third > second:
+                    total = multiply_add(weight_c, load(source, c + x), total)
+                for more in range(begin + 3, entry):
+                    extra = load(source, source_at + row_from[more] * source_stride + x)
+                    total = multiply_add(splat(row_share[more]), extra, total)
+                store(lines, out + x, total)
+        # Rows past the end add their zeros to the last row.
+        out0 = target_at + top * target_stride
+        out1 = target_at + min(top + 1, stop_row - 1) * target_stride
+        out2 = target_at + min(top + 2, stop_row - 1) * target_stride
+        out3 = target_at + min(top + 3, stop_row - 1) * target_stride
+        used = 0
+        for block in range(len(blocks)):
+            x, at = blocks[block, 0], blocks[block, 1] + _PAD
+            sum0 = sum1 = sum2 = sum3 = splat(0)
+            for i in range(at, at + blocks[block, 2]):
+                weight = load(weights, used)
+                sum0 = multiply_add(weight, load(lines, i), sum0)
+                sum1 = multiply_add(weight, load(lines, i + stride), sum1)
+                sum2 = multiply_add(weight, load(lines, i + 2 * stride), sum2)
+                sum3 = multiply_add(weight, load(lines, i + 3 * stride), sum3)
+                used += LANES
+            store(target, out0 + x, multiply_add(one, sum0, load(target, out0 + x)))
+            store(target, out1 + x, multiply_add(one, sum1, load(target, out1 + x)))
+            store(target, out2 + x, multiply_add(one, sum2, load(target, out2 + x)))
+            store(target, out3 + x, multiply_add(one, sum3, load(target, out3 + x)))
+
+
+@kernel
+def sweep(
+    part: int,
+    parts: int,
+    forward: bool,
+    volume: Array,
+    layout: tuple[int, int, int, int, int],
+    row_edges: Array,
+    col_edges: Array,
+    views: Array,
+    planes: Array,
+) -> None:
+    """planes += S·volume, or volume += Sᵀ·planes. Each slice serves all views while it is in cache.
+
+    `layout` is (slices, rows, columns, slice stride, row stride) of the flat volume, and `views[v]` is
+    (rows, columns, row shift, offset) of a plane in the flat `planes`.
+    """
+    slices, rows, cols, slice_stride, row_stride = layout
+    most = max(rows + row_edges.shape[2], cols + col_edges.shape[2])
+    index, share = np.empty((4, most), np.int64), np.empty((2, most), np.float32)
+    blocks, weights = np.empty((most, 3), np.int64), np.empty(4 * (most + LANES) * LANES, np.float32)
+    lines = np.zeros((_ROWS, most + 2 * _PAD), np.float32)
+    for k in range(slices) if forward else range(part, slices, parts):
+        for view in range(len(views)):
+            height, width, shift, plane_at = views[view, 0], views[view, 1], views[view, 2], views[view, 3]
+            first, stop = (height * part // parts, height * (part + 1) // parts) if forward else (0, height)
+            n = overlaps(row_edges[view, k, first : stop + 1], shift, rows, index[0], index[1], share[0])
+            m = overlaps(col_edges[view, k, : width + 1], 0, cols, index[2], index[3], share[1])
+            if n == 0 or m == 0:
+                continue
+            if forward:
+                to_row, from_row, to_col, from_col = index[0, :n], index[1, :n], index[2, :m], index[3, :m]
+                source, source_at, source_stride = volume, k * slice_stride, row_stride
+                target, target_layout = planes, (plane_at + first * width, width, 0, stop - first)
+            else:
+                to_row, from_row, to_col, from_col = index[1, :n], index[0, :n], index[3, :m], index[2, :m]
+                source, source_at, source_stride = planes, plane_at, width
+                target, target_layout = volume, (k * slice_stride, row_stride, 0, rows)
+            count = _column_blocks(to_col, from_col, share[1], width if forward else cols, blocks, weights)
+            source_layout = (source_at, source_stride, from_col[0], max(from_col[m - 1] + 1, LANES))
+            row_table = (to_row, from_row, share[0])
+            _resample(source, source_layout, target, target_layout, row_table, blocks[:count], weights, lines)
+
+
+@kernel
+def add_swapped(part: int, parts: int, source: Array, target: Array) -> None:
+    """target += sourceᵀ, in tiles that stay in cache."""
+    rows, cols = source.shape
+    for top in range(part * 64, rows, parts * 64):
+        for left in range(0, cols, 64):
+            for col in range(np.uint32(left), np.uint32(min(left + 64, cols))):
+                for row in range(np.uint32(top), np.uint32(min(top + 64, rows))):
+                    target[col, row] += source[row, col]

@@ -1,0 +1,111 @@
+"""A smooth 2D resampling with a gain, and its transpose."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.jit import kernel
+
+_NOWHERE = -1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """out[pixel] = gain · source(row, col), bilinear, and 0 beyond the source's outermost centres.
+
+    `nodes` holds row, col and gain on the `Lattice` of the output, whose size is `shape`.
+    """
+
+    nodes: Array
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, rows: Array, cols: Array, gain: Array, shape: tuple[int, int]) -> Self:
+        """Pixels next to a node that holds NaN read nothing."""
+        nodes = np.stack(np.broadcast_arrays(rows, cols, gain)).astype(np.float32)
+        nodes[:, ~np.isfinite(nodes).all(axis=0)] = np.array([[_NOWHERE], [_NOWHERE], [0.0]])
+        return cls(nodes, shape)
+
+    def __call__(self, source: Array) -> Array:
+        out = np.empty(self.shape, np.float32)
+        _sample(self.nodes, np.ascontiguousarray(source, np.float32), out)
+        return out
+
+    def add_transposed(self, image: Array, source: Array) -> None:
+        _spread(self.nodes, np.ascontiguousarray(image, np.float32), source)
+
+
+@kernel
+def _locate_row(nodes: Array, row: int, rows: int, height: int, width: int, at: Array, taps: Array) -> None:
+    """For one row of output: the first source pixel of each output, its two fractions and its gain."""
+    _, node_rows, node_cols = nodes.shape
+    cols = len(at)
+    place = row * (node_rows - 1) / max(rows - 1, 1)
+    above = min(int(place), node_rows - 2)
+    share = np.float32(place - above)
+    spacing = max(cols - 1, 1) / (node_cols - 1)
+    for which in range(3):
+        upper, lower, line = nodes[which, above], nodes[which, above + 1], taps[which]
+        left, start = upper[0] + share * (lower[0] - upper[0]), 0
+        for node in range(1, node_cols):
+            right = upper[node] + share * (lower[node] - upper[node])
+            stop = cols if node == node_cols - 1 else int(node * spacing) + 1
+            slope = np.float32((right - left) / spacing)
+            value = left + slope * np.float32(start - (node - 1) * spacing)
+            for col in range(np.uint32(start), np.uint32(stop)):
+                line[col] = value
+                value += slope
+            left, start = right, stop
+    down, across, gain = taps[0], taps[1], taps[2]
+    last_row, last_col, zero = np.float32(height - 1), np.float32(width - 1), np.float32(0)
+    for col in range(cols):
+        y, x = down[col], across[col]
+        inside = (y >= zero) & (y < last_row) & (x >= zero) & (x < last_col)
+        y, x = y if inside else zero, x if inside else zero
+        whole_y, whole_x = np.int32(y), np.int32(x)
+        at[col] = whole_y * np.int32(width) + whole_x
+        down[col], across[col] = y - np.float32(whole_y), x - np.float32(whole_x)
+        gain[col] = gain[col] if inside else zero
+
+
+@kernel
+def _sample(nodes: Array, source: Array, out: Array) -> None:
+    height, width = source.shape
+    if height < 2 or width < 2:
+        out[:] = 0
+        return
+    rows, cols = out.shape
+    flat, below, one = source.reshape(-1), np.uint32(width), np.uint32(1)
+    at, taps = np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
+    for row in range(rows):
+        _locate_row(nodes, row, rows, height, width, at, taps)
+        for col in range(cols):
+            i, across = at[col], taps[1, col]
+            top = flat[i] + across * (flat[i + one] - flat[i])
+            bottom = flat[i + below] + across * (flat[i + below + one] - flat[i + below])
+            out[row, col] = taps[2, col] * (top + taps[0, col] * (bottom - top))
+
+
+@kernel
+def _spread(nodes: Array, image: Array, source: Array) -> None:
+    height, width = source.shape
+    if height < 2 or width < 2:
+        return
+    rows, cols = image.shape
+    flat, below, one = source.reshape(-1), np.uint32(width), np.uint32(1)
+    at, taps = np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
+    for row in range(rows):
+        _locate_row(nodes, row, rows, height, width, at, taps)
+        for col in range(cols):
+            if taps[2, col] == 0:
+                continue
+            i, across = at[col], taps[1, col]
+            value = taps[2, col] * image[row, col]
+            bottom = value * taps[0, col]
+            top = value - bottom
+            flat[i] += top - top * across
+            flat[i + one] += top * across
+            flat[i + below] += bottom - bottom * across
+            flat[i + below + one] += bottom * across

@@ -1,0 +1,66 @@
+"""Maximum-likelihood expectation maximisation, in ordered subsets."""
+
+from collections.abc import Iterator, Sequence
+
+from streamproc.arrays import Array
+from streamproc.solvers.measurement import Fit, Measurement
+from streamproc.solvers.solver import Solver
+
+# A full step on a few views fits their noise and forgets the others.
+_STREAMING_RELAXATION = 0.5
+_TINY = 1e-30
+_MAX_RATIO = 1e6
+
+
+class Mlem(Solver):
+    """x ← x · Aᵀ((y + s) / (A·x + s)) / Aᵀ1.
+
+    Read noise makes faint pixels negative, and clipping them would bias the volume upward. The shift s
+    lifts each view just clear of zero instead (shifted Poisson), which leaves the fixed point at A·x = y.
+    """
+
+    def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
+        """Uniform, or the profile, scaled so that it predicts the data's total."""
+        volume = self.projector.zeros()
+        volume += 1 if profile is None else self.projector.backend.upload(profile)[:, None, None]
+        sample = views[:: max(len(views) // 4, 1)]
+        seen = predicted = 0.0
+        for view, image in zip(sample, self.predict(volume, sample), strict=True):
+            seen += float((abs(view.data) * (image > 0)).sum(dtype="float64"))
+            predicted += float((image * view.mask).sum(dtype="float64"))
+        volume *= seen / predicted if predicted > 0 else 0
+        return volume
+
+    def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
+        relaxation = min(self.settings.relaxation or _STREAMING_RELAXATION, 1.0) if streaming else 1.0
+        self._update(volume, views, self.predict(volume, views), self._sensitivity(views), relaxation)
+
+    def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
+        if self.settings.subsets > 1:
+            yield from super().solve(volume, views)
+            return
+        # With one subset the sensitivity never changes, and a cycle's fit is the next one's prediction.
+        sensitivity, predicted = self._sensitivity(views), self.predict(volume, views)
+        for _ in range(self.iterations):
+            self._update(volume, views, predicted, sensitivity, 1.0)
+            predicted = self.predict(volume, views)
+            yield Fit.of((view.data, image, view.mask) for view, image in zip(views, predicted, strict=True))
+
+    def _sensitivity(self, views: Sequence[Measurement]) -> Array:
+        return self.projector.adjoint([view.mask for view in views], [view.plan for view in views])
+
+    def _update(
+        self,
+        volume: Array,
+        views: Sequence[Measurement],
+        predicted: Sequence[Array],
+        sensitivity: Array,
+        relaxation: float,
+    ) -> None:
+        xp = self.projector.backend.xp
+        excess = []
+        for view, image in zip(views, predicted, strict=True):
+            residual = (view.data - image) * view.mask
+            excess.append(residual / xp.maximum(image + (_TINY - view.lowest), residual / _MAX_RATIO))
+        back = self.projector.adjoint(excess, [view.plan for view in views])
+        self.projector.backend.scale_by_ratio(volume, back, sensitivity, relaxation)

@@ -1,0 +1,74 @@
+"""What the solvers share: one step on a few views, driven by arriving frames or by cycles over a set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+from streamproc.arrays import Array
+from streamproc.config.solver import SolverConfig
+from streamproc.plugins import resolve
+from streamproc.projection.projector import Projector
+from streamproc.solvers.measurement import Fit, Measurement
+
+SOLVERS = {
+    "mlem": "streamproc.solvers.mlem:Mlem",
+    "kaczmarz": "streamproc.solvers.kaczmarz:Kaczmarz",
+}
+
+_DEFAULT_ITERATIONS = 8
+_GOLDEN_FRACTION = 0.6180339887498949
+_VIEWS_PER_FIT = 16
+
+
+class Solver(ABC):
+    """Updates volumes in place, on the projector's device."""
+
+    default_views_per_frame = 8
+
+    def __init__(self, projector: Projector, settings: SolverConfig) -> None:
+        self.projector = projector
+        self.settings = settings
+        self.iterations = settings.iterations or _DEFAULT_ITERATIONS
+
+    @abstractmethod
+    def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
+        """Move the volume toward these views."""
+
+    def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
+        """The volume to begin with. `profile` is the expected weight of each layer, if one is known."""
+        return self.projector.zeros()
+
+    def stream(self, volume: Array, window: Sequence[Measurement], tick: int, effort: float = 1.0) -> None:
+        """The update for an arriving frame: the newest view, and older ones spread over the window.
+
+        Revisiting matters: with the newest view alone, little depth is recovered. The choice turns
+        with `tick`, so that every view gets its share.
+        """
+        wanted = self.settings.views_per_frame or self.default_views_per_frame
+        older = min(max(round(wanted * effort), 1), len(window)) - 1
+        phase = tick * _GOLDEN_FRACTION % 1
+        chosen = [window[int((i + phase) * (len(window) - 1) / older)] for i in range(older)]
+        self.step(volume, [*chosen, window[-1]], streaming=True)
+
+    def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
+        """Iterate over a whole set in ordered subsets. Yields the fit after each cycle."""
+        subsets = min(self.settings.subsets, len(views))
+        order = sorted(range(subsets), key=lambda index: index * _GOLDEN_FRACTION % 1)
+        for _ in range(self.iterations):
+            for index in order:
+                self.step(volume, views[index::subsets], streaming=False)
+            yield self.fit(volume, views)
+
+    def predict(self, volume: Array, views: Sequence[Measurement]) -> list[Array]:
+        return self.projector.forward(volume, [view.plan for view in views])
+
+    def fit(self, volume: Array, views: Sequence[Measurement]) -> Fit:
+        batches = (views[start : start + _VIEWS_PER_FIT] for start in range(0, len(views), _VIEWS_PER_FIT))
+        return Fit.of(
+            (view.data, predicted, view.mask)
+            for batch in batches
+            for view, predicted in zip(batch, self.predict(volume, batch), strict=True)
+        )
+
+
+def solver_class(method: str) -> type[Solver]:
+    return resolve("solver.method", method, SOLVERS, Solver)  # type: ignore[type-abstract]
