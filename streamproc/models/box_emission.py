@@ -1,0 +1,55 @@
+"""Emission in a fixed box."""
+
+import numpy as np
+
+from streamproc.calibration.view import View
+from streamproc.config.root import Config
+from streamproc.geometry.box import BoxGrid
+from streamproc.models.bands import band_of, in_order
+from streamproc.models.emission import Emission, volume_product, warm_up_emission
+from streamproc.models.model import Model, Progress
+from streamproc.projection.backend import Backend
+from streamproc.solvers.measurement import Fit
+from streamproc.wire.gridded import Gridded, variable
+
+
+class BoxEmission(Model):
+    def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
+        super().__init__(config, backend, rolling)
+        self.grid = BoxGrid.from_config(config.volume)
+        self._bands: dict[str, Emission] = {}
+        self._overflowed: set[str] = set()
+
+    def warm_up(self) -> None:
+        warm_up_emission(self.config, self.backend)
+
+    def add(self, view: View, effort: float) -> Fit:
+        band = band_of(view)
+        if band not in self._bands:
+            self._bands = in_order(self._bands | {band: Emission(self.grid, self.config, self.backend)})
+        emission = self._bands[band]
+        if self.config.solves_whole_set and not self.rolling:
+            return emission.add(view, view.valid, None)
+        if len(emission.window) >= self.config.window.views:
+            del emission.window[0]
+            self._overflowed.add(band)
+        return emission.add(view, view.valid, effort)
+
+    def finish(self, progress: Progress) -> None:
+        if self.config.solves_whole_set:
+            # Views that have left the window live on only in the rolling volume, so that is kept.
+            fits = [each.solve(progress, band not in self._overflowed) for band, each in self._bands.items()]
+            self.cycles = fits[0] if fits else []
+
+    def volume(self, max_voxels: int | None = None) -> Gridded | None:
+        return volume_product(self.grid, self._bands, max_voxels)
+
+    def slice(self) -> Gridded | None:
+        """The plane through the middle of z."""
+        volume = next((each.volume for each in self._bands.values() if each.volume is not None), None)
+        if volume is None:
+            return None
+        middle, coords = len(volume) // 2, self.grid.coords()
+        coords["z"] = coords["z"].model_copy(update={"dims": (), "data": np.array(coords["z"].data[middle])})
+        data, units = self.backend.download(volume[middle].copy()), f"{self.grid.length_unit}-1"
+        return Gridded.of("emission", variable("y x", data, units, "radiance per length"), coords=coords)

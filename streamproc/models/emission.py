@@ -1,0 +1,84 @@
+"""The emission model of one band: a pixel is the line integral of a transparent, glowing volume."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.calibration.view import View
+from streamproc.config.root import Config
+from streamproc.geometry.box import BoxGrid
+from streamproc.geometry.camera import Pinhole
+from streamproc.models.coarsen import stride_for, thinned
+from streamproc.models.model import Progress
+from streamproc.projection.backend import Backend
+from streamproc.projection.projector import Grid, make_projector
+from streamproc.solvers.measurement import Fit, Measurement
+from streamproc.solvers.solver import solver_class
+from streamproc.wire.gridded import Gridded, Variable, variable
+
+
+class Emission:
+    """A volume, the window of views that it is fitted to, and their solver."""
+
+    def __init__(self, grid: Grid, config: Config, backend: Backend, profile: Array | None = None) -> None:
+        self.projector = make_projector(grid, backend, config.solver)
+        self.solver = solver_class(config.solver.method)(self.projector, config.solver)
+        self.window: list[Measurement] = []
+        self.volume: Array | None = None
+        self._profile = profile
+        self._updates = 0
+
+    def add(self, view: View, valid: Array, effort: float | None) -> Fit:
+        """Put a view in the window and, unless `effort` is None, update the volume."""
+        newest = Measurement.of(self.projector, self.projector.plan(view.camera), view.radiance, valid)
+        self.window.append(newest)
+        if effort is None:
+            return Fit(0.0, 0.0)
+        if self.volume is None:
+            fit = Fit.of([(newest.data, 0 * newest.data, newest.mask)])
+        else:
+            fit = self.solver.fit(self.volume, [newest])
+        # A multiplicative solver never leaves zero, which is where blank frames put it.
+        if self.volume is None or (fit.rrse >= 1 and not self.volume.any()):
+            self.volume = self.solver.start([newest], self._profile)
+        self.solver.stream(self.volume, self.window, self._updates, effort)
+        self._updates += 1
+        return fit
+
+    def solve(self, progress: Progress, afresh: bool = True) -> list[Fit]:
+        """Cycle over the whole window."""
+        if afresh or self.volume is None:
+            self.volume = self.solver.start(self.window, self._profile)
+        cycles = []
+        for fit in self.solver.solve(self.volume, self.window):
+            cycles.append(fit)
+            progress(f"cycle {len(cycles)}: RRSE {fit.rrse:.4f}")
+        return cycles
+
+
+def volume_product(grid: Grid, bands: Mapping[str, Emission], max_voxels: int | None) -> Gridded | None:
+    """The first band as `emission`. At full size, the others come along as `emission_BAND`."""
+    stride = stride_for(grid.shape, max_voxels)
+    variables: dict[str, Variable] = {}
+    for band, emission in bands.items():
+        if emission.volume is not None and not (variables and max_voxels):
+            data = emission.projector.backend.download(thinned(emission.volume, stride).copy())
+            name = f"emission_{band}" if variables else "emission"
+            variables[name] = variable(
+                grid.dims, data, f"{grid.length_unit}-1", "radiance per length", band=band
+            )
+    if not variables:
+        return None
+    return Gridded.of("emission", variables.pop("emission"), coords=grid.coords(stride), variables=variables)
+
+
+def warm_up_emission(config: Config, backend: Backend) -> None:
+    """Solve a tiny box, seen along two axes and from inside, which takes every path through the kernels."""
+    emission = Emission(BoxGrid(np.zeros(3), np.ones(3), (8, 8, 8), 14.0), config, backend)
+    K, image = np.array([[30.0, 0, 4], [0, 30, 4], [0, 0, 1]]), np.ones((8, 8), np.float32)
+    for turn, position in ((0, (4, 4, -30)), (-1, (-30, 4, 4)), (0, (4, 4, 1))):
+        camera = Pinhole(K, np.roll(np.eye(3), turn, axis=0), np.array(position, float), (8, 8))
+        emission.add(View(camera, image, image), image > 0, 1.0)
+    assert emission.volume is not None
+    next(emission.solver.solve(emission.volume, emission.window))

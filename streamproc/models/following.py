@@ -1,0 +1,95 @@
+"""Laying a track grid under a moving camera."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.config.volume import VolumeConfig
+from streamproc.errors import InputError
+from streamproc.geometry import earth
+from streamproc.geometry.camera import Camera, Pinhole
+from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.spine import Spine
+from streamproc.geometry.track import TrackGrid
+from streamproc.projection.simd import LANES
+
+_PIXELS_PER_CELL = 1.2
+_SIDE_MARGIN = 0.05
+_MIN_TRAVEL_M = 3e3
+# A camera further than this from where the grid expects it starts a new stretch of track.
+_MAX_SIDESTEP_KM = 60.0
+_MAX_ADVANCE_KM = 700.0
+_MAX_RETREAT_KM = 300.0
+
+
+def check_sees_layer(camera: Camera, volume: VolumeConfig) -> None:
+    if not isinstance(camera, Pinhole):
+        raise InputError("a track volume needs a pinhole camera")
+    with np.errstate(all="ignore"):
+        altitude_km = earth.up_and_altitude_m(camera.position)[1] / 1e3
+        if not altitude_km > volume.top_km:
+            raise InputError(
+                f"the camera is at an altitude of {altitude_km:.0f} km, not above the volume's top at "
+                f"{volume.top_km:g} km; positions must be Earth-fixed metres"
+            )
+        origins, directions = camera.rays(*Lattice(camera.shape).nodes)
+        up = earth.descend(origins, directions, 0.0)[1]
+    if not (-earth.dot(up, directions) >= np.cos(np.radians(volume.max_zenith_deg))).any():
+        raise InputError("the camera does not look at the Earth; R must turn world vectors into the camera's")
+
+
+def heading(cameras: Sequence[Camera]) -> Array | None:
+    """The way the camera travels, once it has moved far enough over the ground to tell."""
+    first, last = (earth.up_and_altitude_m(camera.position)[0] for camera in (cameras[0], cameras[-1]))
+    return last - first if np.linalg.norm(last - first) * earth.MEAN_RADIUS_M >= _MIN_TRAVEL_M else None
+
+
+def open_grid(
+    cameras: Sequence[Camera], volume: VolumeConfig, before: TrackGrid | None, row: int
+) -> TrackGrid:
+    """A grid wide enough for these cameras, whose first seen row is `row`.
+
+    A later stretch of the same pass keeps the cells and the columns of the one `before`.
+    """
+    camera = cameras[0]
+    up, altitude_m = earth.up_and_altitude_m(camera.position)
+    ahead = heading(cameras)
+    if ahead is None:
+        ahead = min(camera.R[1], camera.R[0], key=lambda axis: abs(axis @ up) > 0.9)
+    pixel_m = (altitude_m - volume.reference_km * 1e3) / np.sqrt(abs(camera.K[0, 0] * camera.K[1, 1]))
+    cell_m = volume.voxel or _PIXELS_PER_CELL * pixel_m
+    step_rad = before.spine.step_rad if before else cell_m / (earth.MEAN_RADIUS_M + volume.reference_km * 1e3)
+    grid = TrackGrid(Spine(up, ahead, step_rad), volume, 0, 0)
+    if before:
+        grid.first_col, grid.cols = before.first_col, before.cols
+    else:
+        cols = np.array([grid.lattice_crossing(camera, km).cols for km in (0, volume.top_km)])
+        middle, width = (np.nanmin(cols) + np.nanmax(cols)) / 2, np.nanmax(cols) - np.nanmin(cols)
+        width = volume.width_km / grid.cell_km if volume.width_km else width * (1 + 2 * _SIDE_MARGIN)
+        grid.cols = int(width // LANES + 1) * LANES
+        grid.first_col = round(middle - grid.cols / 2)
+    behind = np.nanmin(grid.lattice_crossing(camera, volume.reference_km).rows)
+    grid.spine = Spine(up, ahead, step_rad, row - int(np.floor(behind)))
+    return grid
+
+
+def continues(grid: TrackGrid, last: Camera, camera: Camera) -> bool:
+    """Whether the grid that was under the last camera will do for this one."""
+    (last_row, _, _), (row, col, _) = grid.locate_camera(last), grid.locate_camera(camera)
+    on_course = abs(col + grid.first_col) * grid.cell_km <= _MAX_SIDESTEP_KM
+    return on_course and -_MAX_RETREAT_KM <= (row - last_row) * grid.cell_km <= _MAX_ADVANCE_KM
+
+
+def reach(grid: TrackGrid, camera: Camera) -> tuple[int, int]:
+    """Lay the spine under a camera's rays, and return the first row that they touch and one past the last."""
+    grid.spine.follow(earth.up_and_altitude_m(camera.position)[0])
+    rays = camera.rays(
+        *(nodes[::4, ::4] if nodes.size > 32 else nodes for nodes in Lattice(camera.shape).nodes)
+    )
+    rows = np.array([grid.crossing(*rays, km).rows for km in (0, grid.settings.top_km)])
+    if np.isnan(rows).any():
+        rows = np.array([grid.lattice_crossing(camera, km).rows for km in (0, grid.settings.top_km)])
+    first, stop = int(np.floor(np.nanmin(rows))) - 2, int(np.ceil(np.nanmax(rows))) + 2
+    grid.spine.extend(first, stop)
+    return first, stop

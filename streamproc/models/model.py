@@ -1,0 +1,63 @@
+"""What the pipeline asks of a measurement model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+from streamproc.calibration.view import View
+from streamproc.config.root import Config
+from streamproc.config.section import Section
+from streamproc.projection.backend import Backend
+from streamproc.solvers.measurement import Fit
+from streamproc.wire.gridded import Gridded
+
+Progress: TypeAlias = Callable[[str], None]
+"""Called between steps of long work with a few words on where it stands."""
+
+
+class Model(ABC):
+    """The estimate of one pass. A new one is made for each pass, and only one thread calls it.
+
+    `Settings` validates the `[model]` table. With `rolling` false, nobody looks before `finish`, so a
+    model may put off work that does not change its result.
+    """
+
+    Settings: ClassVar[type[Section]] = Section
+
+    def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
+        self.config = config
+        self.backend = backend
+        self.rolling = rolling
+        self.settings: Any = self.Settings.parse(config.model, "model")
+        self.cycles: list[Fit] = []
+        self.findings: dict[str, Any] = {}
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Compile every kernel that a pass will need. This instance is then thrown away."""
+
+    @abstractmethod
+    def add(self, view: View, effort: float) -> Fit:
+        """Use a view, and return how well it was predicted beforehand.
+
+        `effort`, up to 1, is the share of the usual work that there is time for. To refuse the view,
+        raise `InputError` before changing anything.
+        """
+
+    def refine(self) -> bool:
+        """Do a bounded piece of optional work while no frame waits. False when there is none."""
+        return False
+
+    def finish(self, progress: Progress) -> None:  # noqa: B027
+        """The pass has closed: bring the estimate to its final state."""
+
+    @abstractmethod
+    def volume(self, max_voxels: int | None = None) -> Gridded | None:
+        """A copy of the estimate, coarsened to `max_voxels` if need be. None before there is one."""
+
+    @abstractmethod
+    def slice(self) -> Gridded | None:
+        """The most telling 2D picture of the estimate."""
+
+    def take_swath(self) -> list[Gridded]:
+        """Rows of the map that have become final since the last call."""
+        return []

@@ -1,0 +1,20 @@
+"""`solver.method` picks the model. A linear solver's name means the emission model with that solver."""
+
+from streamproc.config.root import Config
+from streamproc.models.model import Model
+from streamproc.plugins import resolve
+from streamproc.solvers.solver import SOLVERS
+
+MODELS = {
+    "shift-and-add": "streamproc.models.shift_and_add:ShiftAndAdd",
+}
+
+_EMISSION = {
+    "box": "streamproc.models.box_emission:BoxEmission",
+    "track": "streamproc.models.track_emission:TrackEmission",
+}
+
+
+def model_class(config: Config) -> type[Model]:
+    known = dict.fromkeys(SOLVERS, _EMISSION[config.volume.kind]) | MODELS
+    return resolve("solver.method", config.solver.method, known, Model)  # type: ignore[type-abstract]

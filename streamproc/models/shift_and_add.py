@@ -1,0 +1,32 @@
+"""The baseline on a track: the weighted mean of all views, aligned at the reference altitude."""
+
+import numpy as np
+
+from streamproc.calibration.view import View
+from streamproc.models.swath import BandMap
+from streamproc.models.tracked import TrackedModel
+from streamproc.projection.rectify import Patch
+from streamproc.projection.warp import Warp
+from streamproc.solvers.measurement import Fit
+from streamproc.wire.gridded import Gridded
+
+
+class ShiftAndAdd(TrackedModel):
+    @property
+    def layer_km(self) -> float:
+        return self.config.volume.reference_km
+
+    def warm_up(self) -> None:
+        ones = np.ones((2, 2))
+        Warp.of(ones, ones, ones, (2, 2))(ones)
+
+    def volume(self, max_voxels: int | None = None) -> Gridded | None:
+        return self._volume_of_layer(max_voxels)
+
+    def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
+        predicted = self.coverage[band].mean(patch.first_row, patch.stop_row)[0][:, patch.cols]
+        return Fit.of([(patch.column, np.nan_to_num(predicted), (patch.weight > 0) & np.isfinite(predicted))])
+
+    def _band_map(self, band: str, start: int, stop: int) -> BandMap:
+        coverage = self.coverage[band]
+        return BandMap(*coverage.mean(start, stop), coverage.views(start, stop))

@@ -1,0 +1,13 @@
+"""`[model]` for every method on a track, so that changing the method never makes a key unknown."""
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from streamproc.config.section import Section
+
+
+class TrackSettings(Section):
+    layer_km: PositiveFloat | None = None
+    layer_fwhm_km: PositiveFloat = 9.0
+    cloud_top_km: PositiveFloat = 18.0
+    background_scale: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    radiance_units: str = "1"

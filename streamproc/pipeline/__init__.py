@@ -1,0 +1,1 @@
+"""The synchronous core: frames in, results out."""

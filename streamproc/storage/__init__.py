@@ -1,0 +1,1 @@
+"""Files: products, recordings and data sets."""

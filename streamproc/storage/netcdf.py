@@ -1,0 +1,90 @@
+"""Gridded results as CF netCDF files."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from streamproc.config.root import Config
+from streamproc.storage.atomic import replacing
+from streamproc.version import __version__
+from streamproc.wire.gridded import Gridded, Variable
+from streamproc.wire.outbound import Swath, Volume
+
+FORMAT_VERSION = 1
+_CHUNK_ROWS = 64
+
+
+def write_volume(path: Path, volume: Volume, config: Config) -> None:
+    with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+        _define(file, volume, f"Volume of pass {volume.pass_id}", config, growing=())
+        for name, labels in volume.labels.items():
+            file[name][:] = np.array(labels, object)
+        for name, each in _all_variables(volume).items():
+            file[name][...] = each.data
+
+
+def append_swath(path: Path, rows: Swath, config: Config) -> None:
+    """The file is closed between calls, so it can be read while the pass goes on."""
+    with netCDF4.Dataset(path, "a" if path.exists() else "w") as file:
+        if not file.dimensions:
+            _define(file, rows, f"Swath of pass {rows.pass_id}", config, growing=("band", "along"))
+        known = list(file["band"][:])
+        for band in rows.labels["band"]:
+            if band not in known:
+                file["band"][len(known)] = band
+                known.append(band)
+        along = slice(rows.first_row, rows.first_row + len(rows.coords["along"].data))
+        for name, each in _all_variables(rows).items():
+            if each.dims[0] == "band":
+                for band, data in zip(rows.labels["band"], each.data, strict=True):
+                    file[name][known.index(band), along] = data
+            else:
+                file[name][along if each.dims[0] == "along" else slice(None)] = each.data
+
+
+def _all_variables(grid: Gridded) -> dict[str, Variable]:
+    return grid.coords | {grid.name: grid} | grid.variables
+
+
+def _define(
+    file: netCDF4.Dataset, grid: Gridded, title: str, config: Config, growing: tuple[str, ...]
+) -> None:
+    file.setncatts(
+        {
+            "Conventions": "CF-1.8",
+            "title": title,
+            "source": f"streamproc {__version__}",
+            "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by streamproc {__version__}",
+            "format_version": np.int32(FORMAT_VERSION),
+            "configuration": config.model_dump_json(exclude={"daemon", "simulator"}),
+        }
+    )
+    for name, each in _all_variables(grid).items():
+        for dim, size in zip(each.dims, each.data.shape, strict=True):
+            if dim not in file.dimensions:
+                file.createDimension(dim, None if dim in growing else size)
+        options: dict[str, Any] = {}
+        if each.data.dtype.kind == "f" and each.dims != (name,):
+            options["fill_value"] = np.nan
+        if growing:
+            chunks = {"band": 1, "along": _CHUNK_ROWS}
+            options["chunksizes"] = [
+                chunks.get(d, n) for d, n in zip(each.dims, each.data.shape, strict=True)
+            ]
+        created = file.createVariable(name, each.data.dtype, each.dims, **options)
+        lists = {
+            key: np.array(value, each.data.dtype)
+            for key, value in each.attrs.items()
+            if isinstance(value, list)
+        }
+        created.setncatts(each.attrs | lists)
+        auxiliary = [
+            key for key, c in grid.coords.items() if c.dims != (key,) and set(c.dims) <= set(each.dims)
+        ]
+        if auxiliary and name not in grid.coords:
+            created.coordinates = " ".join(auxiliary)
+    for name in grid.labels:
+        file.createVariable(name, str, (name,)).long_name = f"name of the {name}"
