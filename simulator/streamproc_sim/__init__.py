@@ -1,0 +1,1 @@
+"""Simulated sensors. They render continuous scenes with their own geometry, never with the projectors."""

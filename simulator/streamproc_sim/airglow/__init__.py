@@ -1,0 +1,1 @@
+"""An airglow imager in low orbit."""

@@ -1,0 +1,145 @@
+"""Four telescopes on one platform, looking down through the airglow."""
+
+from pathlib import Path
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.config.root import Config
+from streamproc.jit import in_parts
+from streamproc.wire.camera import PinholeCamera
+from streamproc.wire.inbound import Frame
+from streamproc_sim.airglow import marcher
+from streamproc_sim.airglow.chart import Chart
+from streamproc_sim.airglow.detector import Detector, blurred, signal_e_s, system_mtf
+from streamproc_sim.airglow.orbit import Orbit, normal, turn
+from streamproc_sim.airglow.scene import Scene
+from streamproc_sim.airglow.scoring import Comparison
+from streamproc_sim.airglow.settings import AirglowSettings
+from streamproc_sim.scenario import Scenario
+
+_MOUNTS_DEG = {
+    "p12": (0, 0, 0),
+    "p14": (0.2, -0.1, 0.3),
+    "q": (-0.15, 0.2, -0.2),
+    "background": (0.1, 0.15, 0.1),
+}
+_LATTICE_NODES = 33
+_ALTITUDE_SAMPLES = 4
+_SIGMAS_PER_FWHM = 2.3548
+
+
+class Airglow(Scenario):
+    """Radiance is in electrons per second, and `level_e_s` is the layer's mean column in `p12`."""
+
+    Settings = AirglowSettings
+    settings: AirglowSettings
+    default_steps = 150
+    endless = True
+
+    def __init__(self, config: Config, seed: int) -> None:
+        super().__init__(config, seed)
+        settings = self.settings
+        self.frames_per_step = len(settings.bands)
+        self.level_e_s = signal_e_s(settings.detector)
+        self.orbit = Orbit(settings.orbit, seed, settings.layer_km)
+        first, later = (normal(self.orbit.state(time_s)[0]) for time_s in (0.0, 10.0))
+        self.chart = Chart(first, later - first, settings.layer_km)
+        self.scene = Scene(settings, seed, self.chart.heading_rad)
+        self.detectors: dict[str, Detector] = {
+            band: Detector(settings.detector, [seed, 2, index])
+            for index, band in enumerate(_MOUNTS_DEG)
+            if band in settings.bands
+        }
+        self._speed_km_s = float(self.chart.place(later)[0]) / 10
+        self._focal_px = (
+            settings.detector.pixels / 2 / np.tan(np.radians(settings.detector.field_of_view_deg / 2))
+        )
+
+    def frames(self, step: int) -> list[Frame]:
+        return [self._frame(band, step) for band in self.detectors]
+
+    def render(self, band: str, step: int) -> Array:
+        """Noise-free radiance on the active pixels."""
+        settings, size = self.settings, self.settings.detector.pixels
+        middle_s, exposure_s = step * settings.detector.period_s, settings.detector.exposure_s
+        y, x = np.meshgrid(
+            *[np.linspace(-1, 1, _LATTICE_NODES) * (size - 1) / 2 / self._focal_px] * 2, indexing="ij"
+        )
+        local = np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x * x + y * y)[..., None]
+        sigmas, weights = np.polynomial.hermite_e.hermegauss(_ALTITUDE_SAMPLES)
+        offsets_km = sigmas * settings.layer_fwhm_km / _SIGMAS_PER_FWHM
+        ends = []
+        for time_s in (middle_s - exposure_s / 2, middle_s + exposure_s / 2):
+            R, position_m = self._pose(band, step, time_s)
+            directions = local @ turn(settings.orbit.boresight_error_deg) @ R
+            ground, clouds, low, high = (
+                self.chart.pierce(position_m, directions, altitude_km, self._speed_km_s * time_s)
+                for altitude_km in (0, marcher.TOP_OF_CLOUDS_KM, *(settings.layer_km + offsets_km[[1, -2]]))
+            )
+            shares = (offsets_km - offsets_km[1]) / (offsets_km[-2] - offsets_km[1])
+            ends.append(np.array([ground, clouds, *(low + share * (high - low) for share in shares)]))
+        phases = (np.arange(settings.time_samples) + 0.5) / settings.time_samples
+        nodes = np.array([ends[0] + phase * (ends[1] - ends[0]) for phase in phases])
+        # Past the limb the cosine stays NaN, and those pixels end up dark.
+        nodes[:, :, :2] = np.nan_to_num(nodes[:, :, :2])
+        image = np.empty((size, size), np.float32)
+        scene = (self.scene.layer(band), self.scene.surface(band))
+        in_parts(
+            marcher.march,
+            *scene,
+            nodes,
+            weights / weights.sum(),
+            middle_s + (phases - 0.5) * exposure_s,
+            image,
+        )
+        return np.asarray(self.level_e_s * blurred(np.nan_to_num(image), settings.detector))
+
+    def mtf(self, wavelength_km: float) -> float:
+        detector = self.settings.detector
+        pixel_km = (self.settings.orbit.altitude_km - self.settings.layer_km) / self._focal_px
+        return system_mtf(detector, wavelength_km, pixel_km, self._speed_km_s * detector.exposure_s)
+
+    def compare(self, folder: Path) -> Comparison:
+        import xarray
+
+        swath = xarray.load_dataset(folder / "swath.nc", decode_times=False)
+        return Comparison(swath, self.scene, self.chart, self.orbit.start_ns / 1e9, self.level_e_s)
+
+    def score(self, folder: Path) -> dict[str, float | None]:
+        scores = self.compare(folder).scores(self.settings.layer_km)
+        return scores | {"system_mtf_30_km": self.mtf(30.0)}
+
+    def draw(self, folder: Path, picture: Path) -> None:
+        comparison = self.compare(folder)
+        frame = self._frame(comparison.band, comparison.middle_step(self.settings.detector.period_s))
+        comparison.draw(frame.image.astype(float) - (0 if frame.reset is None else frame.reset), picture)
+
+    def _pose(self, band: str, step: int, time_s: float) -> tuple[Array, Array]:
+        """The pose that the platform reports, jitter and the telescope's mount included."""
+        R, position_m = self.orbit.pose(time_s)
+        jitter_deg = np.random.default_rng([self.seed, 3, step]).normal(0, self.settings.orbit.jitter_deg, 3)
+        return turn(_MOUNTS_DEG[band]) @ turn(jitter_deg) @ R, position_m
+
+    def _frame(self, band: str, step: int) -> Frame:
+        settings, detector = self.settings.detector, self.detectors[band]
+        time_s, light_e_s = step * settings.period_s, self.render(band, step)
+        if settings.raw:
+            image, reset = detector.read(light_e_s, time_s, settings.exposure_s, step)
+        else:
+            image, reset = detector.radiance(light_e_s, step), None
+        R, position_m = self._pose(band, step, time_s)
+        centre_row, centre_col = ((size - 1) / 2 for size in image.shape)
+        K = ((self._focal_px, 0, centre_col), (0, self._focal_px, centre_row), (0, 0, 1))
+        return Frame(
+            pass_id=self.pass_id,
+            sensor=band,
+            seq=step,
+            time_ns=self.orbit.start_ns + round(time_s * 1e9),
+            exposure_s=settings.exposure_s,
+            band=band,
+            camera=PinholeCamera(K=K, R=R.tolist(), position=position_m.tolist()),
+            image=image,
+            reset=reset,
+            calibrated=not settings.raw,
+        )
