@@ -1,0 +1,42 @@
+"""`streamproc demo`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamproc.cli.options import CONFIG_HELP, Overrides
+
+
+def demo(
+    preset: Annotated[str, typer.Argument(help=CONFIG_HELP)] = "airglow",
+    frames: Annotated[int | None, typer.Option(min=1, help="Frames from each sensor.")] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")] = Path("out"),
+    viewer: Annotated[bool, typer.Option(help="Serve the live page.")] = True,
+    seed: Annotated[int, typer.Option(min=0, help="Picks the scene and the noise.")] = 0,
+    overrides: Overrides = None,
+) -> None:
+    """Stream a simulated pass through the daemon, and score the result against the truth."""
+    import asyncio
+    import logging
+
+    from streamproc.cli.demo_run import stream_pass
+    from streamproc.cli.report import describe_summary
+    from streamproc.config.load import load_config
+    from streamproc.daemon.logs import configure_logging
+    from streamproc.storage.products import write_summary
+    from streamproc_sim.scenario import open_scenario
+
+    configure_logging(logging.WARNING)
+    config = load_config(preset, overrides or ())
+    scenario = open_scenario(config, seed)
+    summary = asyncio.run(stream_pass(config, scenario, frames or scenario.default_steps, out))
+    folder = out / summary.pass_id
+    truth = scenario.score(folder)
+    write_summary(folder, summary.model_copy(update={"truth": truth}))
+    scenario.draw(folder, folder / "demo.png")
+    print(describe_summary(summary))
+    print("against the truth:")
+    for name, value in truth.items():
+        print(f"  {name}: {'not measurable' if value is None else format(value, '.4g')}")
+    print(f"results: {folder}\npicture: {folder / 'demo.png'}")

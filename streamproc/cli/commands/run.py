@@ -1,0 +1,40 @@
+"""`streamproc run`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamproc.cli.options import CONFIG_HELP, Overrides, with_daemon_settings
+
+
+def run(
+    config: Annotated[str, typer.Argument(help=CONFIG_HELP)],
+    inputs: Annotated[
+        list[str] | None, typer.Option("--input", metavar="EP", help="A sensor's endpoint. Repeatable.")
+    ] = None,
+    publish: Annotated[str | None, typer.Option(metavar="EP", help="The endpoint to publish on.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the results.")] = None,
+    once: Annotated[bool, typer.Option("--once", help="Exit after the first pass is written.")] = False,
+    overrides: Overrides = None,
+) -> None:
+    """Run the daemon: frames in, rolling reconstructions out."""
+    import asyncio
+    import signal
+
+    from streamproc.config.load import load_config
+    from streamproc.daemon.logs import configure_logging
+    from streamproc.daemon.service import Daemon
+
+    configure_logging()
+    settings = load_config(config, overrides or ())
+    daemon = Daemon(
+        with_daemon_settings(settings, inputs=tuple(inputs or ()), publish=publish, out=out), once
+    )
+
+    async def serve() -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
+        await daemon.run()
+
+    asyncio.run(serve())

@@ -1,0 +1,36 @@
+"""Arguments and output that several commands share."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+    from streamproc.config.root import Config
+
+SENSOR_ENDPOINT = "tcp://127.0.0.1:5555"
+
+CONFIG_HELP = "A TOML file or a preset's name."
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a setting, as in solver.method=mlem. Repeatable."
+    ),
+]
+
+
+def with_daemon_settings(config: "Config", **settings: Any) -> "Config":
+    """The configuration with those flags that were given on top."""
+    given = {key: value for key, value in settings.items() if value}
+    return config.model_copy(update={"daemon": config.daemon.model_copy(update=given)})
+
+
+def progress_bar() -> "Progress":
+    """On standard error. Descriptions are shown as plain text."""
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+    description = progress.TextColumn("{task.description}", markup=False)
+    return progress.Progress(description, *columns, console=Console(stderr=True), refresh_per_second=4)

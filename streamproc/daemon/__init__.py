@@ -1,0 +1,1 @@
+"""Sockets, the queue and the event loop."""

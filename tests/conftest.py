@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from backends import backend  # noqa: F401
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets, which is not part of the project."""
+    folder = Path(os.environ.get("STREAMPROC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no public data sets in {folder}; set STREAMPROC_DATA")
+    return folder
