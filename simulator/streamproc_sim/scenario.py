@@ -15,6 +15,10 @@ from streamproc.wire.inbound import End, Frame
 SCENES = {
     "airglow": "streamproc_sim.airglow.scenario:Airglow",
     "turntable": "streamproc_sim.turntable:Turntable",
+    "clouds": "streamproc_sim.clouds.scenario:Clouds",
+    "occlusion": "streamproc_sim.opaque.occlusion:Occlusion",
+    "lightcurve": "streamproc_sim.opaque.lightcurve:Lightcurve",
+    "diffuse-surface": "streamproc_sim.diffuse_surface.scenario:DiffuseSurface",
 }
 
 

@@ -1,8 +1,8 @@
 """Results in a line of text."""
 
-from streamproc.wire.base import Message
+from streamproc.wire.base import Message, PassMessage
 from streamproc.wire.gridded import Gridded
-from streamproc.wire.outbound import Counts, Metrics, PassMessage, Status, Summary
+from streamproc.wire.outbound import Counts, Metrics, Status, Summary
 
 
 def describe_counts(counts: Counts) -> str:

@@ -6,10 +6,12 @@ from pydantic import Field
 
 from streamproc.config.calibration import CalibrationConfig
 from streamproc.config.daemon import DaemonConfig
+from streamproc.config.detection import DetectionConfig
 from streamproc.config.publish import PublishConfig
 from streamproc.config.section import Section
 from streamproc.config.solver import SolverConfig, WindowConfig
 from streamproc.config.source import SourceConfig
+from streamproc.config.viewer import ViewerConfig
 from streamproc.config.volume import VolumeConfig
 
 
@@ -23,6 +25,8 @@ class Config(Section):
     window: WindowConfig = WindowConfig()
     model: dict[str, Any] = Field(default_factory=dict)
     publish: PublishConfig = PublishConfig()
+    detection: DetectionConfig = DetectionConfig()
+    viewer: ViewerConfig = ViewerConfig()
     daemon: DaemonConfig = DaemonConfig()
     simulator: dict[str, Any] = Field(default_factory=dict)
 

@@ -17,10 +17,10 @@ from streamproc.errors import InputError
 from streamproc.pipeline.processor import Processor
 from streamproc.storage.products import ProductWriter
 from streamproc.version import __version__
-from streamproc.wire.base import Message
+from streamproc.wire.base import Message, PassMessage
 from streamproc.wire.codec import decode, encode
 from streamproc.wire.inbound import INBOUND, End, Frame
-from streamproc.wire.outbound import PassMessage, Status, Summary
+from streamproc.wire.outbound import Status, Summary
 
 log = structlog.get_logger()
 

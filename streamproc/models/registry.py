@@ -6,6 +6,11 @@ from streamproc.plugins import resolve
 from streamproc.solvers.solver import SOLVERS
 
 MODELS = {
+    "layers": "streamproc.models.layers.model:Layers",
+    "scattering": "streamproc.models.scattering.model:Scattering",
+    "occlusion": "streamproc.models.occlusion.model:Occlusion",
+    "lightcurve": "streamproc.models.occlusion.lightcurve:Lightcurve",
+    "diffuse-surface": "streamproc.models.diffuse_surface.model:DiffuseSurface",
     "shift-and-add": "streamproc.models.shift_and_add:ShiftAndAdd",
 }
 

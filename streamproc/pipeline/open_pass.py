@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from streamproc.calibration.view import View
 from streamproc.models.model import Model, Progress
 from streamproc.version import __version__
+from streamproc.wire.base import PassMessage
 from streamproc.wire.inbound import Frame
-from streamproc.wire.outbound import Counts, Cycle, Metrics, PassMessage, Slice, Summary, Swath, Volume
+from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Summary, Swath, Volume
 
 
 class OpenPass:

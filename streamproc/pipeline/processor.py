@@ -5,6 +5,7 @@ import time
 import structlog
 
 from streamproc.calibration.calibrator import Calibrator
+from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.models.model import Progress
@@ -12,8 +13,8 @@ from streamproc.models.registry import model_class
 from streamproc.pipeline.ledger import Ledger
 from streamproc.pipeline.open_pass import OpenPass
 from streamproc.projection.select import select_backend
+from streamproc.wire.base import PassMessage
 from streamproc.wire.inbound import End, Frame
-from streamproc.wire.outbound import PassMessage
 
 log = structlog.get_logger()
 
@@ -32,6 +33,7 @@ class Processor:
         self.config = config
         self.ledger = Ledger()
         self.backend = select_backend(config.solver.backend)
+        self.latest: tuple[Frame, View] | None = None
         self._rolling = rolling
         self._progress = progress
         self._calibrate = Calibrator(config.calibration)
@@ -70,7 +72,9 @@ class Processor:
             current.ended = True
         else:
             try:
-                results += current.add(message, self._calibrate(message), effort, arrived_s)
+                view = self._calibrate(message)
+                results += current.add(message, view, effort, arrived_s)
+                self.latest = message, view
                 self.ledger.settle(message, "used")
             except InputError as error:
                 self.ledger.settle(message, "rejected")

@@ -19,6 +19,7 @@ Plan: TypeAlias = Any
 PROJECTORS = {
     "fast": "streamproc.projection.fast:FastProjector",
     "exact": "streamproc.projection.exact:ExactProjector",
+    "sphere": "streamproc.projection.sphere:SphereProjector",
 }
 
 

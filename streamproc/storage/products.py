@@ -10,7 +10,9 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.storage.atomic import replacing
 from streamproc.storage.netcdf import FORMAT_VERSION, append_swath, write_volume
-from streamproc.wire.outbound import PassMessage, Summary, Swath, Volume
+from streamproc.wire.base import PassMessage
+from streamproc.wire.detection import Detection
+from streamproc.wire.outbound import Summary, Swath, Volume
 
 log = structlog.get_logger()
 
@@ -32,6 +34,9 @@ class ProductWriter:
             append_swath(self._folder(result.pass_id) / "swath.nc", result, self._config)
         elif isinstance(result, Volume) and result.final:
             write_volume(self._folder(result.pass_id) / "volume.nc", result, self._config)
+        elif isinstance(result, Detection):
+            with (self._folder(result.pass_id) / "detections.jsonl").open("a", encoding="utf-8") as file:
+                file.write(result.model_dump_json(exclude_none=True) + "\n")
         elif isinstance(result, Summary):
             write_summary(self._folder(result.pass_id), result)
             self._writing.remove(result.pass_id)

@@ -51,3 +51,9 @@ class Message(Record):
 
     v: Literal[1] = 1
     kind: str
+
+
+class PassMessage(Message):
+    """A result that belongs to a pass."""
+
+    pass_id: Name

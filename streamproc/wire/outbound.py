@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from streamproc.wire.base import Message, Name, Record
+from streamproc.wire.base import Message, Name, PassMessage, Record
+from streamproc.wire.detection import Detection
 from streamproc.wire.gridded import Gridded
 
 
@@ -29,12 +30,6 @@ class Status(Message):
     version: str
     uptime_s: float
     open_passes: tuple[str, ...] = ()
-
-
-class PassMessage(Message):
-    """A result that belongs to a pass."""
-
-    pass_id: Name
 
 
 class Metrics(PassMessage):
@@ -99,5 +94,6 @@ OUTBOUND: dict[str, type[Message]] = {
     "slice": Slice,
     "volume": Volume,
     "swath": Swath,
+    "detection": Detection,
     "summary": Summary,
 }

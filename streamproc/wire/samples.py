@@ -4,6 +4,7 @@ import numpy as np
 
 from streamproc.wire.base import Message
 from streamproc.wire.camera import PinholeCamera
+from streamproc.wire.detection import sample_detection
 from streamproc.wire.gridded import variable
 from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Status, Summary, Swath, Volume
@@ -63,6 +64,7 @@ def sample_messages() -> list[Message]:
             labels={"band": ("p12",)},
             first_row=0,
         ),
+        sample_detection(_PASS),
         Summary(
             pass_id=_PASS,
             complete=True,

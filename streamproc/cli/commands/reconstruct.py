@@ -23,7 +23,8 @@ def reconstruct(
     from streamproc.pipeline.processor import Processor
     from streamproc.storage.products import ProductWriter
     from streamproc.storage.sources import open_data_set
-    from streamproc.wire.outbound import PassMessage, Summary
+    from streamproc.wire.base import PassMessage
+    from streamproc.wire.outbound import Summary
 
     configure_logging(logging.WARNING)
     settings = load_config(config, overrides or ())

@@ -1,0 +1,11 @@
+"""`[viewer]`: the HTTP server."""
+
+from pydantic import Field
+
+from streamproc.config.section import Section
+
+
+class ViewerConfig(Section):
+    enabled: bool = True
+    host: str = "127.0.0.1"
+    port: int = Field(8750, ge=0, le=65535)
