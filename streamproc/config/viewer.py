@@ -7,5 +7,6 @@ from streamproc.config.section import Section
 
 class ViewerConfig(Section):
     enabled: bool = True
-    host: str = "127.0.0.1"
+    host: str = Field("127.0.0.1", min_length=1)
     port: int = Field(8750, ge=0, le=65535)
+    allowed_hosts: tuple[str, ...] = ()
