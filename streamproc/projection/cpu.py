@@ -19,7 +19,8 @@ class CpuBackend(Backend):
     xp = np
 
     def upload(self, array: Array) -> Array:
-        return np.ascontiguousarray(array, np.float32)
+        # Arrays from the wire are read-only, which the compiled kernels take as another type.
+        return np.require(array, np.float32, "CAWE")
 
     def download(self, array: Array) -> Array:
         return array
