@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from streamproc.config.section import Section
 
@@ -29,4 +29,10 @@ class SolverConfig(Section):
 
 
 class WindowConfig(Section):
+    model_config = ConfigDict(ser_json_inf_nan="strings")
+
     views: PositiveInt = 160
+
+    sigma_s: float | None = Field(None, gt=0, allow_inf_nan=True)
+    states: PositiveInt = 21
+    simultaneous_s: NonNegativeFloat = 1.0

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.wire.camera import PinholeCamera, WireCamera
+from streamproc.wire.camera import PinholeCamera, PushbroomCamera, WireCamera
 
 _NEWTON_STEPS = 20
 
@@ -127,8 +127,30 @@ class Parallel(Camera):
         return self._to_pixels(local[..., 0], local[..., 1])
 
 
+@dataclass(frozen=True, eq=False)
+class Pushbroom(Camera):
+    """A pinhole across the image. Down the image, K gives the multiple of `motion` that it has moved."""
+
+    motion: Array
+
+    def rays(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        x, moved = self._to_plane(rows, cols)
+        directions = np.stack([x, np.zeros_like(x), np.ones_like(x)], axis=-1) @ np.linalg.inv(self.R).T
+        directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+        return self.position + moved[..., None] * self.motion, directions
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        local, motion = (points - self.position) @ self.R.T, self.R @ self.motion
+        moved = local[..., 1] / motion[1]
+        local = local - moved[..., None] * motion
+        in_front = np.where(local[..., 2] > 0, 1, np.nan)
+        return self._to_pixels(local[..., 0] / (local[..., 2] * in_front), moved * in_front)
+
+
 def camera_from_wire(camera: WireCamera, shape: tuple[int, int]) -> Camera:
     K, R, position = np.array(camera.K), np.array(camera.R), np.array(camera.position)
     if isinstance(camera, PinholeCamera):
         return Pinhole(K, R, position, shape, camera.distortion if any(camera.distortion or ()) else None)
+    if isinstance(camera, PushbroomCamera):
+        return Pushbroom(K, R, position, shape, np.array(camera.motion))
     return Parallel(K, R, position, shape)

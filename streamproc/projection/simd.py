@@ -80,3 +80,11 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(product, arguments[2], flags=["contract"])
 
     return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@_intrinsic
+def divide(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(arguments[0], arguments[1])
+
+    return _lanes(_lanes, _lanes), generate

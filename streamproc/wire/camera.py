@@ -1,9 +1,9 @@
 """Cameras as senders describe them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from streamproc.wire.base import Finite, Matrix, Record, Vector
 
@@ -47,4 +47,22 @@ class ParallelCamera(_Posed):
     model: Literal["parallel"] = "parallel"
 
 
-WireCamera = Annotated[PinholeCamera | ParallelCamera, Field(discriminator="model")]
+class PushbroomCamera(_Posed):
+    """A line of pixels in the camera's plane y = 0, which sweeps out the image as it moves.
+
+    The pixel K·(x, s, 1) looks from position + s·motion along Rᵀ·(x, 0, 1). With fy = 1 and cy = 0,
+    `position` is that of the first row and `motion` is the way from one row to the next.
+    """
+
+    model: Literal["pushbroom"] = "pushbroom"
+    motion: Vector
+
+    @model_validator(mode="after")
+    def _sweeps(self) -> Self:
+        across = sum(axis * way for axis, way in zip(self.R[1], self.motion, strict=True))
+        if not abs(across) > _ROTATION_TOLERANCE * max(map(abs, self.motion)):
+            raise ValueError("motion must leave the plane that the line sees: it has no part along R[1]")
+        return self
+
+
+WireCamera = Annotated[PinholeCamera | ParallelCamera | PushbroomCamera, Field(discriminator="model")]
