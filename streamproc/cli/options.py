@@ -18,6 +18,10 @@ Overrides = Annotated[
         "--set", metavar="KEY=VALUE", help="Change a setting, as in solver.method=mlem. Repeatable."
     ),
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, as in tcp://10.0.0.1:8786.")
+]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; by default one a core.")]
 
 
 def with_daemon_settings(config: "Config", **settings: Any) -> "Config":
