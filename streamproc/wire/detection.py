@@ -12,7 +12,7 @@ class Wave(Record):
 
     wavelength_km: float
     azimuth_deg: float = Field(
-        description="Across the crests, clockwise from north, 0 to 180: a map does not show which way they move"
+        description="Across the crests, clockwise from north, 0 to 180: a map shows no motion"
     )
     amplitude: float = Field(description="Half of crest to trough, as a share of the mean radiance")
     amplitude_k: float | None = Field(None, description="The same in temperature, where there is one")
