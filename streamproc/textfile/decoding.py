@@ -1,0 +1,69 @@
+"""Bytes to text."""
+
+import codecs
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from streamproc.errors import InputError
+
+CODE_PAGES = (
+    *(f"cp{number}" for number in range(1250, 1259)),
+    *("cp874", "cp932", "gbk", "cp949", "cp950", "cp850", "cp866", "mac-roman"),
+)
+"""What Windows and old Macs write. Nothing in a file tells them apart, so `decode` shows all as cp1252."""
+
+# UTF-32's marks come first, because the little-endian one starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+_JSON_STRING = r'("(?:[^"\\\n]|\\.)*")'
+_JSON_COMMENT = re.compile(_JSON_STRING + r"|//.*")
+_JSON_LAST_COMMA = re.compile(_JSON_STRING + r"|,(?=\s*[]}])")
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a mark. A byte that is not UTF-8 is taken as cp1252."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, "replace")
+    head = raw[:256]
+    for half, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if 2 * half.count(0) > len(half):
+            return raw.decode(encoding, "replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeError:
+        return raw.decode("utf-8-sig", "surrogateescape").translate(_STRAY_BYTES)
+
+
+def read_text(path: Path, max_bytes: int = -1) -> str:
+    """The text with `\\n` for every line end. Lines keep their numbers."""
+    try:
+        with path.open("rb") as file:
+            text = decode(file.read(max_bytes))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").replace("\ufeff", "")
+    return _CODE_FENCE.sub("", text)
+
+
+def read_json(path: Path) -> Any:
+    """JSON, forgiving `//` comments and a comma after the last item."""
+    text = read_text(path)
+    for pattern in (_JSON_COMMENT, _JSON_LAST_COMMA):
+        text = pattern.sub(lambda match: match[1] or "", text)
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
