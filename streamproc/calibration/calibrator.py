@@ -47,6 +47,7 @@ class Calibrator:
             time_ns=frame.time_ns,
             exposure_s=frame.exposure_s,
             sun=frame.sun,
+            beam=frame.beam,
             meta=frame.meta,
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.camera import Camera
+from streamproc.wire.inbound import Beam
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class View:
     time_ns: int = 0
     exposure_s: float = 0.0
     sun: tuple[float, float, float] | None = None
+    beam: Beam | None = None
     meta: Mapping[str, float] = field(default_factory=dict)
 
     @property

@@ -4,8 +4,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from streamproc.wire.base import Count, Finite, Message, Name, Vector, WireArray
+from streamproc.wire.base import Count, Finite, Message, Name, Record, Vector, WireArray
 from streamproc.wire.camera import WireCamera
+
+
+class Beam(Record):
+    """A narrow light source: any point on its axis, and the way that the light travels."""
+
+    origin: Vector
+    direction: Vector
 
 
 class Frame(Message):
@@ -24,6 +31,7 @@ class Frame(Message):
     calibrated: StrictBool = False
     variance: WireArray | None = None
     sun: Vector | None = None
+    beam: Beam | None = None
     meta: dict[Name, Finite] = Field(default_factory=dict, max_length=32)
 
     @model_validator(mode="after")
