@@ -77,6 +77,9 @@ class TrackedModel(Model):
     def _forget(self, band: str, index: int) -> None:
         """The band's view with this index, counted from the oldest, leaves the window."""
 
+    def _before_retiring(self, stop: int) -> None:
+        """The rows before `stop` are about to become final."""
+
     def _settle(self, progress: Progress) -> None:
         """No more views will come on this stretch."""
 
@@ -202,6 +205,7 @@ class TrackedModel(Model):
         start = self.next_row
         if stop <= start:
             return
+        self._before_retiring(stop)
         bands = {band: self._band_map(band, start, stop) for band in self.coverage}
         most_views = max(each.views(start, self._seen_stop_row).max() for each in self.coverage.values())
         self._full_views = max(self._full_views, float(most_views))

@@ -21,7 +21,8 @@ _MIN_VALID_SHARE = 0.3
 class Patch:
     """`column` is radiance with the slant path's brightening taken out; `weight` is 1 / its variance.
 
-    Columns start and end on multiples of eight. The eye is the camera, in rows, columns and kilometres.
+    Columns start and end on multiples of eight. The eye is the camera, in rows, columns and kilometres,
+    and `centre_row` is where the middle of the image looks.
     """
 
     first_row: int
@@ -31,6 +32,7 @@ class Patch:
     eye_row: float
     eye_col: float
     eye_km: float
+    centre_row: float
 
     @property
     def stop_row(self) -> int:
@@ -74,7 +76,8 @@ def rectify(grid: TrackGrid, view: View, footprint: Crossing) -> Patch:
     seen = share > _MIN_VALID_SHARE
     column = np.divide(sample(weighted, cos_zenith), share, out=np.zeros(shape, np.float32), where=seen)
     cell_weight = sample(weight, pixels_per_cell / cos_zenith**2) * seen
-    return Patch(first_row, first_col, column, cell_weight, *grid.locate_camera(view.camera))
+    eye, centre_row = grid.locate_camera(view.camera), float(np.nanmedian(footprint.rows))
+    return Patch(first_row, first_col, column, cell_weight, *eye, centre_row)
 
 
 def _binned(image: Array, factor: int) -> Array:

@@ -3,12 +3,16 @@
 Nothing here checks bounds. `array` is any C-contiguous float32 array, and `at` is a flat index.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from streamproc.jit import inlined
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -82,9 +86,39 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), generate
 
 
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    @type_callable(python_operator)  # type: ignore[untyped-decorator]
+    def _(_: Any) -> Any:
+        return lambda a, b: _lanes if a == b == _lanes else None
+
+    @lower_builtin(python_operator, _Lanes, _Lanes)  # type: ignore[untyped-decorator]
+    def _(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+
+
 @_intrinsic
-def divide(_: Any, a: Any, b: Any) -> Any:
+def square_root(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fdiv(arguments[0], arguments[1])
+        function_type = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, function_type, "llvm.sqrt.v8f32"), arguments)
+
+    return _lanes(_lanes), generate
+
+
+@_intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _lanes(_lanes, _lanes), generate
+
+
+@inlined
+def accumulate(array: Any, at: int, value: Any) -> None:
+    store(array, at, load(array, at) + value)

@@ -1,0 +1,1 @@
+"""The layer model: one map of airglow above a few reflecting sheets."""

@@ -1,0 +1,113 @@
+"""The layer and the sheets of one band, solved a strip of columns at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.geometry.track import TrackGrid
+from streamproc.jit import map_threads
+from streamproc.models.layers.window import Atmosphere, Window
+from streamproc.models.rolling import RollingMaps
+from streamproc.projection.rectify import Patch
+from streamproc.projection.simd import LANES
+from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior
+from streamproc.projection.strip_kernels import predict_strip, solve_strip
+
+_LAYER_CORRELATION_KM = 100.0
+_SHEET_CORRELATION_KM = 50.0
+# Solves reach this far back into final rows, whose rays cross the same clouds as later ones.
+_OVERLAP_KM = 160.0
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The mean and the spread of the layer and of all sheets together, and a size to work in units of."""
+
+    scale: float
+    layer: float
+    layer_sigma: float
+    below: float
+    below_sigma: float
+
+
+class Band:
+    """Maps are in the columns of the rectified views. Sheets are held on even rows only."""
+
+    def __init__(self, grid: TrackGrid, sheets: int, levels: Levels) -> None:
+        self.grid = grid
+        self.window = Window(grid)
+        self.levels = levels
+        self.maps = RollingMaps(1 + sheets, grid.cols, fill=np.nan)
+        self.noise = RollingMaps(1, grid.cols)
+        self.moments = RollingMaps(MOMENTS, grid.cols)
+        self.guide: RollingMaps | None = None
+        self.solved_to_row: dict[int, int] = {}
+        self.move()
+
+    def move(self) -> None:
+        first = self.grid.first_row // ROWS_PER_NODE * ROWS_PER_NODE
+        rows = (self.grid.rows // ROWS_PER_NODE + 2) * ROWS_PER_NODE
+        for maps in (self.maps, self.noise, self.moments):
+            maps.move(first, rows)
+
+    def solve(self, strips: Sequence[int], final_row: int, atmosphere: Atmosphere) -> None:
+        """Fit the strips to every view in the window. Rows before `final_row` stay as they are."""
+        start = max(final_row - round(_OVERLAP_KM / self.grid.cell_km), self.maps.first_row)
+        start -= start % ROWS_PER_NODE
+        frozen_rows = final_row - start if final_row > 0 else 0
+        map_threads(lambda strip: self._solve(strip, start, frozen_rows, atmosphere), strips)
+
+    def predict(self, patch: Patch, atmosphere: Atmosphere) -> Array:
+        """What the estimate makes of the newest view."""
+        start, first_strip = self.maps.first_row, patch.first_col // LANES
+        estimates = self._unknowns(start, patch.cols)
+        out = np.full((len(estimates), len(patch.column), LANES), self.levels.layer + self.levels.below, np.float32)
+        if sight := self.window.sight(first_strip, start, atmosphere, newest_only=True):
+            for estimate, predicted in zip(estimates, out, strict=True):
+                predict_strip(sight, estimate, predicted)
+                sight.eyes[0, 1] -= LANES
+        return out.transpose(1, 0, 2).reshape(patch.column.shape)
+
+    def _solve(self, strip: int, start: int, frozen_rows: int, atmosphere: Atmosphere) -> None:
+        self.solved_to_row[strip] = self.window.views[-1].first_row
+        sight = self.window.sight(strip, start, atmosphere)
+        if sight is None:
+            return
+        levels, cols = self.levels, slice(strip * LANES, (strip + 1) * LANES)
+        sheets, cell_km = len(atmosphere.sheets_km), self.grid.cell_km
+        estimate = self._unknowns(start, cols)[0] / np.float32(levels.scale)
+        stop = start + len(estimate) * ROWS_PER_NODE
+        mean = np.broadcast_to(self._means()[:, None], estimate.shape).copy()
+        if self.guide is not None:
+            mean[:, :ROWS_PER_NODE] += self.guide.read(start, stop)[0, :, cols].reshape(-1, ROWS_PER_NODE, LANES)
+        prior = Prior(
+            mean / np.float32(levels.scale),
+            levels.scale,
+            levels.layer_sigma / levels.scale,
+            float(np.exp(-cell_km / _LAYER_CORRELATION_KM)),
+            levels.below_sigma / levels.scale / sheets**0.5,
+            float(np.exp(-ROWS_PER_NODE * cell_km / _SHEET_CORRELATION_KM)),
+            frozen_rows,
+        )
+        step = solve_strip(sight, prior, estimate, strip)
+        solution, maps = (estimate + step.change) * levels.scale, self.maps.view(start, stop)[..., cols]
+        maps[0] = solution[:, :ROWS_PER_NODE].reshape(-1, LANES)
+        maps[1:, ::ROWS_PER_NODE] = solution[:, ROWS_PER_NODE:].transpose(1, 0, 2)
+        noise = step.noise[:, :ROWS_PER_NODE].reshape(-1, LANES) * levels.scale
+        self.noise.view(start + frozen_rows, stop)[0, :, cols] = noise[frozen_rows:]
+        self.moments.view(start, stop)[..., cols] = step.moments.transpose(1, 0, 2)
+
+    def _means(self) -> Array:
+        sheets = len(self.maps.data) - 1
+        return np.array([self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets, np.float32)
+
+    def _unknowns(self, start: int, cols: slice) -> Array:
+        """[strip, node, unknown, lane] from `start` on. What was never solved for is at its mean."""
+        maps = self.maps.data[:, start - self.maps.first_row :, cols]
+        nodes, strips = maps.shape[1] // ROWS_PER_NODE, maps.shape[2] // LANES
+        layer = maps[0].reshape(nodes, ROWS_PER_NODE, strips, LANES).transpose(2, 0, 1, 3)
+        sheets = maps[1:, ::ROWS_PER_NODE].reshape(-1, nodes, strips, LANES).transpose(2, 1, 0, 3)
+        unknowns = np.concatenate([layer, sheets], axis=2)
+        return np.ascontiguousarray(np.where(np.isnan(unknowns), self._means()[:, None], unknowns))

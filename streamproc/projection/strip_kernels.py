@@ -1,0 +1,204 @@
+"""CPU kernels of the layer model. See `strip` for the problem."""
+
+from functools import cache
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.jit import inlined, kernel
+from streamproc.projection.banded import factorise, substitute
+from streamproc.projection.simd import LANES, accumulate, larger, load, splat, square_root, store
+from streamproc.projection.strip import LAYER_TAPS, MOMENTS, ROWS_PER_NODE, Prior, Sight, Step
+
+# No sample is trusted beyond this share of the scale, however quiet: the model itself is not that good.
+_MODEL_ERROR = 0.01
+_HUBER_SIGMAS = 2.5
+_FROZEN_WEIGHT = 1e7
+_NOISE_SAMPLES = 2**14
+
+
+@cache
+def _white_noise() -> Array:
+    return np.random.default_rng(0).standard_normal((_NOISE_SAMPLES, LANES), np.float32)
+
+
+def solve_strip(sight: Sight, prior: Prior, estimate: Array, seed: int) -> Step:
+    """One reweighted least-squares step from `estimate[node, unknown, lane]`."""
+    nodes, per_node, _ = estimate.shape
+    size = nodes * per_node
+    matrix = np.zeros((size + size % 2, _reach(sight, per_node) + 1, LANES), np.float32)
+    matrix[size:, -1] = 1
+    sides = np.zeros((2, len(matrix), LANES), np.float32)
+    moments = np.zeros((nodes * ROWS_PER_NODE, MOMENTS, LANES), np.float32)
+    _add_samples(sight, prior.scale, estimate, _white_noise(), seed * 7919, matrix, sides[0], sides[1], moments)
+    _add_prior(prior, estimate, matrix, sides[0])
+    factorise(matrix)
+    for side in sides:
+        substitute(matrix, side)
+    change, noise = sides[:, :size].reshape(2, *estimate.shape)
+    return Step(change, noise, moments)
+
+
+@inlined
+def _tangents(eyes: Array, view: int, row: int) -> tuple[float, float]:
+    """tan ζ along the track for the middle of the strip, and its value on a flat Earth."""
+    along, across = (row + 0.5 - eyes[view, 0]) * eyes[view, 2], (LANES / 2 - eyes[view, 1]) * eyes[view, 2]
+    return along * (1 + eyes[view, 3] / 2 * (along * along + across * across)), along
+
+
+@kernel
+def _reach(sight: Sight, per_node: int) -> int:
+    steepest = 0.0
+    for view in range(len(sight.spans)):
+        for row in (sight.spans[view, 1], sight.spans[view, 1] + sight.spans[view, 2] - 1):
+            steepest = max(steepest, abs(_tangents(sight.eyes, view, row)[0]))
+    rows = steepest * (sight.drops.max() - sight.drops.min()) + LAYER_TAPS / 2
+    return int(rows / ROWS_PER_NODE + 3) * per_node
+
+
+@inlined
+def _taps(sight: Sight, view: int, row: int, tangent: float, nodes: int, at: Array, share: Array) -> bool:
+    """The unknowns that a sample reads, the layer's first. False if one lies outside."""
+    drops = sight.drops
+    per_node = ROWS_PER_NODE + len(drops) - 1
+    place = row + drops[0] * tangent
+    first = int(place + LAYER_TAPS) - LAYER_TAPS
+    right = place - first
+    first -= LAYER_TAPS // 2 - 1
+    if first < 0 or first + LAYER_TAPS > nodes * ROWS_PER_NODE:
+        return False
+    # Interpolation, then two passes of (a, 1 − 2a, a) for the smear and the slant through the layer.
+    variance = sight.eyes[view, 4] + (sight.thickness * tangent) ** 2 - right * (1 - right)
+    a = min(max(variance / 4, 0.0), 0.3)
+    far, near = a * a, 2 * a * (1 - 2 * a)
+    centre, left = 1 - 2 * (far + near), 1 - right
+    share[0], share[1], share[2] = left * far, left * near + right * far, left * centre + right * near
+    share[3], share[4], share[5] = left * near + right * centre, left * far + right * near, right * far
+    for tap in range(LAYER_TAPS):
+        at[tap] = (first + tap) + ((first + tap) >> 1) * (per_node - ROWS_PER_NODE)
+    for sheet in range(len(drops) - 1):
+        place = (row + drops[sheet + 1] * tangent) / ROWS_PER_NODE
+        if place < 0 or place >= nodes - 1:
+            return False
+        tap, node = LAYER_TAPS + 2 * sheet, int(place)
+        at[tap], share[tap] = node * per_node + ROWS_PER_NODE + sheet, node + 1 - place
+        at[tap + 1], share[tap + 1] = at[tap] + per_node, place - node
+    return True
+
+
+@inlined
+def _predict(sight: Sight, view: int, along: float, estimate: Array, at: Array, share: Array, lanes: Array):  # type: ignore[no-untyped-def]
+    """The prediction, cos ζ − 1, and the sheets' brightness at that angle."""
+    across = (load(lanes, 0) - splat(sight.eyes[view, 1])) * splat(sight.eyes[view, 2])
+    squared = across * across + splat(along * along)
+    slant = splat(1) / square_root(splat(1) + squared * (splat(1) + squared * splat(sight.eyes[view, 3]))) - splat(1)
+    layer = sheets = splat(0)
+    for tap in range(LAYER_TAPS):
+        layer = layer + splat(share[tap]) * load(estimate, at[tap] * LANES)
+    for tap in range(LAYER_TAPS, len(at)):
+        sheets = sheets + splat(share[tap]) * load(estimate, at[tap] * LANES)
+    gain = splat(1) + splat(sight.lambertian) * slant
+    return layer + gain * sheets, slant, gain
+
+
+@kernel
+def predict_strip(sight: Sight, estimate: Array, out: Array) -> None:
+    """`out[sample, lane]` for the first view. Samples that reach outside the estimate are left alone."""
+    taps = LAYER_TAPS + 2 * (len(sight.drops) - 1)
+    at, share, lanes = np.empty(taps, np.int64), np.empty(taps, np.float32), np.arange(0.5, LANES).astype(np.float32)
+    for sample in range(sight.spans[0, 2]):
+        row = sight.spans[0, 1] + sample
+        tangent, along = _tangents(sight.eyes, 0, row)
+        if _taps(sight, 0, row, tangent, len(estimate), at, share):
+            store(out, sample * LANES, _predict(sight, 0, along, estimate, at, share, lanes)[0])
+
+
+@kernel
+def _add_samples(
+    sight: Sight,
+    scale: float,
+    estimate: Array,
+    white: Array,
+    offset: int,
+    matrix: Array,
+    side: Array,
+    noise_side: Array,
+    moments: Array,
+) -> None:
+    spans, samples, reach = sight.spans, sight.samples, matrix.shape[1] - 1
+    nodes, per_node, sheets = estimate.shape[0], estimate.shape[1], len(sight.drops) - 1
+    taps = LAYER_TAPS + 2 * sheets
+    at, share, lanes = np.empty(taps, np.int64), np.empty(taps, np.float32), np.arange(0.5, LANES).astype(np.float32)
+    one, per_scale = splat(1), splat(1 / scale)
+    # Rows are the outer loop so that the part of the matrix being added to stays in cache.
+    for row in range(nodes * ROWS_PER_NODE):
+        for view in range(len(spans)):
+            if not 0 <= row - spans[view, 1] < spans[view, 2]:
+                continue
+            tangent, along = _tangents(sight.eyes, view, row)
+            if not _taps(sight, view, row, tangent, nodes, at, share):
+                continue
+            sample = spans[view, 0] + row - spans[view, 1]
+            predicted, slant, gain = _predict(sight, view, along, estimate, at, share, lanes)
+            residual = load(samples, 2 * sample * LANES) * per_scale - predicted
+            weight = load(samples, (2 * sample + 1) * LANES) * splat(scale) * splat(scale)
+            weight = weight / (one + weight * splat(_MODEL_ERROR**2))
+            # Huber weights, falling further for what is brighter than the whole scene: particle hits.
+            squared = residual * residual
+            weight = weight / square_root(larger(squared * weight * splat(_HUBER_SIGMAS**-2), one) * larger(squared, one))
+            pull = weight * residual
+            push = square_root(weight) * load(white, ((sample + offset) & (_NOISE_SAMPLES - 1)) * LANES)
+
+            mixed = weight * gain
+            for a in range(taps):
+                own, row_at = splat(share[a]), ((at[a] + 1) * reach) * LANES
+                if a < LAYER_TAPS:
+                    accumulate(side, at[a] * LANES, own * pull)
+                    accumulate(noise_side, at[a] * LANES, own * push)
+                    product = own * weight
+                    for b in range(a + 1):
+                        accumulate(matrix, row_at + at[b] * LANES, product * splat(share[b]))
+                    continue
+                accumulate(side, at[a] * LANES, own * gain * pull)
+                accumulate(noise_side, at[a] * LANES, own * gain * push)
+                product = own * mixed
+                for b in range(a + 1):
+                    if b == LAYER_TAPS:
+                        product = product * gain
+                    entry = (max(at[a], at[b]) + 1) * reach + min(at[a], at[b])
+                    accumulate(matrix, entry * LANES, product * splat(share[b]))
+
+            here = int(row + sight.drops[0] * tangent + 0.5) * MOMENTS * LANES
+            accumulate(moments, here, weight)
+            accumulate(moments, here + LANES, pull * splat(tangent))
+            accumulate(moments, here + 2 * LANES, weight * splat(tangent * tangent))
+            below = at[LAYER_TAPS + sheets // 2 * 2] // per_node * ROWS_PER_NODE * MOMENTS * LANES
+            accumulate(moments, below + 3 * LANES, weight)
+            accumulate(moments, below + 4 * LANES, weight * slant)
+            accumulate(moments, below + 5 * LANES, weight * slant * slant)
+            accumulate(moments, below + 6 * LANES, pull)
+            accumulate(moments, below + 7 * LANES, pull * slant)
+
+
+@kernel
+def _add_prior(prior: Prior, estimate: Array, matrix: Array, side: Array) -> None:
+    nodes, per_node, reach = estimate.shape[0], estimate.shape[1], matrix.shape[1] - 1
+    for i in range(nodes * per_node):
+        node, which = divmod(i, per_node)
+        if which < ROWS_PER_NODE:
+            sigma, correlation = prior.layer_sigma, prior.layer_correlation
+            before = i - 1 if which else i - per_node + ROWS_PER_NODE - 1
+            if node * ROWS_PER_NODE + which < prior.frozen_rows:
+                accumulate(matrix, ((i + 1) * reach + i) * LANES, splat(_FROZEN_WEIGHT))
+        else:
+            sigma, correlation, before = prior.sheet_sigma, prior.sheet_correlation, i - per_node
+        # Each unknown adds the term (x − correlation · x_before)² / variance.
+        weight = 1 / (sigma**2 * (1 if before < 0 else 1 - correlation**2))
+        surprise = load(estimate, i * LANES) - load(prior.mean, i * LANES)
+        if before >= 0:
+            surprise = surprise - splat(correlation) * (load(estimate, before * LANES) - load(prior.mean, before * LANES))
+            accumulate(side, before * LANES, splat(weight * correlation) * surprise)
+            accumulate(matrix, ((before + 1) * reach + before) * LANES, splat(weight * correlation**2))
+            accumulate(matrix, ((i + 1) * reach + before) * LANES, splat(-weight * correlation))
+        accumulate(side, i * LANES, splat(-weight) * surprise)
+        accumulate(matrix, ((i + 1) * reach + i) * LANES, splat(weight))
