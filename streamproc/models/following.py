@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.calibration.view import View
 from streamproc.config.volume import VolumeConfig
 from streamproc.errors import InputError
 from streamproc.geometry import earth
@@ -37,6 +38,13 @@ def check_sees_layer(camera: Camera, volume: VolumeConfig) -> None:
         up = earth.descend(origins, directions, 0.0)[1]
     if not (-earth.dot(up, directions) >= np.cos(np.radians(volume.max_zenith_deg))).any():
         raise InputError("the camera does not look at the Earth; R must turn world vectors into the camera's")
+
+
+def rehearsal(volume: VolumeConfig) -> list[View]:
+    """A few tiny views over the North Pole, which take a model through all its kernels."""
+    K, R, image = np.diag([300.0, 300.0, 1.0]), np.diag([1.0, -1.0, -1.0]), np.ones((16, 16), np.float32)
+    height_m = earth.POLAR_RADIUS_M + (volume.top_km + 300) * 1e3
+    return [View(Pinhole(K, R, np.array([0, y_m, height_m]), (16, 16)), image, image) for y_m in (0, 5e3)]
 
 
 def heading(cameras: Sequence[Camera]) -> Array | None:

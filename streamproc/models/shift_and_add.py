@@ -6,7 +6,6 @@ from streamproc.calibration.view import View
 from streamproc.models.swath import BandMap
 from streamproc.models.tracked import TrackedModel
 from streamproc.projection.rectify import Patch
-from streamproc.projection.warp import Warp
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
@@ -15,10 +14,6 @@ class ShiftAndAdd(TrackedModel):
     @property
     def layer_km(self) -> float:
         return self.config.volume.reference_km
-
-    def warm_up(self) -> None:
-        ones = np.ones((2, 2))
-        Warp.of(ones, ones, ones, (2, 2))(ones)
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         return self._volume_of_layer(max_voxels)

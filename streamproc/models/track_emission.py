@@ -13,7 +13,6 @@ from streamproc.models.swath import BandMap
 from streamproc.models.tracked import TrackedModel
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
-from streamproc.projection.warp import Warp
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
@@ -30,8 +29,7 @@ class TrackEmission(TrackedModel):
 
     def warm_up(self) -> None:
         warm_up_emission(self.config, self.backend)
-        ones = np.ones((2, 2))
-        Warp.of(ones, ones, ones, (2, 2))(ones)
+        super().warm_up()
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         return volume_product(self.grid, self._bands, max_voxels) if self._bands else None

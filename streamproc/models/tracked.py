@@ -90,6 +90,11 @@ class TrackedModel(Model):
     @abstractmethod
     def _band_map(self, band: str, start: int, stop: int) -> BandMap: ...
 
+    def warm_up(self) -> None:
+        for view in following.rehearsal(self.config.volume):
+            self.add(view, 1.0)
+        self.finish(lambda _: None)
+
     def add(self, view: View, effort: float) -> Fit:
         following.check_sees_layer(view.camera, self.config.volume)
         if self._last_camera is not None:

@@ -28,7 +28,11 @@ def factorise(matrix: Array) -> None:
         # The lower row has no entry in the upper row's first column, when that is at full reach.
         shared = max(i + 1 - reach, 0)
         if first < shared:
-            store(matrix, upper + first * LANES, load(matrix, upper + first * LANES) * _pivot(matrix, first, width))
+            store(
+                matrix,
+                upper + first * LANES,
+                load(matrix, upper + first * LANES) * _pivot(matrix, first, width),
+            )
         for j in range(shared, i):
             other = (j + 1) * reach * LANES
             a0, b0 = load(matrix, upper + j * LANES), load(matrix, lower + j * LANES)
@@ -37,10 +41,17 @@ def factorise(matrix: Array) -> None:
                 a1 = load(matrix, upper + first * LANES) * load(matrix, other + first * LANES)
             k, stop = shared * LANES, j * LANES
             while k + 3 * LANES <= stop:
-                x, y, z = load(matrix, other + k), load(matrix, other + k + LANES), load(matrix, other + k + 2 * LANES)
+                x, y, z = (
+                    load(matrix, other + k),
+                    load(matrix, other + k + LANES),
+                    load(matrix, other + k + 2 * LANES),
+                )
                 a1, b1 = a1 + x * load(matrix, upper + k), b1 + x * load(matrix, lower + k)
                 a2, b2 = a2 + y * load(matrix, upper + k + LANES), b2 + y * load(matrix, lower + k + LANES)
-                a3, b3 = a3 + z * load(matrix, upper + k + 2 * LANES), b3 + z * load(matrix, lower + k + 2 * LANES)
+                a3, b3 = (
+                    a3 + z * load(matrix, upper + k + 2 * LANES),
+                    b3 + z * load(matrix, lower + k + 2 * LANES),
+                )
                 k += 3 * LANES
             while k < stop:
                 x = load(matrix, other + k)

@@ -106,7 +106,9 @@ _define_operator(operator.truediv, "fdiv")
 def square_root(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         function_type = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, function_type, "llvm.sqrt.v8f32"), arguments)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, "llvm.sqrt.v8f32"), arguments
+        )
 
     return _lanes(_lanes), generate
 

@@ -53,7 +53,7 @@ class Prior(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The change to the unknowns, what the same solve makes of pure noise, and `moments[row, which, lane]`."""
+    """The change to the unknowns, what the solve makes of pure noise, and `moments[row, which, lane]`."""
 
     change: Array
     noise: Array

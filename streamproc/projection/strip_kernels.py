@@ -30,7 +30,9 @@ def solve_strip(sight: Sight, prior: Prior, estimate: Array, seed: int) -> Step:
     matrix[size:, -1] = 1
     sides = np.zeros((2, len(matrix), LANES), np.float32)
     moments = np.zeros((nodes * ROWS_PER_NODE, MOMENTS, LANES), np.float32)
-    _add_samples(sight, prior.scale, estimate, _white_noise(), seed * 7919, matrix, sides[0], sides[1], moments)
+    _add_samples(
+        sight, prior.scale, estimate, _white_noise(), seed * 7919, matrix, sides[0], sides[1], moments
+    )
     _add_prior(prior, estimate, matrix, sides[0])
     factorise(matrix)
     for side in sides:
@@ -91,7 +93,9 @@ def _predict(sight: Sight, view: int, along: float, estimate: Array, at: Array, 
     """The prediction, cos ζ − 1, and the sheets' brightness at that angle."""
     across = (load(lanes, 0) - splat(sight.eyes[view, 1])) * splat(sight.eyes[view, 2])
     squared = across * across + splat(along * along)
-    slant = splat(1) / square_root(splat(1) + squared * (splat(1) + squared * splat(sight.eyes[view, 3]))) - splat(1)
+    slant = splat(1) / square_root(
+        splat(1) + squared * (splat(1) + squared * splat(sight.eyes[view, 3]))
+    ) - splat(1)
     layer = sheets = splat(0)
     for tap in range(LAYER_TAPS):
         layer = layer + splat(share[tap]) * load(estimate, at[tap] * LANES)
@@ -105,7 +109,11 @@ def _predict(sight: Sight, view: int, along: float, estimate: Array, at: Array, 
 def predict_strip(sight: Sight, estimate: Array, out: Array) -> None:
     """`out[sample, lane]` for the first view. Samples that reach outside the estimate are left alone."""
     taps = LAYER_TAPS + 2 * (len(sight.drops) - 1)
-    at, share, lanes = np.empty(taps, np.int64), np.empty(taps, np.float32), np.arange(0.5, LANES).astype(np.float32)
+    at, share, lanes = (
+        np.empty(taps, np.int64),
+        np.empty(taps, np.float32),
+        np.arange(0.5, LANES).astype(np.float32),
+    )
     for sample in range(sight.spans[0, 2]):
         row = sight.spans[0, 1] + sample
         tangent, along = _tangents(sight.eyes, 0, row)
@@ -128,7 +136,11 @@ def _add_samples(
     spans, samples, reach = sight.spans, sight.samples, matrix.shape[1] - 1
     nodes, per_node, sheets = estimate.shape[0], estimate.shape[1], len(sight.drops) - 1
     taps = LAYER_TAPS + 2 * sheets
-    at, share, lanes = np.empty(taps, np.int64), np.empty(taps, np.float32), np.arange(0.5, LANES).astype(np.float32)
+    at, share, lanes = (
+        np.empty(taps, np.int64),
+        np.empty(taps, np.float32),
+        np.arange(0.5, LANES).astype(np.float32),
+    )
     one, per_scale = splat(1), splat(1 / scale)
     # Rows are the outer loop so that the part of the matrix being added to stays in cache.
     for row in range(nodes * ROWS_PER_NODE):
@@ -145,7 +157,9 @@ def _add_samples(
             weight = weight / (one + weight * splat(_MODEL_ERROR**2))
             # Huber weights, falling further for what is brighter than the whole scene: particle hits.
             squared = residual * residual
-            weight = weight / square_root(larger(squared * weight * splat(_HUBER_SIGMAS**-2), one) * larger(squared, one))
+            weight = weight / square_root(
+                larger(squared * weight * splat(_HUBER_SIGMAS**-2), one) * larger(squared, one)
+            )
             pull = weight * residual
             push = square_root(weight) * load(white, ((sample + offset) & (_NOISE_SAMPLES - 1)) * LANES)
 
@@ -196,7 +210,9 @@ def _add_prior(prior: Prior, estimate: Array, matrix: Array, side: Array) -> Non
         weight = 1 / (sigma**2 * (1 if before < 0 else 1 - correlation**2))
         surprise = load(estimate, i * LANES) - load(prior.mean, i * LANES)
         if before >= 0:
-            surprise = surprise - splat(correlation) * (load(estimate, before * LANES) - load(prior.mean, before * LANES))
+            surprise = surprise - splat(correlation) * (
+                load(estimate, before * LANES) - load(prior.mean, before * LANES)
+            )
             accumulate(side, before * LANES, splat(weight * correlation) * surprise)
             accumulate(matrix, ((before + 1) * reach + before) * LANES, splat(weight * correlation**2))
             accumulate(matrix, ((i + 1) * reach + before) * LANES, splat(-weight * correlation))

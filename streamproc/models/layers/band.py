@@ -63,7 +63,9 @@ class Band:
         """What the estimate makes of the newest view."""
         start, first_strip = self.maps.first_row, patch.first_col // LANES
         estimates = self._unknowns(start, patch.cols)
-        out = np.full((len(estimates), len(patch.column), LANES), self.levels.layer + self.levels.below, np.float32)
+        out = np.full(
+            (len(estimates), len(patch.column), LANES), self.levels.layer + self.levels.below, np.float32
+        )
         if sight := self.window.sight(first_strip, start, atmosphere, newest_only=True):
             for estimate, predicted in zip(estimates, out, strict=True):
                 predict_strip(sight, estimate, predicted)
@@ -81,7 +83,9 @@ class Band:
         stop = start + len(estimate) * ROWS_PER_NODE
         mean = np.broadcast_to(self._means()[:, None], estimate.shape).copy()
         if self.guide is not None:
-            mean[:, :ROWS_PER_NODE] += self.guide.read(start, stop)[0, :, cols].reshape(-1, ROWS_PER_NODE, LANES)
+            mean[:, :ROWS_PER_NODE] += self.guide.read(start, stop)[0, :, cols].reshape(
+                -1, ROWS_PER_NODE, LANES
+            )
         prior = Prior(
             mean / np.float32(levels.scale),
             levels.scale,
@@ -101,7 +105,9 @@ class Band:
 
     def _means(self) -> Array:
         sheets = len(self.maps.data) - 1
-        return np.array([self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets, np.float32)
+        return np.array(
+            [self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets, np.float32
+        )
 
     def _unknowns(self, start: int, cols: slice) -> Array:
         """[strip, node, unknown, lane] from `start` on. What was never solved for is at its mean."""

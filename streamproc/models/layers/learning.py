@@ -36,7 +36,11 @@ def first_levels(patch: Patch) -> Levels:
 
 def levels(band: Band, lambertian: float, view: Patch) -> Levels:
     """From the cells that many views have seen."""
-    guess, weight, below_weight = first_levels(view), band.moments.data[0], band.moments.data[3, ::ROWS_PER_NODE]
+    guess, weight, below_weight = (
+        first_levels(view),
+        band.moments.data[0],
+        band.moments.data[3, ::ROWS_PER_NODE],
+    )
     layer = band.maps.data[0][weight > _WELL_COVERED * weight.max()]
     below = _below(band)[below_weight > _WELL_COVERED * below_weight.max()]
     if min(layer.size, below.size) < _MIN_CELLS:
@@ -67,14 +71,22 @@ def altitude_step_km(band: Band) -> float:
     tilt = slope[box] / np.maximum(spread[box], 1e-12)
     shape = [fft.next_fast_len(size, real=True) for size in taper.shape]
     gradient, noise, tilt = (
-        fft.rfft2(np.nan_to_num(each) * taper, shape) for each in (np.gradient(layer, axis=0), np.gradient(noise, axis=0), tilt)
+        fft.rfft2(np.nan_to_num(each) * taper, shape)
+        for each in (np.gradient(layer, axis=0), np.gradient(noise, axis=0), tilt)
     )
     power, noise_power = np.abs(gradient) ** 2, ndimage.uniform_filter(np.abs(noise) ** 2, (5, 15)) + 1e-20
     # The neighbours alone set a wavenumber's weight, which so stays independent of its own noise.
     ratio = np.maximum((9 * ndimage.uniform_filter(power, 3) - power) / 8 / noise_power - 1, 0)
     cycles_per_km = np.abs(fft.fftfreq(shape[0], band.grid.cell_km))[:, None]
-    usable = (cycles_per_km < 1 / _PARALLAX_WAVELENGTHS_KM[0]) & (cycles_per_km > 1 / _PARALLAX_WAVELENGTHS_KM[1])
-    weight = usable * ratio / (1 + ratio) / np.maximum(np.maximum(ratio, power / noise_power / 4) / _MAX_LEVERAGE, 1)
+    usable = (cycles_per_km < 1 / _PARALLAX_WAVELENGTHS_KM[0]) & (
+        cycles_per_km > 1 / _PARALLAX_WAVELENGTHS_KM[1]
+    )
+    weight = (
+        usable
+        * ratio
+        / (1 + ratio)
+        / np.maximum(np.maximum(ratio, power / noise_power / 4) / _MAX_LEVERAGE, 1)
+    )
     terms = -weight * (gradient.conj() * tilt).real * band.grid.cell_km
     return _damped(terms, float((weight * (power - noise_power)).sum()), _EXPECTED_STEP_KM)
 
@@ -116,4 +128,6 @@ def _damped(terms: Array, slope: float, expected: float) -> float:
     if slope <= 0:
         return 0.0
     variance = 2 * float((terms**2).sum()) / slope**2
-    return float(np.clip(terms.sum() / slope * expected**2 / (expected**2 + variance), -2 * expected, 2 * expected))
+    return float(
+        np.clip(terms.sum() / slope * expected**2 / (expected**2 + variance), -2 * expected, 2 * expected)
+    )

@@ -63,7 +63,9 @@ class Layers(TrackedModel):
 
     def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
         if band not in self._bands:
-            self._bands = in_order(self._bands | {band: Band(self.grid, self.settings.sheets, learning.first_levels(patch))})
+            self._bands = in_order(
+                self._bands | {band: Band(self.grid, self.settings.sheets, learning.first_levels(patch))}
+            )
         own = self._bands[band]
         advance_rows = abs(patch.eye_row - self._newest.get(band, patch).eye_row)
         self._newest[band] = patch
@@ -107,7 +109,9 @@ class Layers(TrackedModel):
             layer_km, lambertian = before.layer_km, before.lambertian
             if self.settings.estimate_layer_km:
                 lowest_km = 2 * self.settings.cloud_top_km
-                layer_km = min(max(layer_km + learning.altitude_step_km(band), lowest_km), self.grid.settings.top_km)
+                layer_km = min(
+                    max(layer_km + learning.altitude_step_km(band), lowest_km), self.grid.settings.top_km
+                )
             if self.settings.lambertian is None:
                 lambertian = min(max(lambertian + learning.lambertian_step(band), 0.0), 1.0)
             self.atmosphere = replace(before, layer_km=layer_km, lambertian=lambertian)

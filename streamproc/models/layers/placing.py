@@ -21,7 +21,9 @@ def layer_map(band: Band, coverage: Coverage, start: int, stop: int) -> Array:
     return np.where(solved & np.isfinite(mean), band.maps.read(start, stop)[0], mean - band.levels.below)
 
 
-def placed(band: Band, atmosphere: Atmosphere, image: Array, start: int, height_km: float, cubic: bool = True) -> Array:
+def placed(
+    band: Band, atmosphere: Atmosphere, image: Array, start: int, height_km: float, cubic: bool = True
+) -> Array:
     """Rows of a map that lies at this height, moved across the track to where they belong."""
     rows, cols = image.shape
     if not band.window.views:
@@ -50,7 +52,10 @@ def band_map(band: Band, coverage: Coverage, atmosphere: Atmosphere, start: int,
     plain = at_layer(coverage.mean(low, high)[1], low, cubic=False)
     noise = at_layer(band.noise.read(low, high)[0], low)
     known = np.isfinite(plain) & (noise != 0)
-    total, count = (ndimage.uniform_filter(each, _NOISE_WINDOW) for each in (np.where(known, noise**2 / plain, 0), known * 1.0))
+    total, count = (
+        ndimage.uniform_filter(each, _NOISE_WINDOW)
+        for each in (np.where(known, noise**2 / plain, 0), known * 1.0)
+    )
     variance = plain * np.where(count > 0.05, np.maximum(total, 0) / np.maximum(count, 0.05), 1)
 
     first = start - start % ROWS_PER_NODE

@@ -44,7 +44,9 @@ class Window:
 
     def add(self, patch: Patch, time_s: float, exposure_s: float) -> None:
         rows, grid = len(patch.column), self._grid
-        samples = np.concatenate([each.reshape(rows, -1, LANES) for each in (patch.column, patch.weight)], axis=2)
+        samples = np.concatenate(
+            [each.reshape(rows, -1, LANES) for each in (patch.column, patch.weight)], axis=2
+        )
         # The wire gives no velocity, so the smear comes from how the footprint has been moving.
         earlier = self.views[-_SMEAR_BASELINE_VIEWS:][:1]
         elapsed_s = time_s - earlier[0].time_s if earlier else 0.0
@@ -52,14 +54,28 @@ class Window:
         curvature = (patch.eye_km - grid.settings.reference_km) / (MEAN_RADIUS_M / 1e3 + patch.eye_km)
         eye = (patch.eye_row, patch.eye_col, grid.spine.step_rad / curvature, curvature, smear**2 / 12)
         by_strip = np.ascontiguousarray(samples.transpose(1, 0, 2))
-        self.views.append(_Stored(by_strip, patch.first_col // LANES, patch.first_row, eye, patch.eye_km, patch.centre_row, time_s))
+        self.views.append(
+            _Stored(
+                by_strip,
+                patch.first_col // LANES,
+                patch.first_row,
+                eye,
+                patch.eye_km,
+                patch.centre_row,
+                time_s,
+            )
+        )
 
     def strips(self) -> range:
         """Those that some view has seen."""
-        firsts, stops = zip(*((v.first_strip, v.first_strip + len(v.samples)) for v in self.views), strict=True)
+        firsts, stops = zip(
+            *((v.first_strip, v.first_strip + len(v.samples)) for v in self.views), strict=True
+        )
         return range(min(firsts), max(stops))
 
-    def sight(self, strip: int, first_row: int, atmosphere: Atmosphere, newest_only: bool = False) -> Sight | None:
+    def sight(
+        self, strip: int, first_row: int, atmosphere: Atmosphere, newest_only: bool = False
+    ) -> Sight | None:
         """The strip's samples from `first_row` on, or None if there are none."""
         pieces, starts, eyes = [], [], []
         for view in self.views[-1:] if newest_only else self.views:
@@ -74,7 +90,14 @@ class Window:
         spans = np.column_stack([np.cumsum(counts) - counts, starts, counts])
         relative_eyes = np.array(eyes) - [first_row, strip * LANES, 0, 0, 0]
         thickness = atmosphere.layer_sigma_km / self._grid.cell_km
-        return Sight(np.concatenate(pieces), spans, relative_eyes, self._drops(atmosphere), thickness, atmosphere.lambertian)
+        return Sight(
+            np.concatenate(pieces),
+            spans,
+            relative_eyes,
+            self._drops(atmosphere),
+            thickness,
+            atmosphere.lambertian,
+        )
 
     def eye_over(self, rows: Array) -> tuple[Array, float]:
         """The camera's column as it passed these rows, and its altitude in kilometres."""
