@@ -1,5 +1,6 @@
 """Arguments and output that several commands share."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -22,6 +23,10 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, as in tcp://10.0.0.1:8786.")
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; by default one a core.")]
+Key = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Your secret key, if the daemon asks for one.")
+]
+DaemonKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The daemon's public key.")]
 
 
 def with_daemon_settings(config: "Config", **settings: Any) -> "Config":

@@ -1,27 +1,54 @@
-"""Sending a stream as a sensor would, for `simulate` and `replay`."""
+"""Sending and recording a stream as a sensor would, for `simulate` and `replay`."""
 
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from streamproc.cli.options import progress_bar
 from streamproc.daemon.sender import Publisher
+from streamproc.errors import InputError
+from streamproc.storage.recording.writer import Recorded, RecordingWriter
+from streamproc.wire.codec import encode
 from streamproc.wire.inbound import End, Frame
 
 
-def send_paced(messages: Iterable[Frame | End], total: int | None, endpoint: str, speed: float) -> None:
-    """Wait for a subscriber, then send at `speed` times the frames' own pace; 0 is as fast as possible."""
-    with Publisher(endpoint) as publisher:
-        print(f"waiting for a subscriber on {publisher.endpoint}", file=sys.stderr)
-        publisher.wait_for_subscriber()
-        with progress_bar() as progress:
-            task, start_s, first_ns = progress.add_task("frames sent", total=total), time.monotonic(), None
+def as_recorded(messages: Iterable[Frame | End]) -> Iterator[Recorded]:
+    """The messages as if each had arrived at its frame's own time."""
+    now_ns = 0
+    for message in messages:
+        now_ns = max(now_ns, message.time_ns) if isinstance(message, Frame) else now_ns
+        yield Recorded(encode(message), now_ns)
+
+
+def with_progress(messages: Iterable[Recorded], total: int | None) -> Iterator[Recorded]:
+    with progress_bar() as progress:
+        task = progress.add_task("frames", total=total)
+        for message in messages:
+            yield message
+            progress.advance(task, message.parts[0] == b"frame")
+
+
+def recorded_to(path: Path, messages: Iterable[Recorded]) -> Iterator[Recorded]:
+    """Pass the messages on, writing each to a new file."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with RecordingWriter(path) as writer:
             for message in messages:
-                if isinstance(message, Frame):
-                    first_ns = message.time_ns if first_ns is None else first_ns
-                    if speed:
-                        time.sleep(
-                            max(start_s + (message.time_ns - first_ns) / 1e9 / speed - time.monotonic(), 0)
-                        )
-                    progress.advance(task)
-                publisher.send(message)
+                writer.write(message)
+                yield message
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def send_paced(messages: Iterable[Recorded], publisher: Publisher, speed: float) -> None:
+    """Wait for a subscriber, then send at `speed` times the recorded pace; 0 is as fast as possible."""
+    print(f"waiting for a subscriber on {publisher.endpoint}", file=sys.stderr)
+    publisher.wait_for_subscriber()
+    due_s, last_ns = time.monotonic(), None
+    for parts, arrived_ns in messages:
+        if speed and last_ns is not None:
+            due_s += max(arrived_ns - last_ns, 0) / 1e9 / speed
+            time.sleep(max(due_s - time.monotonic(), 0))
+        last_ns = arrived_ns
+        publisher.send_parts(parts)

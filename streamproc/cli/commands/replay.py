@@ -9,16 +9,52 @@ from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, Overrides
 
 
 def replay(
-    source: Annotated[Path, typer.Argument(help="A data set.")],
+    source: Annotated[Path, typer.Argument(help="A recording, a folder of recordings, or a data set.")],
     publish: Annotated[str, typer.Option(metavar="EP", help="The endpoint to send on.")] = SENSOR_ENDPOINT,
     speed: Annotated[float, typer.Option(min=0, help="Times the recorded pace; 0 for no waiting.")] = 1.0,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="Seconds after the first message, or an ISO 8601 time."),
+    ] = None,
     config: Annotated[str | None, typer.Option(help=CONFIG_HELP)] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Send a data set as a sensor would, once a subscriber is there."""
-    from streamproc.cli.sending import send_paced
+    """Send a recording or a data set as a sensor would, once a subscriber is there."""
+    import logging
+    from itertools import chain, dropwhile
+
+    from streamproc.cli.sending import as_recorded, send_paced, with_progress
     from streamproc.config.load import load_config
+    from streamproc.daemon.logs import configure_logging
+    from streamproc.daemon.sender import Publisher
+    from streamproc.errors import InputError
+    from streamproc.storage.recording.reader import Recording
     from streamproc.storage.sources import open_data_set
 
+    configure_logging(logging.WARNING)
     data_set = open_data_set(source, load_config(config, overrides or ()).source)
-    send_paced(data_set, len(data_set), publish, speed)
+    messages = data_set.raw() if isinstance(data_set, Recording) else as_recorded(data_set)
+    first = next(messages, None)
+    if first and start:
+        since_ns = _moment_ns(start, first.arrived_ns)
+        first = next(dropwhile(lambda each: each.arrived_ns < since_ns, chain([first], messages)), None)
+    if first is None:
+        raise InputError(f"{source} holds no messages{f' from {start} on' if start else ''}")
+    with Publisher(publish) as publisher:
+        total = None if start else len(data_set)
+        send_paced(with_progress(chain([first], messages), total), publisher, speed)
+
+
+def _moment_ns(text: str, first_ns: int) -> int:
+    """A time without a zone is UTC."""
+    from contextlib import suppress
+    from datetime import UTC, datetime
+
+    from streamproc.errors import InputError
+
+    with suppress(ValueError, OverflowError):
+        return first_ns + round(float(text) * 1e9)
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(text)
+        return round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6) * 1000
+    raise InputError(f"--from takes seconds or a time such as 2026-03-01T12:00:00Z, not {text!r}")

@@ -1,5 +1,6 @@
 """`streamproc simulate`"""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,19 +10,39 @@ from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, Overrides
 
 def simulate(
     preset: Annotated[str, typer.Argument(help=CONFIG_HELP)],
-    publish: Annotated[str, typer.Option(metavar="EP", help="The endpoint to send on.")] = SENSOR_ENDPOINT,
+    publish: Annotated[
+        str | None,
+        typer.Option(
+            metavar="EP", help=f"The endpoint to send on: {SENSOR_ENDPOINT}, or none with --record."
+        ),
+    ] = None,
+    record: Annotated[Path | None, typer.Option(metavar="FILE", help="A new MCAP file to write.")] = None,
     frames: Annotated[
-        int | None, typer.Option(min=1, help="Frames from each sensor. An orbit is endless.")
+        int | None, typer.Option(min=1, help="Frames from each sensor. An orbit that is sent is endless.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Picks the scene and the noise.")] = 0,
     speed: Annotated[float, typer.Option(min=0, help="Times the sensor's pace; 0 for no waiting.")] = 1.0,
     overrides: Overrides = None,
 ) -> None:
     """Run a simulated sensor."""
-    from streamproc.cli.sending import send_paced
+    from streamproc.cli.sending import as_recorded, recorded_to, send_paced, with_progress
     from streamproc.config.load import load_config
+    from streamproc.daemon.sender import Publisher
+    from streamproc.errors import InputError
     from streamproc_sim.scenario import open_scenario
 
+    if record and record.exists():
+        raise InputError(f"{record} exists, and a recording is never overwritten")
     scenario = open_scenario(load_config(preset, overrides or ()), seed)
-    steps = frames or (None if scenario.endless else scenario.default_steps)
-    send_paced(scenario.messages(steps), steps and steps * scenario.frames_per_step, publish, speed)
+    endpoint = publish or (None if record else SENSOR_ENDPOINT)
+    steps = frames or (None if scenario.endless and endpoint else scenario.default_steps)
+    messages = with_progress(
+        as_recorded(scenario.messages(steps)), steps and steps * scenario.frames_per_step
+    )
+    if record:
+        messages = recorded_to(record, messages)
+    if endpoint:
+        with Publisher(endpoint) as publisher:
+            send_paced(messages, publisher, speed)
+    else:
+        print(f"{sum(1 for _ in messages)} messages recorded in {record}")
