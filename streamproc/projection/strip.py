@@ -9,15 +9,31 @@ Unknowns are ordered by place along the track, which makes the normal equations 
 two rows of the layer and then one value of each sheet. Rows count from the first node.
 """
 
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from streamproc.arrays import Array
+from streamproc.projection.simd import LANES
 
 ROWS_PER_NODE = 2
 LAYER_TAPS = 6
-# Sums over the samples of w, w·r·t, w·t² at the layer, then w, w·c, w·c², w·r, w·r·c at the middle sheet,
-# for weight w, residual r, t = tan ζ_along and c = cos ζ − 1.
-MOMENTS = 8
+# Sums over the samples of w, w·t, w·t², w·r and w·r·t, for weight w and residual r: first at the layer with
+# t = tan ζ_along, then at the middle sheet with t = cos ζ − 1.
+MOMENTS = 10
+
+# No sample is trusted beyond this share of the scale, however quiet: the model itself is not that good.
+MODEL_ERROR = 0.01
+# Beyond this a residual pulls less the larger it is, which rejects a particle hit that other views lack.
+OUTLIER_SIGMAS = 3.0
+FROZEN_WEIGHT = 1e7
+NOISE_SAMPLES = 2**14
+
+
+@cache
+def white_noise() -> Array:
+    return np.random.default_rng(0).standard_normal((NOISE_SAMPLES, LANES), np.float32)
 
 
 class Sight(NamedTuple):
@@ -53,8 +69,7 @@ class Prior(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The change to the unknowns, what the solve makes of pure noise, and `moments[row, which, lane]`."""
+    """The change to the unknowns, and what the same solve makes of pure noise."""
 
     change: Array
     noise: Array
-    moments: Array

@@ -1,6 +1,6 @@
 """CPU kernels of the layer model. See `strip` for the problem."""
 
-from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -8,18 +8,19 @@ from streamproc.arrays import Array
 from streamproc.jit import inlined, kernel
 from streamproc.projection.banded import factorise, substitute
 from streamproc.projection.simd import LANES, accumulate, larger, load, splat, square_root, store
-from streamproc.projection.strip import LAYER_TAPS, MOMENTS, ROWS_PER_NODE, Prior, Sight, Step
-
-# No sample is trusted beyond this share of the scale, however quiet: the model itself is not that good.
-_MODEL_ERROR = 0.01
-_HUBER_SIGMAS = 2.5
-_FROZEN_WEIGHT = 1e7
-_NOISE_SAMPLES = 2**14
-
-
-@cache
-def _white_noise() -> Array:
-    return np.random.default_rng(0).standard_normal((_NOISE_SAMPLES, LANES), np.float32)
+from streamproc.projection.strip import (
+    FROZEN_WEIGHT,
+    LAYER_TAPS,
+    MODEL_ERROR,
+    MOMENTS,
+    NOISE_SAMPLES,
+    OUTLIER_SIGMAS,
+    ROWS_PER_NODE,
+    Prior,
+    Sight,
+    Step,
+    white_noise,
+)
 
 
 def solve_strip(sight: Sight, prior: Prior, estimate: Array, seed: int) -> Step:
@@ -29,16 +30,13 @@ def solve_strip(sight: Sight, prior: Prior, estimate: Array, seed: int) -> Step:
     matrix = np.zeros((size + size % 2, _reach(sight, per_node) + 1, LANES), np.float32)
     matrix[size:, -1] = 1
     sides = np.zeros((2, len(matrix), LANES), np.float32)
-    moments = np.zeros((nodes * ROWS_PER_NODE, MOMENTS, LANES), np.float32)
-    _add_samples(
-        sight, prior.scale, estimate, _white_noise(), seed * 7919, matrix, sides[0], sides[1], moments
-    )
+    _add_samples(sight, prior.scale, estimate, white_noise(), seed * 7919, matrix, sides[0], sides[1])
     _add_prior(prior, estimate, matrix, sides[0])
     factorise(matrix)
     for side in sides:
         substitute(matrix, side)
     change, noise = sides[:, :size].reshape(2, *estimate.shape)
-    return Step(change, noise, moments)
+    return Step(change, noise)
 
 
 @inlined
@@ -89,7 +87,9 @@ def _taps(sight: Sight, view: int, row: int, tangent: float, nodes: int, at: Arr
 
 
 @inlined
-def _predict(sight: Sight, view: int, along: float, estimate: Array, at: Array, share: Array, lanes: Array):  # type: ignore[no-untyped-def]
+def _predict(
+    sight: Sight, view: int, along: float, estimate: Array, at: Array, share: Array, lanes: Array
+) -> tuple[Any, Any, Any]:
     """The prediction, cos ζ − 1, and the sheets' brightness at that angle."""
     across = (load(lanes, 0) - splat(sight.eyes[view, 1])) * splat(sight.eyes[view, 2])
     squared = across * across + splat(along * along)
@@ -105,15 +105,55 @@ def _predict(sight: Sight, view: int, along: float, estimate: Array, at: Array, 
     return layer + gain * sheets, slant, gain
 
 
+@inlined
+def _weighed(samples: Array, sample: int, scale: float, predicted: Any) -> tuple[Any, Any]:
+    """The residual and its robust weight, in units of the scale."""
+    residual = load(samples, 2 * sample * LANES) * splat(1 / scale) - predicted
+    weight = load(samples, (2 * sample + 1) * LANES) * splat(scale) * splat(scale)
+    weight = weight / (splat(1) + weight * splat(MODEL_ERROR**2))
+    return residual, weight / larger(residual * residual * weight * splat(OUTLIER_SIGMAS**-2), splat(1))
+
+
+@kernel
+def strip_moments(sight: Sight, scale: float, estimate: Array) -> Array:
+    """`[row, which, lane]`: see `MOMENTS`. Those of the middle sheet are on even rows."""
+    nodes, per_node, sheets = estimate.shape[0], estimate.shape[1], len(sight.drops) - 1
+    moments = np.zeros((nodes * ROWS_PER_NODE, MOMENTS, LANES), np.float32)
+    at, share, lanes = _scratch(sight)
+    for view in range(len(sight.spans)):
+        for index in range(sight.spans[view, 2]):
+            row = sight.spans[view, 1] + index
+            tangent, along = _tangents(sight.eyes, view, row)
+            if _taps(sight, view, row, tangent, nodes, at, share):
+                predicted, slant, _ = _predict(sight, view, along, estimate, at, share, lanes)
+                residual, weight = _weighed(sight.samples, sight.spans[view, 0] + index, scale, predicted)
+                here = int(row + sight.drops[0] * tangent + 0.5)
+                below = at[LAYER_TAPS + sheets // 2 * 2] // per_node * ROWS_PER_NODE
+                _add_moments(moments, here * MOMENTS * LANES, weight, residual, splat(tangent))
+                _add_moments(moments, (below * MOMENTS + MOMENTS // 2) * LANES, weight, residual, slant)
+    return moments
+
+
+@inlined
+def _add_moments(moments: Array, at: int, weight: Any, residual: Any, t: Any) -> None:
+    accumulate(moments, at, weight)
+    accumulate(moments, at + LANES, weight * t)
+    accumulate(moments, at + 2 * LANES, weight * t * t)
+    accumulate(moments, at + 3 * LANES, weight * residual)
+    accumulate(moments, at + 4 * LANES, weight * residual * t)
+
+
+@inlined
+def _scratch(sight: Sight) -> tuple[Array, Array, Array]:
+    """Room for a sample's taps, and the centres of the lanes."""
+    taps = LAYER_TAPS + 2 * (len(sight.drops) - 1)
+    return np.empty(taps, np.int64), np.empty(taps, np.float32), np.arange(0.5, LANES).astype(np.float32)
+
+
 @kernel
 def predict_strip(sight: Sight, estimate: Array, out: Array) -> None:
     """`out[sample, lane]` for the first view. Samples that reach outside the estimate are left alone."""
-    taps = LAYER_TAPS + 2 * (len(sight.drops) - 1)
-    at, share, lanes = (
-        np.empty(taps, np.int64),
-        np.empty(taps, np.float32),
-        np.arange(0.5, LANES).astype(np.float32),
-    )
+    at, share, lanes = _scratch(sight)
     for sample in range(sight.spans[0, 2]):
         row = sight.spans[0, 1] + sample
         tangent, along = _tangents(sight.eyes, 0, row)
@@ -131,17 +171,10 @@ def _add_samples(
     matrix: Array,
     side: Array,
     noise_side: Array,
-    moments: Array,
 ) -> None:
-    spans, samples, reach = sight.spans, sight.samples, matrix.shape[1] - 1
-    nodes, per_node, sheets = estimate.shape[0], estimate.shape[1], len(sight.drops) - 1
-    taps = LAYER_TAPS + 2 * sheets
-    at, share, lanes = (
-        np.empty(taps, np.int64),
-        np.empty(taps, np.float32),
-        np.arange(0.5, LANES).astype(np.float32),
-    )
-    one, per_scale = splat(1), splat(1 / scale)
+    spans, reach = sight.spans, matrix.shape[1] - 1
+    at, share, lanes = _scratch(sight)
+    nodes, taps = len(estimate), len(at)
     # Rows are the outer loop so that the part of the matrix being added to stays in cache.
     for row in range(nodes * ROWS_PER_NODE):
         for view in range(len(spans)):
@@ -151,17 +184,10 @@ def _add_samples(
             if not _taps(sight, view, row, tangent, nodes, at, share):
                 continue
             sample = spans[view, 0] + row - spans[view, 1]
-            predicted, slant, gain = _predict(sight, view, along, estimate, at, share, lanes)
-            residual = load(samples, 2 * sample * LANES) * per_scale - predicted
-            weight = load(samples, (2 * sample + 1) * LANES) * splat(scale) * splat(scale)
-            weight = weight / (one + weight * splat(_MODEL_ERROR**2))
-            # Huber weights, falling further for what is brighter than the whole scene: particle hits.
-            squared = residual * residual
-            weight = weight / square_root(
-                larger(squared * weight * splat(_HUBER_SIGMAS**-2), one) * larger(squared, one)
-            )
+            predicted, _, gain = _predict(sight, view, along, estimate, at, share, lanes)
+            residual, weight = _weighed(sight.samples, sample, scale, predicted)
             pull = weight * residual
-            push = square_root(weight) * load(white, ((sample + offset) & (_NOISE_SAMPLES - 1)) * LANES)
+            push = square_root(weight) * load(white, ((sample + offset) & (NOISE_SAMPLES - 1)) * LANES)
 
             mixed = weight * gain
             for a in range(taps):
@@ -182,17 +208,6 @@ def _add_samples(
                     entry = (max(at[a], at[b]) + 1) * reach + min(at[a], at[b])
                     accumulate(matrix, entry * LANES, product * splat(share[b]))
 
-            here = int(row + sight.drops[0] * tangent + 0.5) * MOMENTS * LANES
-            accumulate(moments, here, weight)
-            accumulate(moments, here + LANES, pull * splat(tangent))
-            accumulate(moments, here + 2 * LANES, weight * splat(tangent * tangent))
-            below = at[LAYER_TAPS + sheets // 2 * 2] // per_node * ROWS_PER_NODE * MOMENTS * LANES
-            accumulate(moments, below + 3 * LANES, weight)
-            accumulate(moments, below + 4 * LANES, weight * slant)
-            accumulate(moments, below + 5 * LANES, weight * slant * slant)
-            accumulate(moments, below + 6 * LANES, pull)
-            accumulate(moments, below + 7 * LANES, pull * slant)
-
 
 @kernel
 def _add_prior(prior: Prior, estimate: Array, matrix: Array, side: Array) -> None:
@@ -203,7 +218,7 @@ def _add_prior(prior: Prior, estimate: Array, matrix: Array, side: Array) -> Non
             sigma, correlation = prior.layer_sigma, prior.layer_correlation
             before = i - 1 if which else i - per_node + ROWS_PER_NODE - 1
             if node * ROWS_PER_NODE + which < prior.frozen_rows:
-                accumulate(matrix, ((i + 1) * reach + i) * LANES, splat(_FROZEN_WEIGHT))
+                accumulate(matrix, ((i + 1) * reach + i) * LANES, splat(FROZEN_WEIGHT))
         else:
             sigma, correlation, before = prior.sheet_sigma, prior.sheet_correlation, i - per_node
         # Each unknown adds the term (x − correlation · x_before)² / variance.

@@ -13,7 +13,7 @@ from streamproc.models.rolling import RollingMaps
 from streamproc.projection.rectify import Patch
 from streamproc.projection.simd import LANES
 from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior
-from streamproc.projection.strip_kernels import predict_strip, solve_strip
+from streamproc.projection.strip_kernels import predict_strip, solve_strip, strip_moments
 
 _LAYER_CORRELATION_KM = 100.0
 _SHEET_CORRELATION_KM = 50.0
@@ -33,7 +33,11 @@ class Levels:
 
 
 class Band:
-    """Maps are in the columns of the rectified views. Sheets are held on even rows only."""
+    """Maps are in the columns of the rectified views. Sheets are held on even rows only.
+
+    `guides` are other bands whose pattern is expected here too, each with a factor for the layer and one for
+    the sheets. `moments` of the residual are kept only while the band `teaches` the atmosphere.
+    """
 
     def __init__(self, grid: TrackGrid, sheets: int, levels: Levels) -> None:
         self.grid = grid
@@ -42,8 +46,10 @@ class Band:
         self.maps = RollingMaps(1 + sheets, grid.cols, fill=np.nan)
         self.noise = RollingMaps(1, grid.cols)
         self.moments = RollingMaps(MOMENTS, grid.cols)
-        self.guide: RollingMaps | None = None
-        self.solved_to_row: dict[int, int] = {}
+        self.guides: list[tuple[Band, float, float]] = []
+        self.teaches = False
+        # For each strip, the first row and one past the last of the newest view that it was fitted to.
+        self.fitted_rows = np.full((2, grid.cols // LANES), np.iinfo(np.int32).min)
         self.move()
 
     def move(self) -> None:
@@ -52,41 +58,35 @@ class Band:
         for maps in (self.maps, self.noise, self.moments):
             maps.move(first, rows)
 
+    def solved(self, start: int, stop: int) -> Array:
+        """Which cells of these rows a solve has reached."""
+        return np.asarray(np.arange(start, stop)[:, None] < self.fitted_rows[1].repeat(LANES))
+
     def solve(self, strips: Sequence[int], final_row: int, atmosphere: Atmosphere) -> None:
         """Fit the strips to every view in the window. Rows before `final_row` stay as they are."""
         start = max(final_row - round(_OVERLAP_KM / self.grid.cell_km), self.maps.first_row)
         start -= start % ROWS_PER_NODE
         frozen_rows = final_row - start if final_row > 0 else 0
         map_threads(lambda strip: self._solve(strip, start, frozen_rows, atmosphere), strips)
+        newest = self.window.views[-1]
+        self.fitted_rows[0, strips] = newest.first_row
+        self.fitted_rows[1, strips] = max(view.stop_row for view in self.window.views)
 
     def predict(self, patch: Patch, atmosphere: Atmosphere) -> Array:
         """What the estimate makes of the newest view."""
         start, first_strip = self.maps.first_row, patch.first_col // LANES
         estimates = self._unknowns(start, patch.cols)
-        out = np.full(
-            (len(estimates), len(patch.column), LANES), self.levels.layer + self.levels.below, np.float32
-        )
+        level = self.levels.layer + self.levels.below
+        out = np.full((len(estimates), len(patch.column), LANES), level, np.float32)
         if sight := self.window.sight(first_strip, start, atmosphere, newest_only=True):
             for estimate, predicted in zip(estimates, out, strict=True):
                 predict_strip(sight, estimate, predicted)
                 sight.eyes[0, 1] -= LANES
         return out.transpose(1, 0, 2).reshape(patch.column.shape)
 
-    def _solve(self, strip: int, start: int, frozen_rows: int, atmosphere: Atmosphere) -> None:
-        self.solved_to_row[strip] = self.window.views[-1].first_row
-        sight = self.window.sight(strip, start, atmosphere)
-        if sight is None:
-            return
-        levels, cols = self.levels, slice(strip * LANES, (strip + 1) * LANES)
-        sheets, cell_km = len(atmosphere.sheets_km), self.grid.cell_km
-        estimate = self._unknowns(start, cols)[0] / np.float32(levels.scale)
-        stop = start + len(estimate) * ROWS_PER_NODE
-        mean = np.broadcast_to(self._means()[:, None], estimate.shape).copy()
-        if self.guide is not None:
-            mean[:, :ROWS_PER_NODE] += self.guide.read(start, stop)[0, :, cols].reshape(
-                -1, ROWS_PER_NODE, LANES
-            )
-        prior = Prior(
+    def prior(self, mean: Array, frozen_rows: int = 0) -> Prior:
+        levels, sheets, cell_km = self.levels, len(self.maps.data) - 1, self.grid.cell_km
+        return Prior(
             mean / np.float32(levels.scale),
             levels.scale,
             levels.layer_sigma / levels.scale,
@@ -95,25 +95,42 @@ class Band:
             float(np.exp(-ROWS_PER_NODE * cell_km / _SHEET_CORRELATION_KM)),
             frozen_rows,
         )
-        step = solve_strip(sight, prior, estimate, strip)
-        solution, maps = (estimate + step.change) * levels.scale, self.maps.view(start, stop)[..., cols]
-        maps[0] = solution[:, :ROWS_PER_NODE].reshape(-1, LANES)
-        maps[1:, ::ROWS_PER_NODE] = solution[:, ROWS_PER_NODE:].transpose(1, 0, 2)
-        noise = step.noise[:, :ROWS_PER_NODE].reshape(-1, LANES) * levels.scale
+
+    def _solve(self, strip: int, start: int, frozen_rows: int, atmosphere: Atmosphere) -> None:
+        sight = self.window.sight(strip, start, atmosphere)
+        if sight is None:
+            return
+        scale, cols = self.levels.scale, slice(strip * LANES, (strip + 1) * LANES)
+        estimate = self._unknowns(start, cols)[0] / np.float32(scale)
+        stop = start + len(estimate) * ROWS_PER_NODE
+        mean = np.broadcast_to(self._means(), estimate.shape).copy()
+        for guide, of_layer, of_sheets in self.guides:
+            pattern = guide._unknowns(start, cols)[0] - guide._means()
+            mean[:, :ROWS_PER_NODE] += of_layer * pattern[:, :ROWS_PER_NODE]
+            mean[:, ROWS_PER_NODE:] += of_sheets * pattern[:, ROWS_PER_NODE:]
+        step = solve_strip(sight, self.prior(mean, frozen_rows), estimate, strip)
+        estimate += step.change
+        maps = self.maps.view(start, stop)[..., cols]
+        maps[0] = estimate[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
+        maps[1:, ::ROWS_PER_NODE] = estimate[:, ROWS_PER_NODE:].transpose(1, 0, 2) * scale
+        noise = step.noise[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
         self.noise.view(start + frozen_rows, stop)[0, :, cols] = noise[frozen_rows:]
-        self.moments.view(start, stop)[..., cols] = step.moments.transpose(1, 0, 2)
+        if self.teaches:
+            moments = strip_moments(sight, scale, estimate)
+            self.moments.view(start, stop)[..., cols] = moments.transpose(1, 0, 2)
 
     def _means(self) -> Array:
         sheets = len(self.maps.data) - 1
-        return np.array(
-            [self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets, np.float32
-        )
+        means = [self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets
+        return np.array(means, np.float32)[:, None]
 
     def _unknowns(self, start: int, cols: slice) -> Array:
         """[strip, node, unknown, lane] from `start` on. What was never solved for is at its mean."""
         maps = self.maps.data[:, start - self.maps.first_row :, cols]
         nodes, strips = maps.shape[1] // ROWS_PER_NODE, maps.shape[2] // LANES
-        layer = maps[0].reshape(nodes, ROWS_PER_NODE, strips, LANES).transpose(2, 0, 1, 3)
-        sheets = maps[1:, ::ROWS_PER_NODE].reshape(-1, nodes, strips, LANES).transpose(2, 1, 0, 3)
-        unknowns = np.concatenate([layer, sheets], axis=2)
-        return np.ascontiguousarray(np.where(np.isnan(unknowns), self._means()[:, None], unknowns))
+        unknowns = np.empty((strips, nodes, ROWS_PER_NODE + len(maps) - 1, LANES), np.float32)
+        unknowns[:, :, :ROWS_PER_NODE] = maps[0].reshape(nodes, -1, strips, LANES).transpose(2, 0, 1, 3)
+        sheets = maps[1:, ::ROWS_PER_NODE].reshape(-1, nodes, strips, LANES)
+        unknowns[:, :, ROWS_PER_NODE:] = sheets.transpose(2, 1, 0, 3)
+        np.copyto(unknowns, self._means(), where=np.isnan(unknowns))
+        return unknowns

@@ -4,9 +4,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from streamproc.arrays import Array
+from streamproc.models.coverage import Coverage
 from streamproc.models.layers.band import Band, Levels
+from streamproc.models.layers.window import Atmosphere
 from streamproc.projection.rectify import Patch
-from streamproc.projection.strip import ROWS_PER_NODE
+from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE
 
 # Priors are this much wider than the spread that was seen, so that they decide only what the data cannot.
 _PRIOR_WIDENING = 2.0
@@ -17,7 +19,9 @@ _MIN_CELLS = 64
 _DARKEST_PERCENT = 2
 
 # Longer waves are mimicked by the sheets, and shorter ones are smeared away.
-_PARALLAX_WAVELENGTHS_KM = (15.0, 150.0)
+_PARALLAX_WAVELENGTHS_KM = (20.0, 200.0)
+# A wavenumber counts once its power is this many times that of the noise.
+_MIN_POWER = 3.0
 # A travelling wave mimics parallax, so no wavenumber counts for more than this signal-to-noise ratio.
 _MAX_LEVERAGE = 5.0
 _EXPECTED_STEP_KM = 3.0
@@ -34,15 +38,12 @@ def first_levels(patch: Patch) -> Levels:
     return Levels(scale, 0.85 * level, 0.1 * scale, 0.15 * level, 0.3 * scale)
 
 
-def levels(band: Band, lambertian: float, view: Patch) -> Levels:
+def levels(band: Band, coverage: Coverage, lambertian: float, view: Patch) -> Levels:
     """From the cells that many views have seen."""
-    guess, weight, below_weight = (
-        first_levels(view),
-        band.moments.data[0],
-        band.moments.data[3, ::ROWS_PER_NODE],
-    )
-    layer = band.maps.data[0][weight > _WELL_COVERED * weight.max()]
-    below = _below(band)[below_weight > _WELL_COVERED * below_weight.max()]
+    guess, rows = first_levels(view), (band.maps.first_row, band.maps.first_row + band.maps.data.shape[1])
+    views = coverage.views(*rows) * band.solved(*rows)
+    covered = (views > _WELL_COVERED * views.max()) & np.isfinite(band.maps.data[0])
+    layer, below = band.maps.data[0][covered], _below(band)[covered[::ROWS_PER_NODE]]
     if min(layer.size, below.size) < _MIN_CELLS:
         return guess
     # A glow beneath that brightens with the slant just as the layer does is known only by being positive.
@@ -56,48 +57,75 @@ def levels(band: Band, lambertian: float, view: Patch) -> Levels:
     )
 
 
-def altitude_step_km(band: Band) -> float:
+def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> float:
     """How much higher the layer lies than assumed.
 
     At a wrong altitude each view is shifted in proportion to its tangent, so the residual's slope against
-    the tangent is the layer's own gradient times the error.
+    the tangent is the layer's own gradient times the error, less what the sheets have absorbed.
     """
-    _, slope, spread = band.moments.data[:3]
-    covered = spread > _WELL_COVERED * spread.max()
+    slope, spread, covered = _regression(band.moments.data[: MOMENTS // 2])
+    covered[: max(final_row - band.maps.first_row, 0)] = False
     if covered.sum() < _MIN_CELLS:
         return 0.0
     box, taper = _tapered(covered)
-    layer, noise = (each[0][box] / band.levels.scale for each in (band.maps.data, band.noise.data))
-    tilt = slope[box] / np.maximum(spread[box], 1e-12)
     shape = [fft.next_fast_len(size, real=True) for size in taper.shape]
+    layer, noise = (
+        np.gradient(each.data[0, box[0].start - 1 :][:, box[1]], axis=0)[1 : len(taper) + 1]
+        / band.levels.scale
+        for each in (band.maps, band.noise)
+    )
     gradient, noise, tilt = (
-        fft.rfft2(np.nan_to_num(each) * taper, shape)
-        for each in (np.gradient(layer, axis=0), np.gradient(noise, axis=0), tilt)
+        fft.rfft2(np.nan_to_num(each) * taper, shape) for each in (layer, noise, slope[box])
     )
-    power, noise_power = np.abs(gradient) ** 2, ndimage.uniform_filter(np.abs(noise) ** 2, (5, 15)) + 1e-20
-    # The neighbours alone set a wavenumber's weight, which so stays independent of its own noise.
-    ratio = np.maximum((9 * ndimage.uniform_filter(power, 3) - power) / 8 / noise_power - 1, 0)
-    cycles_per_km = np.abs(fft.fftfreq(shape[0], band.grid.cell_km))[:, None]
-    usable = (cycles_per_km < 1 / _PARALLAX_WAVELENGTHS_KM[0]) & (
-        cycles_per_km > 1 / _PARALLAX_WAVELENGTHS_KM[1]
-    )
-    weight = (
-        usable
-        * ratio
-        / (1 + ratio)
-        / np.maximum(np.maximum(ratio, power / noise_power / 4) / _MAX_LEVERAGE, 1)
-    )
+    power, noise_power = np.abs(gradient) ** 2, ndimage.uniform_filter(np.abs(noise) ** 2, (3, 25)) + 1e-20
+    # The neighbours set a wavenumber's weight, which so hardly depends on its own noise.
+    ratio = (9 * ndimage.uniform_filter(power, 3) - power) / 8 / noise_power
+    cycles_per_row = np.abs(fft.fftfreq(shape[0]))
+    wavelength_km = band.grid.cell_km / np.maximum(cycles_per_row, 1e-9)[:, None]
+    usable = (wavelength_km > _PARALLAX_WAVELENGTHS_KM[0]) & (wavelength_km < _PARALLAX_WAVELENGTHS_KM[1])
+    weight = usable * (ratio > _MIN_POWER) / np.maximum(ratio / _MAX_LEVERAGE, 1)
+    left = _left_by_sheets(band, atmosphere, cycles_per_row, band.moments.data[0][covered], spread[covered])
     terms = -weight * (gradient.conj() * tilt).real * band.grid.cell_km
-    return _damped(terms, float((weight * (power - noise_power)).sum()), _EXPECTED_STEP_KM)
+    return _damped(terms, float((weight * left[:, None] * (power - noise_power)).sum()), _EXPECTED_STEP_KM)
+
+
+def _left_by_sheets(
+    band: Band, atmosphere: Atmosphere, cycles_per_row: Array, weight: Array, spread: Array
+) -> Array:
+    """The share of a slope against the tangent that stays in the residual, for each wavenumber.
+
+    With tangents spread evenly, each wavenumber is a fit of its own, with one unknown for each height.
+    """
+    prior, drops = band.prior(np.zeros(0)), band.window.drops(atmosphere)
+    tangents = np.linspace(-1, 1, 24) * np.sqrt(3 * spread.mean() / weight.mean())
+    angles = 2 * np.pi * cycles_per_row[:, None]
+    basis = np.exp(1j * angles[..., None] * tangents[:, None] * (drops - drops[0]))
+    basis[..., 1:] *= 1 + atmosphere.lambertian * (1 / np.sqrt(1 + tangents[:, None] ** 2) - 1)
+    sheets = len(drops) - 1
+    steps = np.array([1] + [ROWS_PER_NODE] * sheets)
+    sigma = np.array([prior.layer_sigma] + [prior.sheet_sigma] * sheets)
+    correlation = np.array([prior.layer_correlation] + [prior.sheet_correlation] * sheets)
+    spectra = (
+        steps * sigma**2 * (1 - correlation**2) / np.abs(1 - correlation * np.exp(1j * angles * steps)) ** 2
+    )
+    covariance = (basis * spectra[:, None]) @ basis.conj().transpose(0, 2, 1) * weight.mean() / len(tangents)
+    left = np.linalg.solve(covariance + np.eye(len(tangents)), tangents)
+    return np.asarray((left @ tangents).real / (tangents @ tangents))
+
+
+def _regression(moments: Array) -> tuple[Array, Array, Array]:
+    """In each cell the residual's slope and the weighted spread behind it, and where that is enough."""
+    weight, total, squares, residual, product = moments
+    mean = total / np.maximum(weight, 1e-20)
+    spread = squares - total * mean
+    covered = spread > max(_WELL_COVERED * np.percentile(spread[::4, ::4], 90), 1e-5 * squares.max())
+    covered[[0, -1]] = False
+    return np.divide(product - residual * mean, spread, out=0 * spread, where=covered), spread, covered
 
 
 def lambertian_step(band: Band) -> float:
     """How much more the sheets dim with the slant than assumed, judged by their own pattern."""
-    weight, slant, squared, residual, product = band.moments.data[3:, ::ROWS_PER_NODE]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        spread = np.nan_to_num(squared - slant**2 / weight)
-        slope = np.nan_to_num((product - residual * slant / weight) / spread, posinf=0, neginf=0)
-    covered = spread > _WELL_COVERED * np.percentile(spread, 95)
+    slope, _, covered = _regression(band.moments.data[MOMENTS // 2 :, ::ROWS_PER_NODE])
     if covered.sum() < _MIN_CELLS:
         return 0.0
     box, taper = _tapered(covered)
@@ -108,7 +136,7 @@ def lambertian_step(band: Band) -> float:
         return np.asarray(fine - coarse)
 
     below = pattern(np.nan_to_num(_below(band)) / band.levels.scale)
-    terms = (taper * below * pattern(slope * covered)).sum(axis=0)
+    terms = (taper * below * pattern(slope)).sum(axis=0)
     return _damped(terms, float((taper * below**2).sum()), _EXPECTED_STEP_OF_LAW)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
-from streamproc.models.bands import in_order
+from streamproc.models.bands import BACKGROUND, in_order
 from streamproc.models.layers import learning, placing
 from streamproc.models.layers.band import Band
 from streamproc.models.layers.window import Atmosphere
@@ -86,7 +86,7 @@ class Layers(TrackedModel):
         for band in self._bands.values():
             if band.window.views:
                 needed = min(stop, band.window.views[-1].first_row)
-                stale = [s for s in band.window.strips() if band.solved_to_row.get(s, needed - 1) < needed]
+                stale = [s for s in band.window.strips() if band.fitted_rows[0, s] < needed]
                 band.solve(stale, self.next_row, self.atmosphere)
 
     def _settle(self, progress: Progress) -> None:
@@ -104,18 +104,31 @@ class Layers(TrackedModel):
     def _learn(self, name: str) -> tuple[float, float]:
         """Update a band's levels and, from the first band, the atmosphere. Returns how far that moved."""
         band, before = self._bands[name], self.atmosphere
-        band.levels = learning.levels(band, before.lambertian, self._newest[name])
-        if name == next(key for key, each in self._bands.items() if each.window.views):
+        band.levels = learning.levels(band, self.coverage[name], before.lambertian, self._newest[name])
+        band.guides = self._guides(name)
+        taught, band.teaches = band.teaches, band is next(b for b in self._bands.values() if b.window.views)
+        if taught and band.teaches:
             layer_km, lambertian = before.layer_km, before.lambertian
             if self.settings.estimate_layer_km:
                 lowest_km = 2 * self.settings.cloud_top_km
                 layer_km = min(
-                    max(layer_km + learning.altitude_step_km(band), lowest_km), self.grid.settings.top_km
+                    max(layer_km + learning.altitude_step_km(band, before, self.next_row), lowest_km),
+                    self.grid.settings.top_km,
                 )
             if self.settings.lambertian is None:
                 lambertian = min(max(lambertian + learning.lambertian_step(band), 0.0), 1.0)
             self.atmosphere = replace(before, layer_km=layer_km, lambertian=lambertian)
         return abs(self.layer_km - before.layer_km), abs(self.atmosphere.lambertian - before.lambertian)
+
+    def _guides(self, name: str) -> list[tuple[Band, float, float]]:
+        import os
+
+        guides, own = [], self._bands[name]
+        if name != BACKGROUND and BACKGROUND in self._bands and "b" in os.environ.get("G", ""):
+            guides.append((self._bands[BACKGROUND], 0.0, self.settings.background_scale.get(name, 1.0)))
+        if name in ("p12", "p14") and "q" in self._bands and "q" in os.environ.get("G", ""):
+            guides.append((self._bands["q"], own.levels.layer / self._bands["q"].levels.layer, 0.0))
+        return guides
 
     def _band_map(self, band: str, start: int, stop: int) -> BandMap:
         coverage = self.coverage[band]

@@ -17,7 +17,7 @@ _NOISE_WINDOW = (33, 9)
 def layer_map(band: Band, coverage: Coverage, start: int, stop: int) -> Array:
     """The layer, NaN where unseen. Cells that no solve has reached yet show the mean of their views."""
     mean, _ = coverage.mean(start, stop)
-    solved = band.moments.read(start, stop)[0] > 0
+    solved = band.solved(start, stop)
     return np.where(solved & np.isfinite(mean), band.maps.read(start, stop)[0], mean - band.levels.below)
 
 

@@ -36,6 +36,10 @@ class _Stored:
     centre_row: float
     time_s: float
 
+    @property
+    def stop_row(self) -> int:
+        return self.first_row + int(self.samples.shape[1])
+
 
 class Window:
     def __init__(self, grid: TrackGrid) -> None:
@@ -94,7 +98,7 @@ class Window:
             np.concatenate(pieces),
             spans,
             relative_eyes,
-            self._drops(atmosphere),
+            self.drops(atmosphere),
             thickness,
             atmosphere.lambertian,
         )
@@ -104,7 +108,7 @@ class Window:
         eye_rows, eye_cols, eye_km = np.array(sorted((*view.eye[:2], view.eye_km) for view in self.views)).T
         return np.interp(rows, eye_rows, eye_cols), float(np.interp(rows.mean(), eye_rows, eye_km))
 
-    def _drops(self, atmosphere: Atmosphere) -> Array:
+    def drops(self, atmosphere: Atmosphere) -> Array:
         """Depths below the reference altitude in cells, allowing for cells being narrower lower down."""
         radius_km, reference_km = MEAN_RADIUS_M / 1e3, self._grid.settings.reference_km
         heights_km = np.array([atmosphere.layer_km, *atmosphere.sheets_km])
