@@ -1,6 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# With a GPU, tests and benchmarks get the CuPy that fits the CUDA toolkit. CUDA=12, 13 or nothing overrides.
+CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && PATH="$$PATH:/usr/local/cuda/bin" nvcc --version 2>/dev/null \
+	| sed -n 's/.*release \(1[23]\)\..*/\1/p')
+comma := ,
+CUDA_EXTRA := $(CUDA:%=$(comma)cuda%)
 
 .PHONY: demo test validate lint schemas
 
@@ -30,7 +35,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[test]"
+	$(BIN)/python -m pip install -e ".[test$(CUDA_EXTRA)]"
 	touch $@ $(VENV)/.base
 
 $(VENV)/.lint: $(VENV)/.test

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from backends import backend  # noqa: F401
+from backends import backend, cuda, stand_in  # noqa: F401
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -14,6 +14,8 @@ from streamproc.wire.gridded import Gridded, variable
 
 
 class BoxEmission(Model):
+    runs_on_gpu = True
+
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
         self.grid = BoxGrid.from_config(config.volume)

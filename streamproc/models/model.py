@@ -19,10 +19,12 @@ class Model(ABC):
     """The estimate of one pass. A new one is made for each pass, and only one thread calls it.
 
     `Settings` validates the `[model]` table. With `rolling` false, nobody looks before `finish`, so a
-    model may put off work that does not change its result.
+    model may put off work that does not change its result. Unless `runs_on_gpu` is set, the back end
+    is always the CPU.
     """
 
     Settings: ClassVar[type[Section]] = Section
+    runs_on_gpu: ClassVar[bool] = False
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         self.config = config

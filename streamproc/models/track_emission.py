@@ -22,6 +22,8 @@ _ELSEWHERE_SHARE = 0.01
 
 
 class TrackEmission(TrackedModel):
+    runs_on_gpu = True
+
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
         self.keeps_all_rows = config.solves_whole_set

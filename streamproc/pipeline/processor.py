@@ -32,12 +32,12 @@ class Processor:
     def __init__(self, config: Config, rolling: bool = True, progress: Progress = lambda _: None) -> None:
         self.config = config
         self.ledger = Ledger()
-        self.backend = select_backend(config.solver.backend)
+        self._model_class = model_class(config)
+        self.backend = select_backend(config.solver, self._model_class.runs_on_gpu)
         self.latest: tuple[Frame, View] | None = None
         self._rolling = rolling
         self._progress = progress
         self._calibrate = Calibrator(config.calibration)
-        self._model_class = model_class(config)
         self._passes: dict[str, OpenPass] = {}
         self._model_class(config, self.backend).warm_up()
 

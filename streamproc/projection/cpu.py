@@ -20,7 +20,7 @@ class CpuBackend(Backend):
 
     def upload(self, array: Array) -> Array:
         # Arrays from the wire are read-only, which the compiled kernels take as another type.
-        return np.require(array, np.float32, "CAWE")
+        return np.require(np.asarray(array), np.float32, ["C", "A", "W"])
 
     def download(self, array: Array) -> Array:
         return array

@@ -1,0 +1,79 @@
+"""`auto` falls back to the CPU with one log line, and `gpu` fails with the reason."""
+
+import sys
+
+import pytest
+from structlog.testing import capture_logs
+
+import hostcupy
+from streamproc.config.load import load_config
+from streamproc.config.solver import SolverConfig
+from streamproc.errors import InputError
+from streamproc.pipeline.processor import Processor
+from streamproc.projection.select import select_backend
+from streamproc_gpu import device
+
+
+def failing(message):
+    def fail(*_, **__):
+        raise RuntimeError(message)
+
+    return fail
+
+
+def not_installed(patch, _):
+    patch.delitem(sys.modules, "cupy")
+    patch.setattr(sys, "path", [])
+
+
+def broken_install(patch, folder):
+    (folder / "cupy.py").write_text("raise OSError('libcudart.so.12:\\n  cannot open')")
+    patch.delitem(sys.modules, "cupy")
+    patch.syspath_prepend(folder)
+
+
+def replacing(owner, name, value):
+    return lambda patch, _: patch.setattr(owner, name, value)
+
+
+FAULTS = {
+    r"CuPy is not installed; use pip install .*cuda12": not_installed,
+    "importing CuPy failed: libcudart.so.12: cannot open": broken_install,
+    "NVIDIA driver .* is not installed": replacing(device, "has_driver", lambda: False),
+    "CUDA device failed: there is none": replacing(hostcupy.cuda.runtime, "getDeviceCount", lambda: 0),
+    "CUDA device failed: old driver": replacing(
+        hostcupy.cuda.runtime, "getDeviceCount", failing("old driver")
+    ),
+    "compiling the CUDA kernels failed: no nvrtc": replacing(
+        hostcupy, "RawModule", failing("no nvrtc\n" * 999)
+    ),
+    "trying the GPU failed: no headers": replacing(hostcupy.ndarray, "sum", failing("no headers")),
+    "should be 20 came out as 6": replacing(hostcupy.RawKernel, "__call__", lambda *_: None),
+}
+
+
+@pytest.mark.parametrize("reason", FAULTS)
+def test_a_fault_is_named(stand_in, monkeypatch, tmp_path, reason):
+    with monkeypatch.context() as patch, capture_logs() as lines:
+        FAULTS[reason](patch, tmp_path)
+        assert select_backend(SolverConfig(backend="auto")).name == "cpu"
+        with pytest.raises(InputError) as refusal:
+            select_backend(SolverConfig(backend="gpu"))
+    assert refusal.match(reason)
+    (line,) = lines
+    assert str(refusal.value).endswith(line["reason"])
+    assert len(line["reason"]) < 500 and "\n" not in line["reason"]
+
+
+@pytest.mark.parametrize(("asked", "chosen"), [("auto", "gpu"), ("gpu", "gpu"), ("cpu", "cpu")])
+def test_a_working_gpu_is_used_unless_the_cpu_is_asked_for(cuda, asked, chosen):
+    with capture_logs() as lines:
+        assert select_backend(SolverConfig(backend=asked)).name == chosen
+    assert not lines
+
+
+def test_a_method_without_gpu_kernels_does_not_claim_the_gpu(cuda):
+    method = "solver.method='shift-and-add'"
+    assert Processor(load_config("airglow", [method])).backend.name == "cpu"
+    with pytest.raises(InputError, match="shift-and-add runs only on the CPU"):
+        Processor(load_config("airglow", [method, "solver.backend='gpu'"]))

@@ -1,0 +1,80 @@
+"""The books of the stand-in's device: its memory pool, and the bytes that cross the bus."""
+
+from bisect import bisect_left, insort
+
+_UNIT = 512
+
+
+class Pool:
+    """CuPy's policy: the smallest free block that fits is split, and freed neighbours are merged.
+
+    Only the addresses are modelled. `allocations` counts what would be calls of cudaMalloc.
+    """
+
+    def __init__(self):
+        self.total_bytes = self.used_bytes = self.allocations = 0
+        self._free, self._size_at, self._start_before = [], {}, {}
+
+    def take(self, size):
+        size = max(-(-size // _UNIT), 1) * _UNIT
+        index = bisect_left(self._free, (size, 0))
+        if index == len(self._free):
+            # The gap keeps separate allocations from merging.
+            start = self.total_bytes + self.allocations
+            self.total_bytes, self.allocations = self.total_bytes + size, self.allocations + 1
+        else:
+            found, start = self._free[index]
+            self._remove(start)
+            if found > size:
+                self._add(start + size, found - size)
+        self.used_bytes += size
+        return start, size
+
+    def give_back(self, start, size):
+        self.used_bytes -= size
+        if start + size in self._size_at:
+            size += self._remove(start + size)
+        if start in self._start_before:
+            start = self._start_before[start]
+            size += self._remove(start)
+        self._add(start, size)
+
+    def _add(self, start, size):
+        insort(self._free, (size, start))
+        self._size_at[start], self._start_before[start + size] = size, start
+
+    def _remove(self, start):
+        size = self._size_at.pop(start)
+        del self._start_before[start + size], self._free[bisect_left(self._free, (size, start))]
+        return size
+
+
+class Device:
+    def __init__(self):
+        self.reset()
+
+    def reset(self):
+        self.pool, self.bytes_up, self.bytes_down = Pool(), 0, 0
+        self._freed = []
+
+    def allocate(self, size):
+        return Allocation(self.settled_pool(), self._freed, size)
+
+    def settled_pool(self):
+        # The garbage collector may free an array in the middle of the pool's work, so frees wait in a list.
+        while self._freed:
+            self.pool.give_back(*self._freed.pop())
+        return self.pool
+
+
+class Allocation:
+    """Held by an array and its views."""
+
+    def __init__(self, pool, freed, size):
+        self._block, self._freed = pool.take(size), freed
+
+    def __del__(self):
+        self._freed.append(self._block)
+
+
+device = Device()

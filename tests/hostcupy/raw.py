@@ -1,0 +1,73 @@
+"""Raw kernels, built for the host. Arguments are passed as CuPy documents: unchecked."""
+
+import ctypes
+import os
+import re
+import shlex
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from hostcupy.arrays import ndarray
+
+COMPILER = shlex.split(os.environ.get("CXX", "g++"))
+
+_PYTHON_SCALARS = {bool: np.bool_, int: np.int64, float: np.float64}
+_MAX_THREADS_PER_BLOCK = 1024
+
+
+@cache
+def _built(code, options):
+    exports = "".join(f"\nEXPORT({name})" for name in re.findall(r"^KERNEL (\w+)", code, re.MULTILINE))
+    header = Path(__file__).with_name("cuda_on_host.h")
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "kernels.so"
+        flags = [
+            *options,
+            "-O2",
+            "-shared",
+            "-fPIC",
+            "-fvisibility-inlines-hidden",
+            "-Werror=double-promotion",
+        ]
+        command = [*COMPILER, *flags, "-include", header, "-x", "c++", "-", "-o", library]
+        subprocess.run(command, input=code + exports, text=True, check=True)
+        return ctypes.CDLL(str(library))
+
+
+class RawModule:
+    def __init__(self, code=None, *, options=()):
+        if not isinstance(options, tuple):
+            raise TypeError("options must be a tuple")
+        self._library = _built(code, options)
+
+    def get_function(self, name):
+        return RawKernel(self._library[f"launch_{name}"])
+
+
+class RawKernel:
+    def __init__(self, launch):
+        self._launch = launch
+
+    def __call__(self, grid, block, args):
+        if not all(isinstance(each, tuple) for each in (grid, block, args)):
+            raise TypeError("grid, block and args must be tuples")
+        (blocks,), (threads,) = grid, block
+        if blocks < 1 or not 1 <= threads <= _MAX_THREADS_PER_BLOCK:
+            raise RuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")
+        values = np.frombuffer(b"".join(_bytes(each).ljust(8, b"\xff") for each in args), np.uint64)
+        addresses = values.ctypes.data + 8 * np.arange(len(args), dtype=np.uintp)
+        self._launch(blocks, threads, ctypes.c_void_p(addresses.ctypes.data))
+
+
+def _bytes(argument):
+    if isinstance(argument, ndarray):
+        return np.uintp(argument._values.ctypes.data).tobytes()
+    if type(argument) in _PYTHON_SCALARS:
+        return _PYTHON_SCALARS[type(argument)](argument).tobytes()
+    if isinstance(argument, np.generic):
+        return argument.tobytes()
+    raise TypeError(f"Unsupported type {type(argument)}")
