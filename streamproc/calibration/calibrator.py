@@ -1,16 +1,23 @@
 """Frames to views."""
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
+import structlog
 
 from streamproc.arrays import Array
-from streamproc.calibration.detector import Detector
+from streamproc.calibration.detector import Detector, check_shape
 from streamproc.calibration.masters import Masters
+from streamproc.calibration.neighbours import expected_charge, spikes
 from streamproc.calibration.noise import image_sigma
 from streamproc.calibration.view import View
 from streamproc.config.calibration import CalibrationConfig
 from streamproc.errors import InputError
 from streamproc.geometry.camera import camera_from_wire
 from streamproc.wire.inbound import Frame
+
+log = structlog.get_logger()
 
 # Squares of larger values overflow single precision.
 _LARGEST_RADIANCE = 1e18
@@ -23,19 +30,35 @@ class Calibrator:
         self._config = config
         paths = {config.file, *(sensor.file for sensor in config.sensors.values())}
         self._masters = {path: Masters.load(path) if path else Masters() for path in paths}
+        self._settings = {None: config} | {sensor: config.detector(sensor) for sensor in config.sensors}
         self._detectors: dict[str | None, Detector] = {}
+        for sensor, settings in self._settings.items():
+            masters = self._masters[settings.file]
+            if settings.shape:
+                check_shape(settings, masters, settings.shape)
+            if sensor and masters.sensor not in ("", sensor):
+                log.warning("calibration file of another sensor", sensor=sensor, made_for=masters.sensor)
+        ones = np.ones((2, 2), np.float32)
+        expected_charge(ones, spikes(ones, ones, 1.0))
 
     def __call__(self, frame: Frame) -> View:
         """Raises `InputError` for a frame that does not fit the detector or has no usable pixel."""
         rows, cols = frame.image.shape
         camera = camera_from_wire(frame.camera, (rows, cols))
+        key = frame.sensor if frame.sensor in self._settings else None
+        settings = self._settings[key]
+        if any(settings.boresight_deg):
+            camera = replace(camera, R=_turn(settings.boresight_deg) @ camera.R)
         with np.errstate(all="ignore"):
             if frame.calibrated:
                 radiance, weight = _weigh(frame)
             else:
-                detector = self._detector(frame.sensor, (rows, cols))
+                detector = self._detector(key, (rows, cols))
                 radiance, weight = detector.calibrate(frame.image, frame.reset, frame.exposure_s)
                 camera = camera.cropped(*detector.active)
+        if settings.spike_sigmas:
+            found = spikes(radiance, weight, settings.spike_sigmas)
+            radiance[found] = weight[found] = 0
         if not weight.any():
             raise InputError("every pixel is saturated, dead or not finite")
         return View(
@@ -51,21 +74,36 @@ class Calibrator:
             meta=frame.meta,
         )
 
-    def _detector(self, sensor: str, shape: tuple[int, int]) -> Detector:
-        key = sensor if sensor in self._config.sensors else None
-        if key not in self._detectors or self._detectors[key].shape != shape:
-            settings = self._config.detector(sensor)
-            self._detectors[key] = Detector(settings, self._masters[settings.file], shape)
-        return self._detectors[key]
+    def _detector(self, sensor: str | None, shape: tuple[int, int]) -> Detector:
+        """`sensor` is None for all those that have no settings of their own."""
+        if sensor not in self._detectors or self._detectors[sensor].shape != shape:
+            settings, first = self._settings[sensor], sensor not in self._detectors
+            masters = self._masters[settings.file]
+            self._detectors[sensor] = Detector(settings, masters, shape)
+            if first and (missing := masters.missing()):
+                log.warning(
+                    "raw frames without calibration",
+                    sensor=sensor or "any",
+                    missing=missing,
+                    fix="make a file with `streamproc calibrate` and set calibration.file",
+                )
+        return self._detectors[sensor]
+
+
+@cache
+def _turn(rotation_vector_deg: tuple[float, float, float]) -> Array:
+    from scipy.spatial.transform import Rotation
+
+    return np.asarray(Rotation.from_rotvec(rotation_vector_deg, degrees=True).as_matrix().T)
 
 
 def _weigh(frame: Frame) -> tuple[Array, Array]:
     """Radiance and weight of a frame that its sender has calibrated."""
-    radiance = frame.image.astype(np.float32)
+    radiance = frame.image.astype(np.float32, order="C")
     valid = np.abs(radiance) < _LARGEST_RADIANCE
     radiance[~valid] = 0
     variance = image_sigma(radiance, valid) ** 2 if frame.variance is None else frame.variance
-    weight = np.asarray(valid / np.asarray(variance, np.float64), np.float32)
+    weight = np.ascontiguousarray(valid / np.asarray(variance, np.float64), np.float32)
     valid &= np.isfinite(weight) & (weight > 0)
     radiance[~valid] = weight[~valid] = 0
     return radiance, weight

@@ -5,6 +5,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.calibration.margins import Margins
 from streamproc.calibration.masters import Masters
+from streamproc.calibration.neighbours import expected_charge
 from streamproc.config.calibration import DetectorConfig
 from streamproc.errors import InputError
 
@@ -14,7 +15,7 @@ _QUANTISATION_VARIANCE_DN2 = 1 / 12
 
 class Detector:
     def __init__(self, settings: DetectorConfig, masters: Masters, shape: tuple[int, int]) -> None:
-        _check_shape(settings, masters, shape)
+        check_shape(settings, masters, shape)
         self.shape = shape
         self.active = settings.active.slices if settings.active else (slice(0, shape[0]), slice(0, shape[1]))
         self._settings = settings
@@ -30,6 +31,11 @@ class Detector:
         settings, masters = self._settings, self._masters
         if exposure_s <= 0:
             raise InputError("exposure_s must be above 0 for a frame that is not calibrated")
+        if masters.dark_dn is not None and masters.with_reset != (reset is not None):
+            made, given = ("with", "has none") if masters.with_reset else ("without", "has one")
+            raise InputError(
+                f"the dark in {settings.file} was made {made} reset reads, but the frame {given}"
+            )
         valid = self._good & self._in_range(image)
         # Subtracting as floats keeps the negative differences that noise makes.
         collected = image.astype(np.float32)
@@ -47,12 +53,13 @@ class Detector:
         if self._margins:
             signal -= self._margins.dark(signal, valid)
 
-        valid = valid[self.active]
+        valid = np.ascontiguousarray(valid[self.active])
         reads = 1 if reset is None else 2
         floor_dn2 = reads * (
             (settings.read_noise_e / settings.gain_e_per_dn) ** 2 + _QUANTISATION_VARIANCE_DN2
         )
-        variance_dn2 = floor_dn2 + _expected(collected[self.active], valid) / settings.gain_e_per_dn
+        charge_dn = expected_charge(np.ascontiguousarray(collected[self.active]), valid)
+        variance_dn2 = floor_dn2 + charge_dn / settings.gain_e_per_dn
         scale = np.float32(settings.gain_e_per_dn * settings.radiance_per_e_s / exposure_s) / self._flat
         radiance, weight = signal[self.active] * scale, 1 / (variance_dn2 * scale * scale)
         valid &= np.isfinite(radiance) & np.isfinite(weight) & (weight > 0)
@@ -63,20 +70,10 @@ class Detector:
         return np.asarray(read < min(self._settings.saturation_dn or np.inf, full))
 
 
-def _expected(collected_dn: Array, valid: Array) -> Array:
-    """The charge that sets each pixel's shot noise: the mean of its four neighbours.
-
-    Its own reading would give more weight to pixels that happened to read low, and bias every fit.
-    """
-    values, counts = np.pad(np.where(valid, collected_dn, 0), 1), np.pad(valid.astype(np.float32), 1)
-    total, count = (a[:-2, 1:-1] + a[2:, 1:-1] + a[1:-1, :-2] + a[1:-1, 2:] for a in (values, counts))
-    return np.asarray(np.maximum(np.where(count > 0, total / count, collected_dn), 0))
-
-
-def _check_shape(settings: DetectorConfig, masters: Masters, shape: tuple[int, int]) -> None:
+def check_shape(settings: DetectorConfig, masters: Masters, shape: tuple[int, int]) -> None:
     if settings.shape not in (None, shape):
         raise InputError(f"the raw image has the shape {shape}, but calibration.shape is {settings.shape}")
-    for name, master in masters.present().items():
+    for name, master in masters.images().items():
         if master.shape != shape:
             raise InputError(
                 f"the raw image has the shape {shape}, but {name} in {settings.file} has {master.shape}"

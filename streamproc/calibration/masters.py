@@ -1,6 +1,6 @@
 """Master calibration frames of one detector, and their file."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
@@ -12,29 +12,46 @@ from streamproc.errors import InputError
 FORMAT_VERSION = 1
 
 
+_IMAGES = {
+    "dark_dn": ("f4", "dark signal at zero exposure"),
+    "dark_rate_dn_s": ("f4", "dark signal per second of exposure"),
+    "flat": ("f4", "relative response"),
+    "bad": ("u1", "1 for a pixel that is not to be used"),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Masters:
-    """Each covers the whole detector, and each may be missing."""
+    """Each image covers the whole detector, and each may be missing.
+
+    `with_reset` says whether the dark is a difference of two reads. `sensor` is empty when unknown.
+    """
 
     dark_dn: Array | None = None
     dark_rate_dn_s: Array | None = None
     flat: Array | None = None
     bad: Array | None = None
+    with_reset: bool = False
+    sensor: str = ""
 
-    def present(self) -> dict[str, Array]:
-        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
-        return {name: array for name, array in arrays.items() if array is not None}
+    def images(self) -> dict[str, Array]:
+        return {name: image for name in _IMAGES if (image := getattr(self, name)) is not None}
+
+    def missing(self) -> list[str]:
+        return [name for name in _IMAGES if getattr(self, name) is None]
 
     def save(self, path: Path) -> None:
         import netCDF4
 
         with netCDF4.Dataset(path, "w") as file:
             file.setncatts({"format": "streamproc calibration", "format_version": FORMAT_VERSION})
-            for name, array in self.present().items():
+            file.setncatts({"with_reset": int(self.with_reset), "sensor": self.sensor})
+            for name, array in self.images().items():
                 if not file.dimensions:
                     file.createDimension("row", array.shape[0])
                     file.createDimension("col", array.shape[1])
-                file.createVariable(name, "u1" if name == "bad" else "f4", ("row", "col"))[:] = array
+                created = file.createVariable(name, _IMAGES[name][0], ("row", "col"))  # type: ignore[call-overload]
+                created.long_name, created[:] = _IMAGES[name][1], array
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -46,7 +63,7 @@ class Masters:
                     raise InputError(f"{path} is not a streamproc calibration file")
                 if file.format_version > FORMAT_VERSION:
                     raise InputError(f"{path} has format version {file.format_version}: upgrade streamproc")
-                names = {each.name for each in fields(cls)} & file.variables.keys()
-                return cls(**{name: np.asarray(file[name][:]) for name in names})
+                images = {name: np.asarray(file[name][:]) for name in _IMAGES if name in file.variables}
+                return cls(**images, with_reset=bool(file.with_reset), sensor=file.sensor)
         except OSError as error:
             raise InputError(f"cannot read the calibration file {path}: {error.strerror}") from error

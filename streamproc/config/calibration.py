@@ -33,7 +33,9 @@ class DetectorConfig(Section):
     read_noise_e: NonNegativeFloat = 0.0
     bias_dn: float = 0.0
     saturation_dn: PositiveFloat | None = None
+    spike_sigmas: PositiveFloat | None = None
     radiance_per_e_s: PositiveFloat = 1.0
+    boresight_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
     file: Path | None = None
 
 

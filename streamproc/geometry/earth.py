@@ -4,6 +4,8 @@ A place is its unit normal, "up", which has no trouble at the poles or the date 
 altitude h is taken as the ellipsoid with both axes h longer, which is right to under a metre.
 """
 
+import math
+
 import numpy as np
 
 from streamproc.arrays import Array
@@ -30,11 +32,14 @@ def position_m(up: Array, altitude_m: float) -> Array:
 
 def up_and_altitude_m(position: Array) -> tuple[Array, float]:
     """The normal through one point, and the point's height above the ellipsoid."""
-    altitude = 0.0
+    x, y, z = (float(each) for each in position)
+    a, b, radial, altitude = EQUATORIAL_RADIUS_M, POLAR_RADIUS_M, math.hypot(x, y), 0.0
     for _ in range(3):
-        up = unit(position / (_SEMI_AXES_M + altitude) ** 2)
-        altitude = float((position - position_m(up, 0.0)) @ up)
-    return up, altitude
+        latitude = math.atan2(z * ((a + altitude) / (b + altitude or b)) ** 2, radial)
+        cos, sin = math.cos(latitude), math.sin(latitude)
+        altitude = radial * cos + z * sin - math.hypot(a * cos, b * sin)
+    longitude = math.atan2(y, x)
+    return np.array([cos * math.cos(longitude), cos * math.sin(longitude), sin]), altitude
 
 
 def up_from_degrees(latitude: Array, longitude: Array) -> Array:

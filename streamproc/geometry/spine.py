@@ -10,7 +10,8 @@ from collections import deque
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.geometry.earth import MEAN_RADIUS_M, dot, unit
+from streamproc.geometry.earth import MEAN_RADIUS_M, unit
+from streamproc.jit import inlined, kernel
 
 _STEERING_RAD = 200e3 / MEAN_RADIUS_M
 # Four times the curvature of a low orbit's ground track; the fast projector takes rows as parallel.
@@ -25,14 +26,15 @@ class Spine:
     def __init__(self, up: Array, ahead: Array, step_rad: float, row: int = 0) -> None:
         self.step_rad = step_rad
         self.first_row = row
-        self.ups = up[None].copy()
-        self.aheads = unit(ahead - (ahead @ up) * up)[None]
+        ahead = unit(ahead - (ahead @ up) * up)
+        # Up, ahead and right at each row.
+        self.frames = np.array([[up, ahead, np.cross(ahead, up)]])
         self.history: deque[Array] = deque([up], maxlen=_HISTORY_POINTS)
         self.extend(row - 1, row + 1)
 
     @property
     def last_row(self) -> int:
-        return self.first_row + len(self.ups) - 1
+        return self.first_row + len(self.frames) - 1
 
     def follow(self, up: Array) -> None:
         """Note where the camera is now."""
@@ -42,50 +44,28 @@ class Spine:
     def extend(self, first_row: int, last_row: int) -> None:
         """Lay rows as far as these: straight on behind, steered ahead."""
         if first_row < self.first_row:
-            ups, aheads = self._frames(np.arange(first_row, self.first_row, dtype=float))
-            self.ups, self.aheads = np.concatenate([ups, self.ups]), np.concatenate([aheads, self.aheads])
-            self.first_row = first_row
+            behind = _frames(self.frames[0], -self.step_rad, np.zeros(self.first_row - first_row))[::-1]
+            self.frames, self.first_row = np.concatenate([behind, self.frames]), first_row
         if last_row > self.last_row:
-            ups, aheads = self._steered(last_row - self.last_row)
-            self.ups, self.aheads = np.concatenate([self.ups, ups]), np.concatenate([self.aheads, aheads])
+            turns = self._turns(last_row - self.last_row)
+            self.frames = np.concatenate([self.frames, _frames(self.frames[-1], self.step_rad, turns)])
 
     def forget_before(self, row: int) -> None:
-        gone = min(max(row - self.first_row, 0), len(self.ups) - 2)
-        self.ups, self.aheads, self.first_row = self.ups[gone:], self.aheads[gone:], self.first_row + gone
+        gone = min(max(row - self.first_row, 0), len(self.frames) - 2)
+        self.frames, self.first_row = self.frames[gone:], self.first_row + gone
 
     def up_at(self, rows: Array, cols: Array) -> Array:
-        ups, aheads = self._frames(np.asarray(rows, float))
-        angle = (np.asarray(cols) * self.step_rad)[..., None]
-        return np.asarray(np.cos(angle) * ups + np.sin(angle) * np.cross(aheads, ups))
+        rows, cols = np.broadcast_arrays(np.asarray(rows, float) - self.first_row, np.asarray(cols, float))
+        ups = _up_at(self.frames, self.step_rad, rows.flatten(), cols.flatten())
+        return ups.reshape(*rows.shape, 3)
 
     def locate(self, up: Array) -> tuple[Array, Array]:
         """The row and column of normals. NaN stays NaN."""
-        middle = len(self.ups) // 2
-        turn = np.arctan2(up @ self.aheads[middle], up @ self.ups[middle])
-        rows = np.nan_to_num(turn) / self.step_rad + self.first_row + middle
-        for _ in range(2):
-            ups, aheads = self._frames(rows)
-            rows = rows + np.nan_to_num(np.arctan2(dot(up, aheads), dot(up, ups))) / self.step_rad
-        cols = np.arcsin(np.clip(dot(up, np.cross(aheads, ups)), -1, 1)) / self.step_rad
-        return np.where(np.isnan(cols), np.nan, rows), cols
+        rows, cols = _locate(self.frames, self.step_rad, np.array(up, float).reshape(-1, 3))
+        return rows.reshape(up.shape[:-1]) + self.first_row, cols.reshape(up.shape[:-1])
 
-    def _frames(self, rows: Array) -> tuple[Array, Array]:
-        """Up and ahead on the centre line, which goes on as a great circle past its ends."""
-        last = len(self.ups) - 1
-        place = np.clip(rows - self.first_row, 0, last)
-        below = place.astype(int)
-        above, share = np.minimum(below + 1, last), (place - below)[..., None]
-        ups = self.ups[below] + share * (self.ups[above] - self.ups[below])
-        aheads = self.aheads[below] + share * (self.aheads[above] - self.aheads[below])
-        beyond = ((rows - self.first_row - place) * self.step_rad)[..., None]
-        if not beyond.any():
-            return ups, aheads
-        return np.cos(beyond) * ups + np.sin(beyond) * aheads, np.cos(beyond) * aheads - np.sin(beyond) * ups
-
-    def _steered(self, count: int) -> tuple[Array, Array]:
-        up, ahead = self.ups[-1], self.aheads[-1]
-        right = np.cross(ahead, up)
-        offset, slope, bend = self._course(up, ahead, right)
+    def _turns(self, count: int) -> Array:
+        offset, slope, bend = self._course(*self.frames[-1])
         # Integrated in the plane tangent at the tip: a critically damped approach to the course.
         turns, lateral, heading = np.empty(count), 0.0, 0.0
         for index in range(count):
@@ -95,13 +75,7 @@ class Spine:
             turns[index] = min(max(curvature, -_MAX_CURVATURE), _MAX_CURVATURE) * self.step_rad
             heading += turns[index]
             lateral += heading * self.step_rad
-        frame, frames = np.array([up, ahead, right]), np.empty((count, 3, 3))
-        c, s = np.cos(self.step_rad), np.sin(self.step_rad)
-        advance = np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]])
-        for index, (c, s) in enumerate(zip(np.cos(turns), np.sin(turns), strict=True)):
-            frame = frames[index] = advance @ np.array([[1, 0, 0], [0, c, s], [0, -s, c]]) @ frame
-        ups = unit(frames[:, 0])
-        return ups, unit(frames[:, 1] - dot(frames[:, 1], ups)[:, None] * ups)
+        return turns
 
     def _course(self, up: Array, ahead: Array, right: Array) -> tuple[float, float, float]:
         """The camera's path as a parabola in the gnomonic plane at the tip, where great circles are lines."""
@@ -112,3 +86,51 @@ class Spine:
             return 0.0, 0.0, 0.0
         offset, slope, bend = np.append(np.polyfit(x, y, 2 if span_m > 200e3 else 1)[::-1], 0.0)[:3]
         return float(offset), float(slope), float(bend)
+
+
+def _frames(frame: Array, step_rad: float, turns: Array) -> Array:
+    """The frames that follow this one, each turned to the right and then moved one step."""
+    c, s = np.cos(step_rad), np.sin(step_rad)
+    advance, frames = np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]]), np.empty((len(turns), 3, 3))
+    for index, (c, s) in enumerate(zip(np.cos(turns), np.sin(turns), strict=True)):
+        frame = frames[index] = advance @ np.array([[1, 0, 0], [0, c, s], [0, -s, c]]) @ frame
+    return frames
+
+
+@inlined
+def _between(frames: Array, row: float, which: int, axis: int) -> float:
+    below = min(int(row), len(frames) - 2)
+    first = frames[below, which, axis]
+    return float(first + (row - below) * (frames[below + 1, which, axis] - first))
+
+
+@kernel
+def _up_at(frames: Array, step_rad: float, rows: Array, cols: Array) -> Array:
+    """Past its ends the centre line goes on as a great circle."""
+    ups = np.empty((len(rows), 3))
+    for i in range(len(rows)):
+        row = min(rows[i], len(frames) - 1) if rows[i] > 0 else 0.0
+        beyond, aside = (rows[i] - row) * step_rad, cols[i] * step_rad
+        level = np.cos(aside)
+        shares = (level * np.cos(beyond), level * np.sin(beyond), np.sin(aside))
+        for axis in range(3):
+            ups[i, axis] = 0
+            for which in range(3):
+                ups[i, axis] += shares[which] * _between(frames, row, which, axis)
+    return ups
+
+
+@kernel
+def _locate(frames: Array, step_rad: float, ups: Array) -> Array:
+    places, local = np.empty((2, len(ups))), np.empty(3)
+    for i in range(len(ups)):
+        row = len(frames) / 2
+        for _ in range(3):
+            row = min(row, len(frames) - 1) if row > 0 else 0.0
+            for which in range(3):
+                local[which] = 0
+                for axis in range(3):
+                    local[which] += ups[i, axis] * _between(frames, row, which, axis)
+            row += np.arctan2(local[1], local[0]) / step_rad
+        places[0, i], places[1, i] = row, np.arcsin(local[2]) / step_rad
+    return places

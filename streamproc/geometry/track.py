@@ -103,11 +103,14 @@ class TrackGrid:
         lengths_km = np.diff(np.stack(distances_km, axis=1)[pixels])
         return Rays.of(camera.shape, pixels, stacked[pixels], lengths_km, self.first_row)
 
-    def map_coords(self, rows: Array, cols: Array) -> dict[str, Variable]:
+    def degrees(self, rows: Array, cols: Array) -> Array:
+        """Latitude and longitude of the centres of these cells."""
+        return np.array(earth.degrees_from_up(self.up_at(rows[:, None] + 0.5, cols[None, :] + 0.5)))
+
+    def map_coords(self, rows: Array, cols: Array, degrees: Array | None = None) -> dict[str, Variable]:
         """Coordinates of the centres of these cells."""
-        rows, cols = rows + 0.5, cols + 0.5
-        lat, lon = earth.degrees_from_up(self.up_at(rows[:, None], cols[None, :]))
-        across_km = (cols + self.first_col) * self.cell_km
+        lat, lon = self.degrees(rows, cols) if degrees is None else degrees
+        rows, across_km = rows + 0.5, (cols + 0.5 + self.first_col) * self.cell_km
         return {
             "along": variable("along", rows * self.cell_km, "km", "distance along the track"),
             "across": variable("across", across_km, "km", "distance right of the track"),

@@ -17,12 +17,13 @@ from streamproc.models.bands import BACKGROUND, band_of, in_order
 from streamproc.models.coarsen import stride_for, thinned
 from streamproc.models.coverage import Coverage
 from streamproc.models.model import Model, Progress
-from streamproc.models.swath import BandMap, swath_rows, without_background
+from streamproc.models.rolling import RollingMaps
+from streamproc.models.swath import BandMap, swath_rows
 from streamproc.models.track_settings import TrackSettings
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch, rectify
 from streamproc.solvers.measurement import Fit
-from streamproc.wire.gridded import Gridded, variable
+from streamproc.wire.gridded import Gridded, Variable, variable
 
 _ROWS_PER_MOVE = 32
 _ROWS_PER_SWATH = 32
@@ -90,6 +91,9 @@ class TrackedModel(Model):
     @abstractmethod
     def _band_map(self, band: str, start: int, stop: int) -> BandMap: ...
 
+    def _radiance(self, band: str, start: int, stop: int) -> Array:
+        return self._band_map(band, start, stop).radiance
+
     def warm_up(self) -> None:
         for view in following.rehearsal(self.config.volume):
             self.add(view, 1.0)
@@ -124,21 +128,29 @@ class TrackedModel(Model):
             return None
         start, stop = max(self.grid.first_row, 0), self._seen_stop_row
         band = next(iter(self.coverage))
-        maps = {
-            name: self._band_map(name, start, stop) for name in self.coverage if name in (band, BACKGROUND)
-        }
-        data = without_background(maps, self.settings)[band].radiance.astype(np.float32)
+        data = self._radiance(band, start, stop).astype(np.float32)
+        if band != BACKGROUND and BACKGROUND in self.coverage:
+            scale = self.settings.background_scale.get(band, 1.0)
+            data -= scale * np.nan_to_num(self._radiance(BACKGROUND, start, stop))
         main = variable(
             "along across", data, self.settings.radiance_units, "vertical column of the layer", band=band
         )
-        coords = self.grid.map_coords(np.arange(start, stop), np.arange(self.grid.cols))
-        return Gridded.of("radiance", main, coords=coords)
+        return Gridded.of("radiance", main, coords=self._map_coords(start, stop))
 
     def layer_profile(self) -> Array:
         """The share of the layer's column in each of the grid's layers."""
         width_km = max(self.settings.layer_fwhm_km, self.grid.layer_km)
         profile = 0.5 ** ((2 * (self.grid.altitudes_km - self.layer_km) / width_km) ** 2)
         return np.asarray(profile / profile.sum())
+
+    def _map_coords(self, start: int, stop: int) -> dict[str, Variable]:
+        """Rows never move once laid, so each is placed on the globe only once."""
+        rows, cols = np.arange(start, stop), np.arange(self.grid.cols)
+        self._degrees.move(self.grid.first_row, self.grid.rows)
+        degrees = self._degrees.view(start, stop)
+        new = np.isnan(degrees[0, :, 0])
+        degrees[:, new] = self.grid.degrees(rows[new], cols)
+        return self.grid.map_coords(rows, cols, degrees.copy())
 
     def _open(self, effort: float) -> Fit:
         views, self._waiting = self._waiting, []
@@ -149,6 +161,7 @@ class TrackedModel(Model):
         self._restarted, self._stretches = before is not None, self._stretches + 1
         self._seen_stop_row = self.next_row
         self.coverage = {band: Coverage(self.grid.cols) for band in self.coverage}
+        self._degrees = RollingMaps(2, self.grid.cols, np.float64, np.nan)
         self._windows.clear()
         self._opened()
         return [self._place(view, effort) for view in views][-1]
@@ -217,7 +230,7 @@ class TrackedModel(Model):
         count, total_s = np.sum([each.times(start, stop) for each in self.coverage.values()], axis=0)
         times_s = np.divide(total_s, count, out=np.full(stop - start, np.nan), where=count > 0)
         units, long_name = "seconds since 1970-01-01 00:00:00", "mean time of the row's views"
-        coords = self.grid.map_coords(np.arange(start, stop), np.arange(self.grid.cols))
+        coords = self._map_coords(start, stop)
         coords["time"] = variable(
             "along", times_s, units, long_name, standard_name="time", calendar="standard"
         )
@@ -233,8 +246,8 @@ class TrackedModel(Model):
             return None
         grid, band = self.grid, next(iter(self.coverage))
         stride = stride_for(grid.shape, max_voxels)
-        layer = self._band_map(band, grid.first_row, grid.first_row + grid.rows)
+        layer = self._radiance(band, grid.first_row, grid.first_row + grid.rows)
         per_km = thinned(self.layer_profile() / grid.layer_km, stride).astype(np.float32)
-        data = per_km[:, None, None] * np.nan_to_num(thinned(layer.radiance, stride)).astype(np.float32)
+        data = per_km[:, None, None] * np.nan_to_num(thinned(layer, stride)).astype(np.float32)
         main = variable(grid.dims, data, "km-1", "radiance per length", band=band)
         return Gridded.of("emission", main, coords=grid.coords(stride))

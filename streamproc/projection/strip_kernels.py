@@ -1,5 +1,7 @@
 """CPU kernels of the layer model. See `strip` for the problem."""
 
+import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -22,12 +24,24 @@ from streamproc.projection.strip import (
     white_noise,
 )
 
+_of_thread = threading.local()
+_ROWS_PER_BLOCK = 8
+
+
+def _zeros(shape: tuple[int, int, int]) -> Array:
+    """In memory that the thread keeps, because fresh pages cost as much as the factorisation."""
+    if len(getattr(_of_thread, "memory", ())) < math.prod(shape):
+        _of_thread.memory = np.empty(2 * math.prod(shape), np.float32)
+    zeros: Array = _of_thread.memory[: math.prod(shape)].reshape(shape)
+    zeros.fill(0)
+    return zeros
+
 
 def solve_strip(sight: Sight, prior: Prior, estimate: Array, seed: int) -> Step:
     """One reweighted least-squares step from `estimate[node, unknown, lane]`."""
     nodes, per_node, _ = estimate.shape
     size = nodes * per_node
-    matrix = np.zeros((size + size % 2, _reach(sight, per_node) + 1, LANES), np.float32)
+    matrix = _zeros((size + size % 2, _reach(sight, per_node) + 1, LANES))
     matrix[size:, -1] = 1
     sides = np.zeros((2, len(matrix), LANES), np.float32)
     _add_samples(sight, prior.scale, estimate, white_noise(), seed * 7919, matrix, sides[0], sides[1])
@@ -172,41 +186,55 @@ def _add_samples(
     side: Array,
     noise_side: Array,
 ) -> None:
-    spans, reach = sight.spans, matrix.shape[1] - 1
+    spans, reach, nodes = sight.spans, matrix.shape[1] - 1, len(estimate)
     at, share, lanes = _scratch(sight)
-    nodes, taps = len(estimate), len(at)
-    # Rows are the outer loop so that the part of the matrix being added to stays in cache.
-    for row in range(nodes * ROWS_PER_NODE):
+    # A few rows of every view at a time, so that the part of the matrix being added to stays in cache.
+    for block in range(0, nodes * ROWS_PER_NODE, _ROWS_PER_BLOCK):
         for view in range(len(spans)):
-            if not 0 <= row - spans[view, 1] < spans[view, 2]:
-                continue
-            tangent, along = _tangents(sight.eyes, view, row)
-            if not _taps(sight, view, row, tangent, nodes, at, share):
-                continue
-            sample = spans[view, 0] + row - spans[view, 1]
-            predicted, _, gain = _predict(sight, view, along, estimate, at, share, lanes)
-            residual, weight = _weighed(sight.samples, sample, scale, predicted)
-            pull = weight * residual
-            push = square_root(weight) * load(white, ((sample + offset) & (NOISE_SAMPLES - 1)) * LANES)
-
-            mixed = weight * gain
-            for a in range(taps):
-                own, row_at = splat(share[a]), ((at[a] + 1) * reach) * LANES
-                if a < LAYER_TAPS:
-                    accumulate(side, at[a] * LANES, own * pull)
-                    accumulate(noise_side, at[a] * LANES, own * push)
-                    product = own * weight
-                    for b in range(a + 1):
-                        accumulate(matrix, row_at + at[b] * LANES, product * splat(share[b]))
+            first_row = spans[view, 1]
+            for row in range(max(block, first_row), min(block + _ROWS_PER_BLOCK, first_row + spans[view, 2])):
+                tangent, along = _tangents(sight.eyes, view, row)
+                if not _taps(sight, view, row, tangent, nodes, at, share):
                     continue
-                accumulate(side, at[a] * LANES, own * gain * pull)
-                accumulate(noise_side, at[a] * LANES, own * gain * push)
-                product = own * mixed
-                for b in range(a + 1):
-                    if b == LAYER_TAPS:
-                        product = product * gain
-                    entry = (max(at[a], at[b]) + 1) * reach + min(at[a], at[b])
-                    accumulate(matrix, entry * LANES, product * splat(share[b]))
+                predicted, _, gain = _predict(sight, view, along, estimate, at, share, lanes)
+                residual, weight = _weighed(sight.samples, spans[view, 0] + row - first_row, scale, predicted)
+                noise = load(white, ((offset + view * 1021 + row) & (NOISE_SAMPLES - 1)) * LANES)
+                pull, push = weight * residual, square_root(weight) * noise
+                for a in range(LAYER_TAPS):
+                    accumulate(side, at[a] * LANES, splat(share[a]) * pull)
+                    accumulate(noise_side, at[a] * LANES, splat(share[a]) * push)
+                for a in range(LAYER_TAPS, len(at)):
+                    accumulate(side, at[a] * LANES, splat(share[a]) * gain * pull)
+                    accumulate(noise_side, at[a] * LANES, splat(share[a]) * gain * push)
+                _add_products(matrix, reach, at, share, weight, gain)
+
+
+@inlined
+def _add_products(matrix: Array, reach: int, at: Array, share: Array, weight: Any, gain: Any) -> None:
+    """The outer product of a sample's taps, in loops of fixed length that the compiler unrolls."""
+    for a in range(LAYER_TAPS):
+        own, row_at = splat(share[a]) * weight, (at[a] + 1) * reach
+        for b in range(LAYER_TAPS):
+            if b <= a:
+                accumulate(matrix, (row_at + at[b]) * LANES, own * splat(share[b]))
+    for a in range(LAYER_TAPS, len(at), 2):
+        i, j = at[a], at[a + 1]
+        first, second = splat(share[a]) * weight * gain, splat(share[a + 1]) * weight * gain
+        for b in range(LAYER_TAPS):
+            k, other = at[b], splat(share[b])
+            accumulate(matrix, _entry(i, k, reach), first * other)
+            accumulate(matrix, _entry(j, k, reach), second * other)
+        first, second = first * gain, second * gain
+        for b in range(LAYER_TAPS, a + 1):
+            k, other = at[b], splat(share[b])
+            accumulate(matrix, _entry(i, k, reach), first * other)
+            accumulate(matrix, _entry(j, k, reach), second * other)
+        accumulate(matrix, _entry(j, j, reach), second * splat(share[a + 1]))
+
+
+@inlined
+def _entry(i: int, j: int, reach: int) -> int:
+    return (max(i * reach + j, j * reach + i) + reach) * LANES
 
 
 @kernel

@@ -6,9 +6,11 @@ import erfa
 import numpy as np
 from scipy.spatial.transform import Rotation
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec
+from sgp4.io import verify_checksum
 
 from streamproc.arrays import Array
 from streamproc.errors import InputError
+from streamproc.textfile import read_text
 from streamproc_sim.airglow.settings import OrbitSettings
 
 _WGS84 = 1
@@ -88,11 +90,12 @@ def _circular(settings: OrbitSettings, seed: int) -> Satrec:
 
 
 def _read_tle(path: Path) -> Satrec:
-    try:
-        lines = [line.strip() for line in path.read_text(encoding="utf-8-sig").splitlines()]
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
+    lines = [line.strip() for line in read_text(path).splitlines()]
     pair = [next((line for line in lines if line.startswith(number)), "") for number in ("1 ", "2 ")]
     if min(map(len, pair)) < 68:
         raise InputError(f"{path} has no element set: two lines of 69 characters that begin with 1 and 2")
+    try:
+        verify_checksum(*pair)
+    except ValueError:
+        raise InputError(f"{path}: the element set fails its checksum") from None
     return Satrec.twoline2rv(*pair)

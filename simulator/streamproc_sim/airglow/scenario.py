@@ -27,6 +27,9 @@ _MOUNTS_DEG = {
 _LATTICE_NODES = 33
 _ALTITUDE_SAMPLES = 4
 _SIGMAS_PER_FWHM = 2.3548
+_LAMP_E = 30_000.0
+# Darks and flats must not share their noise with the sky.
+_NOISE_STEPS = {"sky": 0, "dark": 2**40, "flat": 2**41}
 
 
 class Airglow(Scenario):
@@ -40,6 +43,8 @@ class Airglow(Scenario):
     def __init__(self, config: Config, seed: int) -> None:
         super().__init__(config, seed)
         settings = self.settings
+        if settings.target != "sky":
+            self.pass_id += f"-{settings.target}"
         self.frames_per_step = len(settings.bands)
         self.level_e_s = signal_e_s(settings.detector)
         self.orbit = Orbit(settings.orbit, seed, settings.layer_km)
@@ -123,9 +128,14 @@ class Airglow(Scenario):
 
     def _frame(self, band: str, step: int) -> Frame:
         settings, detector = self.settings.detector, self.detectors[band]
-        time_s, light_e_s = step * settings.period_s, self.render(band, step)
+        time_s, exposure_s, target = step * settings.period_s, settings.exposure_s, self.settings.target
+        if target == "sky":
+            light_e_s = self.render(band, step)
+        else:
+            light_e_s = np.full((settings.pixels,) * 2, _LAMP_E / exposure_s * (target == "flat"))
+            exposure_s *= step % 3 if target == "dark" else 1
         if settings.raw:
-            image, reset = detector.read(light_e_s, time_s, settings.exposure_s, step)
+            image, reset = detector.read(light_e_s, time_s, exposure_s, step + _NOISE_STEPS[target])
         else:
             image, reset = detector.radiance(light_e_s, step), None
         R, position_m = self._pose(band, step, time_s)
@@ -136,7 +146,7 @@ class Airglow(Scenario):
             sensor=band,
             seq=step,
             time_ns=self.orbit.start_ns + round(time_s * 1e9),
-            exposure_s=settings.exposure_s,
+            exposure_s=exposure_s,
             band=band,
             camera=PinholeCamera(K=K, R=R.tolist(), position=position_m.tolist()),
             image=image,

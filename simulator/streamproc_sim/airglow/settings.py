@@ -72,6 +72,7 @@ class DetectorSettings(Section):
 
 class AirglowSettings(Section):
     bands: tuple[Band, ...] = Field(("p12", "p14", "q", "background"), min_length=1)
+    target: Literal["sky", "dark", "flat"] = "sky"
     layer_km: float = Field(87.0, ge=60, le=120)
     layer_fwhm_km: PositiveFloat = 9.0
     temperature_k: PositiveFloat = 195.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
-from streamproc.jit import map_threads
+from streamproc.jit import kernel, map_threads
 from streamproc.models.layers.window import Atmosphere, Window
 from streamproc.models.rolling import RollingMaps
 from streamproc.projection.rectify import Patch
@@ -68,9 +68,9 @@ class Band:
         start -= start % ROWS_PER_NODE
         frozen_rows = final_row - start if final_row > 0 else 0
         map_threads(lambda strip: self._solve(strip, start, frozen_rows, atmosphere), strips)
-        newest = self.window.views[-1]
-        self.fitted_rows[0, strips] = newest.first_row
-        self.fitted_rows[1, strips] = max(view.stop_row for view in self.window.views)
+        views = self.window.views
+        self.fitted_rows[0, strips] = views["first_row"][-1]
+        self.fitted_rows[1, strips] = (views["first_row"] + views["rows"]).max()
 
     def predict(self, patch: Patch, atmosphere: Atmosphere) -> Array:
         """What the estimate makes of the newest view."""
@@ -126,11 +126,22 @@ class Band:
 
     def _unknowns(self, start: int, cols: slice) -> Array:
         """[strip, node, unknown, lane] from `start` on. What was never solved for is at its mean."""
-        maps = self.maps.data[:, start - self.maps.first_row :, cols]
-        nodes, strips = maps.shape[1] // ROWS_PER_NODE, maps.shape[2] // LANES
-        unknowns = np.empty((strips, nodes, ROWS_PER_NODE + len(maps) - 1, LANES), np.float32)
-        unknowns[:, :, :ROWS_PER_NODE] = maps[0].reshape(nodes, -1, strips, LANES).transpose(2, 0, 1, 3)
-        sheets = maps[1:, ::ROWS_PER_NODE].reshape(-1, nodes, strips, LANES)
-        unknowns[:, :, ROWS_PER_NODE:] = sheets.transpose(2, 1, 0, 3)
-        np.copyto(unknowns, self._means(), where=np.isnan(unknowns))
-        return unknowns
+        first, stop, _ = cols.indices(self.grid.cols)
+        return _gathered(
+            self.maps.data, start - self.maps.first_row, first, (stop - first) // LANES, self._means()[:, 0]
+        )
+
+
+@kernel
+def _gathered(maps: Array, first_row: int, first_col: int, strips: int, means: Array) -> Array:
+    nodes = (maps.shape[1] - first_row) // ROWS_PER_NODE
+    unknowns = np.empty((strips, nodes, len(means), LANES), np.float32)
+    for node in range(nodes):
+        for which, mean in enumerate(means):
+            sheet = max(which - ROWS_PER_NODE + 1, 0)
+            line = maps[sheet, first_row + node * ROWS_PER_NODE + (0 if sheet else which), first_col:]
+            for strip in range(strips):
+                for lane in range(LANES):
+                    value = line[strip * LANES + lane]
+                    unknowns[strip, node, which, lane] = mean if np.isnan(value) else value
+    return unknowns

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.models.bands import BACKGROUND, in_order
-from streamproc.models.layers import learning, placing
+from streamproc.models.layers import learning
 from streamproc.models.layers.band import Band
+from streamproc.models.layers.placing import Placing
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.model import Progress
 from streamproc.models.swath import BandMap
@@ -59,7 +61,7 @@ class Layers(TrackedModel):
             band.move()
 
     def _forget(self, band: str, index: int) -> None:
-        del self._bands[band].window.views[index]
+        self._bands[band].window.forget(index)
 
     def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
         if band not in self._bands:
@@ -84,14 +86,14 @@ class Layers(TrackedModel):
     def _before_retiring(self, stop: int) -> None:
         """Under light effort some strips may not have been solved since these rows were last seen."""
         for band in self._bands.values():
-            if band.window.views:
-                needed = min(stop, band.window.views[-1].first_row)
+            if band.window:
+                needed = min(stop, band.window.views["first_row"][-1])
                 stale = [s for s in band.window.strips() if band.fitted_rows[0, s] < needed]
                 band.solve(stale, self.next_row, self.atmosphere)
 
     def _settle(self, progress: Progress) -> None:
         for name, band in self._bands.items():
-            for sweep in range(_MAX_LEARNING_SWEEPS if band.window.views else 0):
+            for sweep in range(_MAX_LEARNING_SWEEPS if band.window else 0):
                 progress(f"settling {name}")
                 before = self.atmosphere
                 band.solve(band.window.strips(), self.next_row, before)
@@ -106,7 +108,7 @@ class Layers(TrackedModel):
         band, before = self._bands[name], self.atmosphere
         band.levels = learning.levels(band, self.coverage[name], before.lambertian, self._newest[name])
         band.guides = self._guides(name)
-        taught, band.teaches = band.teaches, band is next(b for b in self._bands.values() if b.window.views)
+        taught, band.teaches = band.teaches, band is next(b for b in self._bands.values() if b.window)
         if taught and band.teaches:
             layer_km, lambertian = before.layer_km, before.lambertian
             if self.settings.estimate_layer_km:
@@ -134,4 +136,16 @@ class Layers(TrackedModel):
         coverage = self.coverage[band]
         if band not in self._bands:
             return BandMap(*coverage.mean(start, stop), coverage.views(start, stop))
-        return placing.band_map(self._bands[band], coverage, self.atmosphere, start, stop)
+        return self._placing(band, start, stop).band_map()
+
+    def _radiance(self, band: str, start: int, stop: int) -> Array:
+        return (
+            self._placing(band, start, stop).radiance()
+            if band in self._bands
+            else super()._radiance(band, start, stop)
+        )
+
+    def _placing(self, band: str, start: int, stop: int) -> Placing:
+        return Placing(
+            self._bands[band], self.coverage[band], self.atmosphere, self.settings.destripe_km, start, stop
+        )

@@ -1,70 +1,99 @@
-"""From the columns of the rectified views to true places across the track."""
+"""From a band's solution, in the columns of the rectified views, to finished rows in their true places."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from streamproc.arrays import Array
+from streamproc.jit import kernel
 from streamproc.models.coverage import Coverage
 from streamproc.models.layers.band import Band
+from streamproc.models.layers.stripes import stripe_margin_rows, without_stripes
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.swath import BandMap
 from streamproc.projection.fan import stretch
 from streamproc.projection.strip import ROWS_PER_NODE
 
-_NOISE_WINDOW = (33, 9)
+_NOISE_WINDOW = (33, 17)
 
 
-def layer_map(band: Band, coverage: Coverage, start: int, stop: int) -> Array:
-    """The layer, NaN where unseen. Cells that no solve has reached yet show the mean of their views."""
-    mean, _ = coverage.mean(start, stop)
-    solved = band.solved(start, stop)
-    return np.where(solved & np.isfinite(mean), band.maps.read(start, stop)[0], mean - band.levels.below)
+@dataclass(frozen=True)
+class Placing:
+    band: Band
+    coverage: Coverage
+    atmosphere: Atmosphere
+    destripe_km: float
+    start: int
+    stop: int
+
+    def radiance(self) -> Array:
+        """The layer, NaN where unseen. Cells that no solve has reached yet show the mean of their views."""
+        band, (low, high) = self.band, self._wider()
+        mean = self.coverage.mean(low, high)[0]
+        solved = band.solved(low, high) & np.isfinite(mean)
+        layer = self._destriped(np.where(solved, band.maps.read(low, high)[0], np.nan))
+        return self._placed(
+            np.where(np.isnan(layer), mean - band.levels.below, layer)[self.start - low : self.stop - low]
+        )
+
+    def band_map(self) -> BandMap:
+        views = self._placed(self.coverage.views(self.start, self.stop), cubic=False)
+        return BandMap(self.radiance(), self._variance(), views, self._reflected())
+
+    def _variance(self) -> Array:
+        """The solve's response to white noise says how far it raises the variance of a plain mean."""
+        low, high = self._wider()
+        plain = self.coverage.mean(low, high)[1]
+        noise = np.where(
+            self.band.solved(low, high) & np.isfinite(plain), self.band.noise.read(low, high)[0], np.nan
+        )
+        plain = self._placed(plain, cubic=False)
+        ratio = self._placed(self._destriped(noise)) ** 2 / plain
+        known = np.isfinite(ratio)
+        total, count = (
+            ndimage.uniform_filter(each, _NOISE_WINDOW)
+            for each in (np.where(known, ratio, 0), known.astype(np.float32))
+        )
+        variance = plain * np.where(count > 0.05, np.maximum(total, 0) / np.maximum(count, 0.05), 1)
+        return np.asarray(variance[self.start - low : self.stop - low])
+
+    def _reflected(self) -> Array:
+        first = self.start - self.start % ROWS_PER_NODE
+        below = self.band.maps.read(first, self.stop + 2 * ROWS_PER_NODE)[1:, ::ROWS_PER_NODE].sum(axis=0)
+        rows = np.stack([below[:-1], (below[:-1] + below[1:]) / 2], axis=1).reshape(-1, below.shape[1])
+        return self._placed(
+            rows[self.start - first : self.stop - first], float(np.mean(self.atmosphere.sheets_km))
+        )
+
+    def _wider(self) -> tuple[int, int]:
+        margin = max(stripe_margin_rows(self.band.grid.cell_km), _NOISE_WINDOW[0] // 2)
+        return self.start - margin, self.stop + margin
+
+    def _destriped(self, image: Array) -> Array:
+        return without_stripes(image, self.band.grid.cell_km, self.destripe_km)
+
+    def _placed(self, image: Array, height_km: float | None = None, cubic: bool = True) -> Array:
+        """A map that lies at this height, or else the layer's, moved across the track to where it belongs."""
+        if not self.band.window:
+            return image
+        eye_col, eye_km = self.band.window.eye_over((self.start + self.stop) / 2)
+        cols, height = np.arange(image.shape[1]), np.array(height_km or self.atmosphere.layer_km)
+        offsets = cols + 0.5 - eye_col
+        true_offsets = offsets * stretch(self.band.grid, eye_km, np.abs(offsets), height)
+        source = np.clip(cols + np.interp(offsets, true_offsets, offsets - true_offsets), 0, cols[-1])
+        return _resampled(np.ascontiguousarray(image, np.float32), source if cubic else np.rint(source))
 
 
-def placed(
-    band: Band, atmosphere: Atmosphere, image: Array, start: int, height_km: float, cubic: bool = True
-) -> Array:
-    """Rows of a map that lies at this height, moved across the track to where they belong."""
-    rows, cols = image.shape
-    if not band.window.views:
-        return image
-    eye_cols, eye_km = band.window.eye_over(np.arange(start, start + rows) + 0.5)
-    offsets = np.arange(cols) + 0.5 - eye_cols.mean()
-    true_offsets = offsets * stretch(band.grid, eye_km, np.abs(offsets), np.array(height_km))
-    moves = np.interp(offsets, true_offsets, offsets - true_offsets)
-    source = np.clip(np.arange(cols) + moves, 0, cols - 1)
-    left = source.astype(int)
-    t, nearest = (source - left).astype(np.float32), image[:, np.rint(source).astype(int)]
-    if not cubic:
-        return nearest
-    a, b, c, d = (image[:, np.clip(left + shift, 0, cols - 1)] for shift in (-1, 0, 1, 2))
-    catmull_rom = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
-    return np.where(np.isnan(catmull_rom), nearest, catmull_rom)
-
-
-def band_map(band: Band, coverage: Coverage, atmosphere: Atmosphere, start: int, stop: int) -> BandMap:
-    def at_layer(image: Array, first_row: int = start, cubic: bool = True) -> Array:
-        return placed(band, atmosphere, image, first_row, atmosphere.layer_km, cubic)
-
-    # The solve's response to white noise gives how much it raises or lowers the variance of a plain mean.
-    margin = _NOISE_WINDOW[0] // 2
-    low, high = start - margin, stop + margin
-    plain = at_layer(coverage.mean(low, high)[1], low, cubic=False)
-    noise = at_layer(band.noise.read(low, high)[0], low)
-    known = np.isfinite(plain) & (noise != 0)
-    total, count = (
-        ndimage.uniform_filter(each, _NOISE_WINDOW)
-        for each in (np.where(known, noise**2 / plain, 0), known * 1.0)
-    )
-    variance = plain * np.where(count > 0.05, np.maximum(total, 0) / np.maximum(count, 0.05), 1)
-
-    first = start - start % ROWS_PER_NODE
-    sheets = band.maps.read(first, stop + 2 * ROWS_PER_NODE)[1:, ::ROWS_PER_NODE]
-    between = np.stack([sheets[:, :-1], (sheets[:, :-1] + sheets[:, 1:]) / 2], axis=2)
-    below = between.sum(axis=0).reshape(-1, band.grid.cols)[start - first : stop - first]
-    return BandMap(
-        at_layer(layer_map(band, coverage, start, stop)),
-        variance[margin:-margin],
-        at_layer(coverage.views(start, stop), cubic=False),
-        placed(band, atmosphere, below, start, float(np.mean(atmosphere.sheets_km))),
-    )
+@kernel
+def _resampled(image: Array, source: Array) -> Array:
+    """Catmull-Rom along each row, and the nearest value beside a gap."""
+    out, last = np.empty_like(image), image.shape[1] - 1
+    for row, line in enumerate(image):
+        for col, place in enumerate(source):
+            left = int(place)
+            t, a, b = np.float32(place - left), line[max(left - 1, 0)], line[left]
+            c, d = line[min(left + 1, last)], line[min(left + 2, last)]
+            value = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+            out[row, col] = (b if t < 0.5 else c) if np.isnan(value) else value
+    return out

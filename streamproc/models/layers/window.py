@@ -12,6 +12,8 @@ from streamproc.projection.simd import LANES
 from streamproc.projection.strip import Sight
 
 _SMEAR_BASELINE_VIEWS = 8
+_MIN_SLOTS = 160
+_HEADROOM = 1.1
 
 
 @dataclass(frozen=True)
@@ -24,89 +26,85 @@ class Atmosphere:
     lambertian: float
 
 
-@dataclass(frozen=True, eq=False)
-class _Stored:
-    """`samples[strip, row]` is eight values and eight weights. `eye` is a row of `Sight.eyes`."""
-
-    samples: Array
-    first_strip: int
-    first_row: int
-    eye: tuple[float, float, float, float, float]
-    eye_km: float
-    centre_row: float
-    time_s: float
-
-    @property
-    def stop_row(self) -> int:
-        return self.first_row + int(self.samples.shape[1])
+_VIEW = np.dtype(
+    [(name, np.int64) for name in ("slot", "first_strip", "strips", "first_row", "rows")]
+    + [(name, np.float64) for name in ("eye_km", "centre_row", "time_s")]
+    + [("eye", np.float64, 5)]
+)
 
 
 class Window:
+    """`views` has a record for each view, oldest first, whose `eye` is a row of `Sight.eyes`.
+
+    A view's samples lie strip after strip in one slot of a pool, so that a solve copies none.
+    """
+
     def __init__(self, grid: TrackGrid) -> None:
         self._grid = grid
-        self.views: list[_Stored] = []
+        self._pool = np.empty((0, 0, 2 * LANES), np.float32)
+        self.views = np.empty(0, _VIEW)
+
+    def __len__(self) -> int:
+        return len(self.views)
 
     def add(self, patch: Patch, time_s: float, exposure_s: float) -> None:
-        rows, grid = len(patch.column), self._grid
-        samples = np.concatenate(
-            [each.reshape(rows, -1, LANES) for each in (patch.column, patch.weight)], axis=2
-        )
+        grid, (rows, cols), smear = self._grid, patch.column.shape, 0.0
         # The wire gives no velocity, so the smear comes from how the footprint has been moving.
-        earlier = self.views[-_SMEAR_BASELINE_VIEWS:][:1]
-        elapsed_s = time_s - earlier[0].time_s if earlier else 0.0
-        smear = (patch.centre_row - earlier[0].centre_row) * exposure_s / elapsed_s if elapsed_s > 0 else 0.0
+        for earlier in self.views[-_SMEAR_BASELINE_VIEWS:][:1]:
+            if time_s > earlier["time_s"]:
+                smear = (patch.centre_row - earlier["centre_row"]) * exposure_s / (time_s - earlier["time_s"])
         curvature = (patch.eye_km - grid.settings.reference_km) / (MEAN_RADIUS_M / 1e3 + patch.eye_km)
         eye = (patch.eye_row, patch.eye_col, grid.spine.step_rad / curvature, curvature, smear**2 / 12)
-        by_strip = np.ascontiguousarray(samples.transpose(1, 0, 2))
-        self.views.append(
-            _Stored(
-                by_strip,
-                patch.first_col // LANES,
-                patch.first_row,
-                eye,
-                patch.eye_km,
-                patch.centre_row,
-                time_s,
-            )
+        strips = cols // LANES
+        slot = self._free_slot(strips * rows)
+        samples = self._pool[slot, : strips * rows].reshape(strips, rows, 2, LANES)
+        for index, image in enumerate((patch.column, patch.weight)):
+            samples[:, :, index] = image.reshape(rows, strips, LANES).transpose(1, 0, 2)
+        place = (slot, patch.first_col // LANES, strips, patch.first_row, rows)
+        self.views = np.append(
+            self.views, np.array((*place, patch.eye_km, patch.centre_row, time_s, eye), _VIEW)
         )
+
+    def forget(self, index: int) -> None:
+        self.views = np.delete(self.views, index)
 
     def strips(self) -> range:
         """Those that some view has seen."""
-        firsts, stops = zip(
-            *((v.first_strip, v.first_strip + len(v.samples)) for v in self.views), strict=True
-        )
-        return range(min(firsts), max(stops))
+        firsts = self.views["first_strip"]
+        return range(firsts.min(), (firsts + self.views["strips"]).max())
 
     def sight(
         self, strip: int, first_row: int, atmosphere: Atmosphere, newest_only: bool = False
     ) -> Sight | None:
         """The strip's samples from `first_row` on, or None if there are none."""
-        pieces, starts, eyes = [], [], []
-        for view in self.views[-1:] if newest_only else self.views:
-            skipped = max(first_row - view.first_row, 0)
-            if 0 <= strip - view.first_strip < len(view.samples) and skipped < view.samples.shape[1]:
-                pieces.append(view.samples[strip - view.first_strip, skipped:])
-                starts.append(view.first_row + skipped - first_row)
-                eyes.append(view.eye)
-        if not pieces:
+        views = self.views[-1:] if newest_only else self.views
+        index, skipped = strip - views["first_strip"], np.maximum(first_row - views["first_row"], 0)
+        seen = (index >= 0) & (index < views["strips"]) & (skipped < views["rows"])
+        if not seen.any():
             return None
-        counts = np.array([len(piece) for piece in pieces])
-        spans = np.column_stack([np.cumsum(counts) - counts, starts, counts])
-        relative_eyes = np.array(eyes) - [first_row, strip * LANES, 0, 0, 0]
+        firsts = views["slot"] * self._pool.shape[1] + index * views["rows"] + skipped
+        spans = np.column_stack([firsts, views["first_row"] + skipped - first_row, views["rows"] - skipped])
+        eyes = views["eye"][seen] - [first_row, strip * LANES, 0, 0, 0]
         thickness = atmosphere.layer_sigma_km / self._grid.cell_km
-        return Sight(
-            np.concatenate(pieces),
-            spans,
-            relative_eyes,
-            self.drops(atmosphere),
-            thickness,
-            atmosphere.lambertian,
-        )
+        samples = self._pool.reshape(-1, 2 * LANES)
+        return Sight(samples, spans[seen], eyes, self.drops(atmosphere), thickness, atmosphere.lambertian)
 
-    def eye_over(self, rows: Array) -> tuple[Array, float]:
-        """The camera's column as it passed these rows, and its altitude in kilometres."""
-        eye_rows, eye_cols, eye_km = np.array(sorted((*view.eye[:2], view.eye_km) for view in self.views)).T
-        return np.interp(rows, eye_rows, eye_cols), float(np.interp(rows.mean(), eye_rows, eye_km))
+    def eye_over(self, row: float) -> tuple[float, float]:
+        """The camera's column as it passed a row, and its altitude in kilometres."""
+        nearest = self.views[np.abs(self.views["eye"][:, 0] - row).argmin()]
+        return float(nearest["eye"][1]), float(nearest["eye_km"])
+
+    def _free_slot(self, samples: int) -> int:
+        slots, room = self._pool.shape[:2]
+        if len(self) == slots or samples > room:
+            # Pages of the pool take no memory until they are written to.
+            old, used = self._pool, self.views["slot"]
+            size = (max(2 * len(self), _MIN_SLOTS), max(room, int(samples * _HEADROOM)), 2 * LANES)
+            self._pool = np.empty(size, np.float32)
+            for slot, before in enumerate(used):
+                self._pool[slot, :room] = old[before]
+            self.views["slot"] = np.arange(len(self))
+        return min(set(range(len(self) + 1)) - set(self.views["slot"].tolist()))
 
     def drops(self, atmosphere: Atmosphere) -> Array:
         """Depths below the reference altitude in cells, allowing for cells being narrower lower down."""
