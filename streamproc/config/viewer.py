@@ -1,6 +1,6 @@
 """`[viewer]`: the HTTP server."""
 
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from streamproc.config.section import Section
 
@@ -10,3 +10,4 @@ class ViewerConfig(Section):
     host: str = Field("127.0.0.1", min_length=1)
     port: int = Field(8750, ge=0, le=65535)
     allowed_hosts: tuple[str, ...] = ()
+    stale_after_s: PositiveFloat = 5.0

@@ -1,0 +1,68 @@
+"""The live page's routes. The page asks at its own pace, so a slow one holds nothing up."""
+
+import asyncio
+import math
+import time
+from pathlib import Path
+
+from aiohttp import web
+from pydantic_core import to_json
+
+from streamproc.config.root import Config
+from streamproc.daemon.web.board import Board, LatestFrame
+from streamproc.daemon.web.pictures import packed
+
+_PAGE = Path(__file__).parent / "page"
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_WATCHED_S = 3.0
+_POLL_S = 0.05
+
+
+class Viewer:
+    """`once` tells the page that the daemon is meant to exit after this pass."""
+
+    def __init__(self, config: Config, latest_frame: LatestFrame, once: bool = False) -> None:
+        self.board = Board(config, latest_frame)
+        self._about = {"once": once, "daemon_id": str(time.time_ns())}
+        self._files = {path.name: path for path in _PAGE.iterdir() if path.suffix in _TYPES}
+        self._asked_s = -math.inf
+        self._drawn_revision = ""
+        # However many pages are open, they take at most one thread from the solver.
+        self._packing = asyncio.Lock()
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/", self._file),
+            web.get("/page/{name}", self._file),
+            web.get("/page/data/state", self._state),
+            web.get("/page/data/{name:.+}", self._picture),
+        ]
+
+    @property
+    def watched(self) -> bool:
+        return time.monotonic() - self._asked_s < _WATCHED_S
+
+    async def let_page_catch_up(self) -> None:
+        """Before the server stops, give an open page a moment to fetch the last results."""
+        deadline_s = time.monotonic() + _WATCHED_S
+        while self.watched and time.monotonic() < deadline_s:
+            if self._drawn_revision == str(self.board.revision):
+                return
+            await asyncio.sleep(_POLL_S)
+
+    async def _file(self, request: web.Request) -> web.Response:
+        if (path := self._files.get(request.match_info.get("name", "index.html"))) is None:
+            raise web.HTTPNotFound
+        return web.Response(body=path.read_bytes(), content_type=_TYPES[path.suffix], charset="utf-8")
+
+    async def _state(self, request: web.Request) -> web.Response:
+        self._asked_s, self._drawn_revision = time.monotonic(), request.query.get("drawn", "")
+        body = to_json(self.board.state() | self._about, inf_nan_mode="null")
+        return web.Response(body=body, content_type="application/json")
+
+    async def _picture(self, request: web.Request) -> web.Response:
+        async with self._packing:
+            if (newest := self.board.pictures.get(request.match_info["name"])) is None:
+                raise web.HTTPNotFound
+            body = await asyncio.to_thread(packed, newest[1])
+        return web.Response(body=body, content_type="application/octet-stream")
