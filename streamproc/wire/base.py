@@ -1,11 +1,15 @@
 """What all messages share."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StringConstraints, WithJsonSchema
 
 from streamproc.arrays import Array
+from streamproc.wire.tabular import dataset_of
+
+if TYPE_CHECKING:
+    import xarray
 
 Name = Annotated[str, StringConstraints(strict=True, pattern=r"^[A-Za-z0-9][A-Za-z0-9_.\-]{0,63}$")]
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
@@ -53,7 +57,15 @@ class Message(Record):
     kind: str
 
 
-class PassMessage(Message):
+class Result(Message):
+    """What a daemon publishes."""
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Numbers become variables, lists of records become dimensions, and text becomes attributes."""
+        return dataset_of(self.model_dump(exclude_none=True, exclude={"v"}))
+
+
+class PassMessage(Result):
     """A result that belongs to a pass."""
 
     pass_id: Name

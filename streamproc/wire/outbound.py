@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from streamproc.wire.base import Message, Name, PassMessage, Record
+from streamproc.wire.base import Name, PassMessage, Record, Result
 from streamproc.wire.detection import Detection
 from streamproc.wire.gridded import Gridded
 
@@ -20,7 +20,7 @@ class Counts(Record):
     lost: int = 0
 
 
-class Status(Message):
+class Status(Result):
     """The heartbeat, every second."""
 
     kind: Literal["status"] = "status"
@@ -88,7 +88,7 @@ class Summary(PassMessage):
     truth: dict[str, Any] | None = None
 
 
-OUTBOUND: dict[str, type[Message]] = {
+OUTBOUND: dict[str, type[Result]] = {
     "status": Status,
     "metrics": Metrics,
     "slice": Slice,

@@ -1,0 +1,7 @@
+"""The types of what a `Subscriber` yields and a `Processor` returns. Each has `to_xarray()`."""
+
+from streamproc.wire.base import Result
+from streamproc.wire.detection import Detection
+from streamproc.wire.outbound import Metrics, Slice, Status, Summary, Swath, Volume
+
+__all__ = ["Detection", "Metrics", "Result", "Slice", "Status", "Summary", "Swath", "Volume"]

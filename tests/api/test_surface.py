@@ -1,0 +1,74 @@
+"""The public names and signatures. They may grow, but what stands here must keep working."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import streamproc
+from streamproc import extend, results
+
+SIGNATURES = {
+    "Sender": "(endpoint='tcp://127.0.0.1:5555', *, pass_id=None, wait_s=60.0)",
+    "Sender.send": (
+        "(self, image, camera, *, exposure_s, time_ns=None, sensor='camera', calibrated=False, **fields)"
+    ),
+    "Sender.end_pass": "(self, next_pass_id=None)",
+    "Sender.close": "(self)",
+    "Subscriber": (
+        "(endpoint='tcp://127.0.0.1:5556', *, topics=None, timeout_s=None, key=None, daemon_key=None)"
+    ),
+    "Subscriber.receive": "(self)",
+    "Subscriber.receive_async": "(self)",
+    "Subscriber.close": "(self)",
+    "Processor.process": "(self, message)",
+    "Processor.close": "(self)",
+    "load_config": "(source=None, overrides=())",
+    "extend.Model": "(config, backend, rolling=True)",
+    "extend.Model.add": "(self, view, effort)",
+    "extend.Model.volume": "(self, max_voxels=None)",
+    "extend.Model.slice": "(self)",
+    "extend.Model.finish": "(self, progress)",
+    "extend.Fit.of": "(images)",
+    "extend.Gridded.of": "(name, main, **rest)",
+    "extend.variable": "(dims, data, units, long_name, **attrs)",
+}
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        (streamproc, "End Frame InputError Processor Sender Subscriber __version__ load_config"),
+        (results, "Detection Metrics Result Slice Status Summary Swath Volume"),
+        (extend, "Fit Gridded Model Section View variable"),
+    ],
+)
+def test_names(module, names):
+    assert " ".join(module.__all__) == names
+    assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
+
+
+@pytest.mark.parametrize(("path", "expected"), SIGNATURES.items())
+def test_signatures(path, expected):
+    target = streamproc
+    for name in path.split("."):
+        target = getattr(target, name)
+    bare = [each.replace(annotation=each.empty) for each in inspect.signature(target).parameters.values()]
+    assert str(inspect.Signature(bare)) == expected
+
+
+def test_a_processor_needs_only_its_configuration():
+    inspect.signature(streamproc.Processor).bind(config=None)
+    inspect.signature(streamproc.Processor).bind(None, rolling=False)
+
+
+def test_a_model_needs_only_three_methods():
+    assert extend.Model.__abstractmethods__ == {"add", "slice", "volume"}
+
+
+def test_the_sender_and_the_subscriber_import_nothing_heavy():
+    script = "import sys; from streamproc import Sender, Subscriber, results; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "zmq" in loaded
+    assert not {"numba", "llvmlite", "scipy", "xarray", "aiohttp", "matplotlib"} & set(loaded)
