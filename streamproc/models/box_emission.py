@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.geometry.box import BoxGrid
@@ -42,6 +43,13 @@ class BoxEmission(Model):
             # Views that have left the window live on only in the rolling volume, so that is kept.
             fits = [each.solve(progress, band not in self._overflowed) for band, each in self._bands.items()]
             self.cycles = fits[0] if fits else []
+
+    def predict(self, view: View) -> Array:
+        emission = self._bands.get(band_of(view))
+        if emission is None or emission.volume is None:
+            return np.zeros_like(view.radiance)
+        projector = emission.projector
+        return self.backend.download(projector.forward(emission.volume, [projector.plan(view.camera)])[0])
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         return volume_product(self.grid, self._bands, max_voxels)

@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
+from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.config.section import Section
+from streamproc.errors import InputError
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
@@ -59,6 +61,10 @@ class Model(ABC):
     @abstractmethod
     def slice(self) -> Gridded | None:
         """The most telling 2D picture of the estimate."""
+
+    def predict(self, view: View) -> Array:
+        """The radiance that the estimate expects in a view, for cross-validation."""
+        raise InputError(f"solver.method {self.config.solver.method!r} cannot predict a view in this volume")
 
     def take_swath(self) -> list[Gridded]:
         """Rows of the map that have become final since the last call."""

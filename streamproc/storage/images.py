@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,23 @@ def read_image(path: Path) -> Image:
     except Exception as error:  # every decoder has exceptions of its own for a damaged file
         cause = error if isinstance(error, InputError) else f"it is damaged or not an image ({error})"
         raise InputError(f"cannot read {path}: {cause}") from error
+
+
+def read_layout(path: Path) -> tuple[tuple[int, int], bool]:
+    """The shape of an image and whether it is in colour, from the header alone where that is easy."""
+    import PIL.Image
+
+    quiet = suppress(OSError, ValueError, PIL.Image.DecompressionBombError)
+    with (
+        quiet,
+        warnings.catch_warnings(action="ignore"),
+        PIL.Image.open(path, formats=("PNG", "JPEG")) as image,
+    ):
+        # Pillow calls 16-bit grey with alpha RGBA.
+        if "LA" not in str(image.tile):
+            return (image.height, image.width), image.mode in ("P", "RGB", "RGBA", "CMYK", "YCbCr")
+    shape = read_image(path).pixels.shape
+    return (shape[0], shape[1]), len(shape) == 3
 
 
 def _split(samples: Array, premultiplied: bool = False, header: Mapping[str, Any] | None = None) -> Image:

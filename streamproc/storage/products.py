@@ -42,16 +42,20 @@ class ProductWriter:
             self._writing.remove(result.pass_id)
 
     def _folder(self, pass_id: str) -> Path:
-        """Results of an earlier pass with the same id move aside, to a name that no pass can have."""
         folder = self.out / pass_id
         if pass_id not in self._writing:
-            if folder.exists():
-                aside = next(p for n in count(1) if not (p := self.out / f"{pass_id}~{n}").exists())
-                folder.rename(aside)
-                log.warning("earlier results moved aside", pass_id=pass_id, to=str(aside))
+            move_aside(folder)
             folder.mkdir(parents=True)
             self._writing.add(pass_id)
         return folder
+
+
+def move_aside(folder: Path) -> None:
+    """Results of an earlier pass with the same id move aside, to a name that no pass can have."""
+    if folder.exists():
+        aside = next(p for n in count(1) if not (p := folder.with_name(f"{folder.name}~{n}")).exists())
+        folder.rename(aside)
+        log.warning("earlier results moved aside", pass_id=folder.name, to=str(aside))
 
 
 def write_summary(folder: Path, summary: Summary) -> None:

@@ -1,6 +1,6 @@
 """Users' text files, however they were saved. Every fault is an `InputError` that names file and line."""
 
-from streamproc.textfile.decoding import CODE_PAGES, decode, read_json, read_text
+from streamproc.textfile.decoding import CODE_PAGES, decode, read_json, read_text, read_toml
 from streamproc.textfile.lines import Line, read_lines
 from streamproc.textfile.numbers import is_number, parse_number
 from streamproc.textfile.tables import Row, Table, read_table
@@ -19,4 +19,5 @@ __all__ = [
     "read_lines",
     "read_table",
     "read_text",
+    "read_toml",
 ]

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,14 @@ _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _JSON_STRING = r'("(?:[^"\\\n]|\\.)*")'
 _JSON_COMMENT = re.compile(_JSON_STRING + r"|//.*")
 _JSON_LAST_COMMA = re.compile(_JSON_STRING + r"|,(?=\s*[]}])")
+_TOML_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|[\xa0\u202f\u3000]""")
+_TOML_HINTS = {
+    r'".*\\': "write paths with / or in 'single quotes'",
+    r"= *-?\d+,\d": "write decimals with a point",
+    "[“”‘’]": "use straight quotes",
+    r"= *(True|False|TRUE|FALSE)": "write true and false in lower case",
+    r"= *[A-Za-z]": "put text in quotes",
+}
 
 
 def decode(raw: bytes) -> str:
@@ -67,3 +76,16 @@ def read_json(path: Path) -> Any:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """TOML, forgiving the no-break spaces of text that was copied from a web page."""
+    text = _TOML_SPACE.sub(lambda match: match[1] or " ", read_text(path))
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        cause, _, place = str(error).rpartition(" (at ")
+        number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else text.rstrip().count("\n") + 1
+        line = text.split("\n")[number - 1].strip()
+        hint = next((f"; {hint}" for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)), "")
+        raise InputError(f"{path}, line {number}: not valid TOML: {cause}, in {line[:80]!r}{hint}") from None

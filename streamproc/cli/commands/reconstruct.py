@@ -5,44 +5,61 @@ from typing import Annotated
 
 import typer
 
-from streamproc.cli.options import CONFIG_HELP, Overrides, progress_bar
+from streamproc.cli.options import CONFIG_HELP, Overrides, Scheduler, progress_bar
 
 
 def reconstruct(
-    sources: Annotated[list[Path], typer.Argument(help="Data sets.")],
+    sources: Annotated[list[Path], typer.Argument(help="Recordings, or folders of calibrated images.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
-    config: Annotated[str | None, typer.Option(help=CONFIG_HELP)] = None,
+    config: Annotated[
+        str | None, typer.Option(help=f"{CONFIG_HELP} Without one, a volume is proposed.")
+    ] = None,
     overrides: Overrides = None,
+    scheduler: Scheduler = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes to share the sources.")] = None,
 ) -> None:
     """Run the daemon's pipeline on files, without sockets or drops."""
     import logging
 
+    from streamproc.cli.batch import Job, open_sources, run_elsewhere, run_here
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
     from streamproc.daemon.logs import configure_logging
-    from streamproc.pipeline.processor import Processor
-    from streamproc.storage.products import ProductWriter
-    from streamproc.storage.sources import open_data_set
-    from streamproc.wire.base import PassMessage
+    from streamproc.errors import InputError
+    from streamproc.storage.proposal import as_toml, fit_to
     from streamproc.wire.outbound import Summary
 
     configure_logging(logging.WARNING)
-    settings = load_config(config, overrides or ())
-    data_sets = [open_data_set(source, settings.source) for source in sources]
-    writer, summaries = ProductWriter(out, settings), list[Summary]()
+    settings, jobs = load_config(config, overrides or ()), []
+    for source, data_set in open_sources(
+        [each.absolute() for each in sources] if scheduler else sources, settings
+    ):
+        try:
+            fitted, proposal = fit_to(data_set, settings, bin_images=config is None)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        if proposal:
+            print(f"# Proposed for {source}\n{as_toml(proposal)}\n", flush=True)
+        jobs.append(Job(data_set, fitted))
 
-    def keep(results: list[PassMessage]) -> None:
-        for result in results:
-            writer.write(result)
-        summaries.extend(result for result in results if isinstance(result, Summary))
-
-    with progress_bar() as progress:
-        task = progress.add_task("frames", total=sum(len(each) for each in data_sets))
-        for data_set in data_sets:
-            processor = Processor(settings, False, lambda text: progress.update(task, description=text))
-            for message in data_set:
-                keep(processor.process(message))
-                progress.advance(task, message.kind == "frame")
-            keep(processor.close())
-    for summary in summaries:
-        print(f"{describe_summary(summary)}\nresults: {out / summary.pass_id}")
+    summaries: list[Summary] = []
+    try:
+        with progress_bar() as progress:
+            if scheduler or (workers or 1) > 1:
+                finished = run_elsewhere(jobs, out, scheduler, workers)
+                for each in progress.track(finished, len(jobs), description="sources"):
+                    summaries += each
+            else:
+                task = progress.add_task("frames", total=sum(len(job.data_set) for job in jobs))
+                for job in jobs:
+                    summaries += run_here(
+                        job,
+                        out,
+                        lambda text: progress.update(task, description=text),
+                        lambda: progress.advance(task),
+                    )
+    finally:
+        for summary in summaries:
+            print(f"{describe_summary(summary)}\nresults: {out / summary.pass_id}")
+    if not any(summary.counts.used for summary in summaries):
+        raise InputError("no frame could be used")

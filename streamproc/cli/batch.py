@@ -1,0 +1,85 @@
+"""The work of `reconstruct`: one job for each data set, in this process or on others."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from streamproc.config.root import Config
+from streamproc.errors import InputError
+from streamproc.models.model import Progress
+from streamproc.pipeline.processor import Processor
+from streamproc.storage.datasets.image_set import ImageSet
+from streamproc.storage.products import ProductWriter, move_aside
+from streamproc.storage.recording.reader import Recording
+from streamproc.storage.sources import DataSet, open_data_set
+from streamproc.wire.base import PassMessage
+from streamproc.wire.outbound import Summary
+
+
+@dataclass(frozen=True)
+class Job:
+    data_set: DataSet
+    config: Config
+
+
+def open_sources(sources: Sequence[Path], config: Config) -> list[tuple[Path, DataSet]]:
+    """Recording files that follow each other are one stream, because a pass may go on in the next."""
+    opened: list[tuple[Path, DataSet]] = []
+    taken: set[str] = set()
+    for source in sources:
+        data_set = open_data_set(source, config.source)
+        if isinstance(data_set, ImageSet):
+            names = (f"{data_set.pass_id[:60]}-{n}" if n > 1 else data_set.pass_id for n in count(1))
+            data_set.pass_id = next(name for name in names if name.lower() not in taken)
+            taken.add(data_set.pass_id.lower())
+        previous = opened[-1][1] if opened and source.is_file() and opened[-1][0].is_file() else None
+        if isinstance(data_set, Recording) and isinstance(previous, Recording):
+            previous.files += data_set.files
+        else:
+            opened.append((source, data_set))
+    return opened
+
+
+def run_here(
+    job: Job, out: Path, progress: Progress = lambda _: None, frame_done: Callable[[], None] = lambda: None
+) -> list[Summary]:
+    writer, processor, summaries = ProductWriter(out, job.config), Processor(job.config, False, progress), []
+
+    def steps() -> Iterator[list[PassMessage]]:
+        for message in job.data_set:
+            yield processor.process(message)
+            if message.kind == "frame":
+                frame_done()
+        yield processor.close()
+
+    for results in steps():
+        for result in results:
+            writer.write(result)
+            if isinstance(result, Summary):
+                summaries.append(result)
+    return summaries
+
+
+def run_elsewhere(
+    jobs: Sequence[Job], out: Path, scheduler: str | None, workers: int | None
+) -> Iterator[list[Summary]]:
+    """Workers need the same paths as this machine. Each writes apart, as pass ids may coincide."""
+    from streamproc.studies.cluster import run_jobs
+
+    out = ProductWriter(out.resolve(), jobs[0].config).out
+    with TemporaryDirectory(prefix=".jobs-", dir=out) as scratch:
+        placed = [(job, Path(scratch, str(number))) for number, job in enumerate(jobs)]
+        for number, summaries in run_jobs(_run_placed, placed, scheduler, workers):
+            if not placed[number][1].is_dir():
+                raise InputError(f"the workers do not share the folder {out} with this machine")
+            for pass_id in dict.fromkeys(summary.pass_id for summary in summaries):
+                for folder in (*sorted(placed[number][1].glob(f"{pass_id}~*")), placed[number][1] / pass_id):
+                    move_aside(out / pass_id)
+                    folder.rename(out / pass_id)
+            yield summaries
+
+
+def _run_placed(placed: tuple[Job, Path]) -> list[Summary]:
+    return run_here(*placed)

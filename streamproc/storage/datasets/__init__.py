@@ -1,0 +1,1 @@
+"""Calibrated images on disk: one module a format, and what they share."""

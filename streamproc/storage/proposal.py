@@ -1,0 +1,138 @@
+"""Fitting a configuration to a data set: proposing what it leaves open, and checking the rest."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import structlog
+
+from streamproc.arrays import Array
+from streamproc.config.root import Config
+from streamproc.errors import InputError
+from streamproc.geometry import framing
+from streamproc.geometry.box import BoxGrid
+from streamproc.geometry.camera import Camera
+from streamproc.geometry.conventions import Convention, likely_mix_up
+from streamproc.solvers.solver import SOLVERS
+from streamproc.storage.datasets.image_set import ImageSet
+from streamproc.storage.sources import DataSet, cameras_of
+
+log = structlog.get_logger()
+
+Proposal = dict[str, dict[str, Any]]
+"""Settings by table and key."""
+
+_VOXELS = 160**3
+# A voxel that spans fewer pixels than this is fitted to their noise.
+_PIXELS_PER_VOXEL = 2
+_MIN_POINTS = 20
+
+
+def fit_to(data_set: DataSet, config: Config, bin_images: bool = False) -> tuple[Config, Proposal]:
+    """The configuration completed, and what was added. Cameras that miss the volume are reported.
+
+    With `bin_images`, images much finer than the voxels are binned from now on, unless binning was set.
+    """
+    images = data_set if isinstance(data_set, ImageSet) else None
+    if config.volume.kind != "box" or not (images or config.solver.method in SOLVERS):
+        return config, {}
+    if not (cameras := cameras_of(data_set)):
+        raise InputError("the source holds no frames")
+    proposal = _propose(cameras, config, images, bin_images)
+    tables = {name: getattr(config, name).model_copy(update=values) for name, values in proposal.items()}
+    config = config.model_copy(update=tables)
+    if images and "source" in proposal:
+        images.settings = config.source
+    if config.volume.kind == "box":
+        _check_sight(cameras, BoxGrid.from_config(config.volume), images)
+    return config, proposal
+
+
+def as_toml(proposal: Proposal) -> str:
+    lines = []
+    for table, values in proposal.items():
+        lines += [f"[{table}]", *(f"{key} = {json.dumps(value)}" for key, value in values.items())]
+    return "\n".join(lines)
+
+
+def _propose(
+    cameras: Sequence[Camera], config: Config, images: ImageSet | None, bin_images: bool
+) -> Proposal:
+    volume, proposed = config.volume, dict[str, Any]()
+    if volume.lower and volume.upper:
+        lower, upper = np.array(volume.lower), np.array(volume.upper)
+    elif not volume.model_fields_set and framing.looks_down_from_orbit(cameras, volume.top_km * 1e3):
+        return {"volume": {"kind": "track"}}
+    else:
+        lower, upper = _propose_box(cameras, images)
+        digits = 2 - math.floor(math.log10((upper - lower).max()))
+        proposed["lower"], proposed["upper"] = (
+            tuple(np.round(each, digits).tolist()) for each in (lower, upper)
+        )
+    spans = framing.pixel_span(cameras, (lower + upper) / 2)
+    if volume.voxel is None and volume.shape is None:
+        side = max(np.cbrt(np.prod(upper - lower) / _VOXELS), _PIXELS_PER_VOXEL * np.median(spans))
+        proposed["voxel"] = float(f"{min(side, (upper - lower).max() / 8):.2g}")
+    if not proposed:
+        return {}
+    proposal = {"volume": proposed}
+    if "method" not in config.solver.model_fields_set and not config.solver.iterations:
+        proposal["solver"] = {"method": "kaczmarz"}
+    free = bin_images and images and not config.source.raw and "binning" not in config.source.model_fields_set
+    if free and "voxel" in proposed:
+        smallest = min(min(camera.shape) for camera in cameras)
+        if (binning := min(int(proposed["voxel"] / _PIXELS_PER_VOXEL / spans.max()), smallest // 32)) > 1:
+            proposal["source"] = {"binning": binning}
+    return proposal
+
+
+def _propose_box(cameras: Sequence[Camera], images: ImageSet | None) -> tuple[Array, Array]:
+    points = images.listing.points if images else None
+    if points is not None and len(points) >= _MIN_POINTS:
+        lower, upper = framing.box_around(points)
+    elif (share := framing.share_seeing_one_point(cameras)) >= 0.5:
+        if share < 0.75 and (hint := _hint(cameras, images, framing.share_seeing_one_point)):
+            log.warning("many cameras do not look at the same place as the others", likely=hint)
+        lower, upper = framing.box_in_view(cameras)
+    else:
+        hint = _hint(cameras, images, framing.share_seeing_one_point) or "Give volume.lower and volume.upper"
+        raise InputError(f"the cameras do not look at one place, so no box can be proposed. {hint}")
+    if not (upper - lower).min() > 1e-9 * np.abs([lower, upper]).max():
+        raise InputError(
+            "the cameras are all in one place, so no box can be proposed. Give volume.lower and upper"
+        )
+    return lower, upper
+
+
+def _check_sight(cameras: Sequence[Camera], grid: BoxGrid, images: ImageSet | None) -> None:
+    blind = [index for index, camera in enumerate(cameras) if not framing.sees(camera, grid)]
+    if not blind:
+        return
+    hint = ""
+    if len(blind) > len(cameras) / 4:
+        hint = _hint(
+            cameras, images, lambda trial: sum(framing.sees(each, grid) for each in trial) / len(trial)
+        )
+    if len(blind) < len(cameras):
+        first = [images.found[index].shot.name if images else index for index in blind[:5]]
+        likely = {"likely": hint} if hint else {}
+        log.warning("cameras do not see the volume", count=len(blind), of=len(cameras), first=first, **likely)
+        return
+    if framing.share_seeing_one_point(cameras) >= 0.5:
+        # Cameras that agree with each other are read rightly, but for their unit.
+        target = ", ".join(f"{each:.4g}" for each in framing.common_target(cameras))
+        hint = (
+            f"They look at ({target}): check volume.lower and volume.upper. {hint if 'scale' in hint else ''}"
+        )
+    advice = hint.strip() or "Check the box, source.axes and source.rotation"
+    raise InputError(f"none of the {len(cameras)} cameras sees the volume. {advice}")
+
+
+def _hint(
+    cameras: Sequence[Camera], images: ImageSet | None, share: Callable[[Sequence[Camera]], float]
+) -> str:
+    changes = likely_mix_up(cameras, images.listing.convention if images else Convention(), share)
+    causes, remedies = (" and ".join(change[part] for change in changes) for part in (0, 1))
+    return f"Probably {causes}{f': {remedies}' if images else ''}" if changes else ""
