@@ -47,7 +47,7 @@ class Subscriber:
         self.timeout_s = timeout_s
         self._topics = {topic.encode() for topic in wanted}
         # The shared context is never ended, so a subscriber that is not closed cannot hold up an exit.
-        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+        socket = zmq.asyncio.Context.instance().socket(zmq.SUB)
         secure_client(socket, key, daemon_key)
         self._socket = subscribe(socket, endpoint, tuple(dict.fromkeys(wanted)))
 
@@ -55,19 +55,24 @@ class Subscriber:
         """Wait for the next result."""
         waits_ms = self._waits_ms()
         while True:
-            if self._socket.poll(next(waits_ms)) and (result := self._take()):
+            if self._blocking().poll(next(waits_ms)) and (result := self._take()):
                 return result
 
     async def receive_async(self) -> Result:
         """Wait for the next result without blocking the event loop. Cancelling loses nothing."""
-        waits_ms, poller = self._waits_ms(), zmq.asyncio.Poller()
-        poller.register(self._socket, zmq.POLLIN)
+        waits_ms = self._waits_ms()
         while True:
-            if await poller.poll(next(waits_ms)) and (result := self._take()):
+            if await self._socket.poll(next(waits_ms)) and (result := self._take()):
                 return result
 
     def close(self) -> None:
         self._socket.close()
+
+    def _blocking(self) -> "zmq.Socket[bytes]":
+        """The same socket, without its event loop."""
+        if self._socket.closed:
+            raise ValueError("the subscriber is closed")
+        return zmq.Socket.shadow(self._socket.underlying)
 
     def _waits_ms(self) -> Iterator[int]:
         """How long each poll may take, until the time is up."""
@@ -80,7 +85,7 @@ class Subscriber:
 
     def _take(self) -> Result | None:
         try:
-            parts = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+            parts = self._blocking().recv_multipart(zmq.NOBLOCK, copy=False)
             # ZeroMQ matches prefixes, and a newer daemon may have a topic that begins like one of these.
             return (
                 decode([part.buffer for part in parts], OUTBOUND) if parts[0].bytes in self._topics else None

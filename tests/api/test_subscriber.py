@@ -22,7 +22,7 @@ def test_results_arrive_typed():
 
 async def test_the_async_form_filters_topics_and_survives_cancelling():
     with publishing(status(), boxed([[1, 2]]), metrics(), boxed([[3, 4]])) as endpoint:
-        async with Subscriber(endpoint, topics=["slice"], timeout_s=60) as subscriber:
+        async with Subscriber(endpoint, topics=["slice"]) as subscriber, asyncio.timeout(60):
             waiting = asyncio.ensure_future(subscriber.receive_async())
             await asyncio.sleep(0)
             waiting.cancel()
