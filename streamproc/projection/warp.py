@@ -8,8 +8,6 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.jit import kernel
 
-_NOWHERE = -1e12
-
 
 @dataclass(frozen=True, eq=False)
 class Warp:
@@ -23,9 +21,9 @@ class Warp:
 
     @classmethod
     def of(cls, rows: Array, cols: Array, gain: Array, shape: tuple[int, int]) -> Self:
-        """Pixels next to a node that holds NaN read nothing."""
+        """Pixels read nothing unless `Lattice.all_around` finds their four nodes finite."""
         nodes = np.stack(np.broadcast_arrays(rows, cols, gain)).astype(np.float32)
-        nodes[:, ~np.isfinite(nodes).all(axis=0)] = np.array([[_NOWHERE], [_NOWHERE], [0.0]])
+        nodes[:, ~np.isfinite(nodes).all(axis=0)] = np.nan
         return cls(nodes, shape)
 
     def __call__(self, source: Array) -> Array:
@@ -51,7 +49,7 @@ def _locate_row(nodes: Array, row: int, rows: int, height: int, width: int, at: 
         left, start = upper[0] + share * (lower[0] - upper[0]), 0
         for node in range(1, node_cols):
             right = upper[node] + share * (lower[node] - upper[node])
-            stop = cols if node == node_cols - 1 else int(node * spacing) + 1
+            stop = cols if node == node_cols - 1 else int(np.ceil(node * spacing))
             slope = np.float32((right - left) / spacing)
             value = left + slope * np.float32(start - (node - 1) * spacing)
             for col in range(np.uint32(start), np.uint32(stop)):

@@ -60,6 +60,20 @@ def test_pattern_on_one_layer_appears_where_rays_cross_it(backend, projector, na
     assert np.sqrt(np.mean(error**2)) < 0.035
 
 
+@pytest.mark.parametrize("tilt", [-45, 45])
+def test_pixels_beside_the_zenith_limit_are_right_or_blank(backend, projector, tilt):
+    cameras = orbit(2, tilt=tilt)
+    grid = track(cameras, layers=16, voxel=12e3)
+    shell = np.zeros(grid.shape)
+    coords = grid.coords()
+    shell[10] = 2 + coords["across"].data / 1000
+    image = Operator(grid, cameras[:1], backend, projector)(shell)[0]
+    at = grid.crossing(*cameras[0].pixel_rays(), 84)
+    expected = 8 / at.cos_zenith * (2 + (at.cols + grid.first_col) * grid.cell_km / 1000)
+    assert 0.5 < (image > 0).mean() < 0.95
+    assert_close(image[image > 0], expected[image > 0], 0.02)
+
+
 def test_plans_stay_valid_while_the_grid_moves(backend, projector):
     cameras = orbit(3)
     grid, random = track(cameras, layers=8), np.random.default_rng(0)

@@ -10,5 +10,4 @@ __device__ inline unsigned thread_index() { return blockIdx.x * blockDim.x + thr
 
 __device__ inline int clamped(int value, int low, int high) { return min(max(value, low), high); }
 
-// Exact at both ends, however different they are in size.
-__device__ inline float blend(float from, float to, float share) { return (1 - share) * from + share * to; }
+__device__ inline float blend(float from, float to, float share) { return from + share * (to - from); }

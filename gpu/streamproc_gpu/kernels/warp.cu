@@ -1,6 +1,7 @@
 // The warp of the fast projector, from a plane to the detector and back. One thread a pixel.
 //
 // nodes[3, node_rows, node_cols] holds the plane's row, its column and a gain on a lattice over the image.
+// A node with no ray holds NaN, which fails every comparison.
 
 // The lattice interval of a pixel along one axis. Whole numbers keep a pixel that lies on a node exactly there.
 struct Interval {
