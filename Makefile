@@ -6,6 +6,7 @@ CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && PATH="$$PATH:/usr/local/cuda/bi
 	| sed -n 's/.*release \(1[23]\)\..*/\1/p')
 comma := ,
 CUDA_EXTRA := $(CUDA:%=$(comma)cuda%)
+NVRTC_EXTRA := $(if $(filter 12,$(CUDA)),,$(comma)nvrtc)
 
 .PHONY: demo test validate lint schemas
 
@@ -35,7 +36,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[test$(CUDA_EXTRA)]"
+	$(BIN)/python -m pip install -e ".[test$(CUDA_EXTRA)$(NVRTC_EXTRA)]"
 	touch $@ $(VENV)/.base
 
 $(VENV)/.lint: $(VENV)/.test

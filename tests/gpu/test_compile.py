@@ -1,6 +1,6 @@
 """NVIDIA's own compiler builds every kernel for the GPUs that we name. It needs no driver."""
 
-import ctypes
+import ctypes.util
 import re
 from contextlib import contextmanager
 from importlib import metadata
@@ -18,7 +18,9 @@ def nvrtc():
             paths = sorted(path for path in found.files if re.match(r"libnvrtc(-builtins)?\.so", path.name))
             if paths:
                 return [ctypes.CDLL(str(path.locate())) for path in paths][-1]
-    pytest.skip('needs NVRTC, which pip install ".[test]" brings on Linux')
+    if toolkit := ctypes.util.find_library("nvrtc"):
+        return ctypes.CDLL(toolkit)
+    pytest.skip('needs NVRTC: a CUDA toolkit, or on Linux pip install ".[nvrtc]"')
 
 
 @contextmanager
