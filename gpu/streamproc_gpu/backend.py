@@ -38,6 +38,9 @@ class GpuBackend(Backend):
     def download(self, array: Array) -> Array:
         return np.asarray(self.xp.asnumpy(array))
 
+    def release_unused(self) -> None:
+        self.xp.get_default_memory_pool().free_all_blocks()
+
     def keep_rays(self, rays: Rays) -> Rays:
         knots, lengths = self.upload(rays.knots), self.upload(rays.lengths)
         return replace(rays, pixels=self.xp.asarray(rays.pixels), knots=knots, lengths=lengths)

@@ -46,6 +46,8 @@ class TrackEmission(TrackedModel):
         """Keep the rows that stay. New ones start from the mean profile, which is a warm start."""
         for emission in self._bands.values():
             if (old := emission.volume) is not None:
+                if old.shape != self.grid.shape:
+                    self.backend.release_unused()
                 new = self.backend.xp.empty(self.grid.shape, "float32")
                 shift, cols = old_first_row - self.grid.first_row, self.grid.cols
                 low = min(max(shift, 0), self.grid.rows)

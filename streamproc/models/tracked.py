@@ -213,7 +213,10 @@ class TrackedModel(Model):
         stop = max(self._seen_stop_row, *(reach.stop_row for reach in reaches))
         if first < grid.first_row or stop > grid.first_row + grid.rows:
             old_first_row = grid.first_row
-            grid.first_row, grid.rows = first, stop - first + _ROWS_PER_MOVE
+            grid.first_row, rows = first, stop - first + _ROWS_PER_MOVE
+            # Arrays that keep their size fit the memory that the last ones gave back.
+            if abs(rows - grid.rows) > _ROWS_PER_MOVE // 2:
+                grid.rows = rows
             grid.spine.forget_before(first)
             self._moved(old_first_row)
         for coverage in self.coverage.values():

@@ -26,6 +26,9 @@ class Backend(ABC):
     def download(self, array: Array) -> Array:
         """A device array on the host, copied only if need be."""
 
+    def release_unused(self) -> None:  # noqa: B027
+        """Give back memory that was kept for reuse, when arrays of its size will no longer be needed."""
+
     def keep_rays(self, rays: Rays) -> Rays:
         """The same geometry with its arrays on the device."""
         return rays

@@ -49,6 +49,12 @@ def test_every_attribute_and_operator_of_arrays_is_cupys(cupy):
     assert set(vars(hostcupy.ndarray)) - set(dir(cupy.ndarray)) <= {"_derived", "_scalar", *vars(Pool)}
 
 
+def test_the_pool_can_be_emptied_without_arguments(cupy):
+    assert cupy.get_default_memory_pool().free_all_blocks.__doc__.startswith(
+        "MemoryPool.free_all_blocks(self, stream=None)"
+    )
+
+
 def test_host_and_device_arrays_do_not_mix(cuda):
     device, host = cuda.xp.ones(3), np.ones(3)
     for mistake in (

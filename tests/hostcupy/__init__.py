@@ -17,6 +17,10 @@ __all__ = ["RawKernel", "RawModule", "ndarray"]
 cuda = SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1))
 
 
+def get_default_memory_pool():
+    return device.settled_pool()
+
+
 def asarray(a, dtype=None):
     if isinstance(a, ndarray):
         return a if dtype is None or a.dtype == dtype else a.astype(dtype)

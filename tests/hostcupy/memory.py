@@ -12,7 +12,8 @@ class Pool:
     """
 
     def __init__(self):
-        self.total_bytes = self.used_bytes = self.allocations = 0
+        self.total_bytes = self.used_bytes = self.allocations = self._end = 0
+        self._whole = set()
         self._free, self._size_at, self._start_before = [], {}, {}
 
     def take(self, size):
@@ -20,7 +21,8 @@ class Pool:
         index = bisect_left(self._free, (size, 0))
         if index == len(self._free):
             # The gap keeps separate allocations from merging.
-            start = self.total_bytes + self.allocations
+            start, self._end = self._end, self._end + size + 1
+            self._whole.add((size, start))
             self.total_bytes, self.allocations = self.total_bytes + size, self.allocations + 1
         else:
             found, start = self._free[index]
@@ -38,6 +40,11 @@ class Pool:
             start = self._start_before[start]
             size += self._remove(start)
         self._add(start, size)
+
+    def free_all_blocks(self):
+        """An allocation stays while any part of it is in use."""
+        for _, start in self._whole.intersection(self._free):
+            self.total_bytes -= self._remove(start)
 
     def _add(self, start, size):
         insort(self._free, (size, start))
