@@ -50,7 +50,7 @@ class Masters:
                 if not file.dimensions:
                     file.createDimension("row", array.shape[0])
                     file.createDimension("col", array.shape[1])
-                created = file.createVariable(name, _IMAGES[name][0], ("row", "col"))  # type: ignore[call-overload]
+                created = file.createVariable(name, _IMAGES[name][0], ("row", "col"))
                 created.long_name, created[:] = _IMAGES[name][1], array
 
     @classmethod
