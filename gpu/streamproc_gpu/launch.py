@@ -14,8 +14,8 @@ import numpy as np
 from streamproc.errors import InputError
 
 OPTIONS = ("--std=c++17",)
-THREADS_PER_BLOCK = 128
 
+_THREADS_PER_BLOCK = 128
 _TYPES = {"int": np.dtype("int32"), "float": np.dtype("float32")}
 _MAX_ELEMENTS = 2**31 - 1
 
@@ -54,15 +54,19 @@ class Launcher:
         self._kernels = {name: (module.get_function(name), each) for name, each in declarations(code).items()}
 
     def __call__(self, name: str, count: int, *arguments: Any) -> None:
-        self._launch(name, -(-count // THREADS_PER_BLOCK), (count, *arguments))
+        self._launch(name, -(-count // _THREADS_PER_BLOCK), _THREADS_PER_BLOCK, (count, *arguments))
 
-    def _launch(self, name: str, blocks: int, arguments: tuple[Any, ...]) -> None:
+    def in_blocks(self, name: str, count: int, threads: int, *arguments: Any) -> None:
+        """Run a kernel whose threads cooperate, on `count` blocks."""
+        self._launch(name, count, threads, (count, *arguments))
+
+    def _launch(self, name: str, blocks: int, threads: int, arguments: tuple[Any, ...]) -> None:
         kernel, parameters = self._kernels[name]
         if len(arguments) != len(parameters):
             raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(arguments)}")
         checked = tuple(self._checked(name, *pair) for pair in zip(parameters, arguments, strict=True))
         if blocks:  # CUDA refuses an empty grid
-            kernel((int(blocks),), (THREADS_PER_BLOCK,), checked)
+            kernel((int(blocks),), (threads,), checked)
 
     def _checked(self, kernel: str, parameter: Parameter, value: Any) -> Any:
         if not parameter.is_array:

@@ -59,6 +59,7 @@ def test_every_kernel_compiles_with_the_parameters_that_the_launcher_expects(nvr
         name: ["u64" if each.is_array else {"i": "u32", "f": "f32"}[each.dtype.kind] for each in parameters]
         for name, parameters in declarations(source()).items()
     }
+    assert ".local" not in assembly, "arrays on the stack live in slow memory"
     assert ".f64" not in assembly, "double precision is many times slower on small GPUs"
 
 

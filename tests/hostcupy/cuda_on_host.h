@@ -1,9 +1,17 @@
 // Enough of CUDA to build the kernels with a host compiler and to run them over a launch grid.
 //
-// Blocks and threads run one after another, last first, so that nothing can lean on the natural order.
+// Blocks and threads run one after another. In a kernel with barriers each thread is a coroutine, which
+// runs as far as it can before the next one starts, so a missing barrier gives a wrong answer.
 
-#include <cmath>
-#include <cstring>
+#undef _FORTIFY_SOURCE  // its longjmp refuses to change stacks
+#define _XOPEN_SOURCE 700
+
+#include <math.h>
+#include <setjmp.h>
+#include <stdlib.h>
+#include <string.h>
+#include <ucontext.h>
+
 #include <utility>
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -21,15 +29,55 @@ static inline void atomicAdd(float* address, float value) { *address += value; }
 
 namespace host {
 
+constexpr size_t STACK_BYTES = 32 * 1024;
+
+static void (*run_thread)(void**);
+static void** arguments;
+static jmp_buf scheduler, waiting[1024];
+static unsigned finished;
+
+static void coroutine() {
+    run_thread(arguments);
+    ++finished;
+    _longjmp(scheduler, 1);
+}
+
+// swapcontext alone would do, but it makes a system call every time.
+__attribute__((noinline)) static void resume(char* new_stack) {
+    if (_setjmp(scheduler)) return;
+    if (!new_stack) _longjmp(waiting[threadIdx.x], 1);
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_sp = new_stack, context.uc_stack.ss_size = STACK_BYTES, context.uc_link = nullptr;
+    makecontext(&context, coroutine, 0);
+    setcontext(&context);
+}
+
+// False if some threads ended while others waited at a barrier.
+static bool run_together() {
+    static char* const stacks = static_cast<char*>(malloc(1024 * STACK_BYTES));
+    finished = 0;
+    for (unsigned round = 0; !finished; ++round)
+        for (unsigned i = 0; i < blockDim.x; ++i) {
+            threadIdx.x = (round + blockIdx.x) % 2 ? i : blockDim.x - 1 - i;
+            resume(round ? nullptr : stacks + threadIdx.x * STACK_BYTES);
+        }
+    return finished == blockDim.x;
+}
+
 // As the driver does: take as many bytes as the parameter has, whatever the caller meant.
 template <class T> T argument(const void* bytes) {
     T value;
-    std::memcpy(&value, bytes, sizeof value);
+    memcpy(&value, bytes, sizeof value);
     return value;
 }
 
-template <class... T, size_t... I> void call(void (*kernel)(T...), void** arguments, std::index_sequence<I...>) {
-    kernel(argument<T>(arguments[I])...);
+template <class... T, size_t... I> void call(void (*kernel)(T...), void** given, std::index_sequence<I...>) {
+    kernel(argument<T>(given[I])...);
+}
+
+template <class... T> void call(void (*kernel)(T...), void** given) {
+    call(kernel, given, std::index_sequence_for<T...>());
 }
 
 // CuPy compiles with -ftz=true.
@@ -41,16 +89,26 @@ struct FlushToZero {
 #endif
 };
 
-template <class... T> void launch(void (*kernel)(T...), unsigned blocks, unsigned threads, void** arguments) {
+// Last first, so that nothing can lean on the natural order.
+static bool launch(void (*thread)(void**), bool has_barriers, unsigned blocks, unsigned threads, void** given) {
     [[maybe_unused]] const FlushToZero flushing;
-    blockDim.x = threads;
+    run_thread = thread, arguments = given, blockDim.x = threads;
     for (blockIdx.x = blocks; blockIdx.x--;)
-        for (threadIdx.x = threads; threadIdx.x--;) call(kernel, arguments, std::index_sequence_for<T...>());
+        if (!has_barriers)
+            for (threadIdx.x = threads; threadIdx.x--;) thread(given);
+        else if (!run_together())
+            return false;
+    return true;
 }
 
 }  // namespace host
 
-#define EXPORT(kernel) \
-    extern "C" void launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
-        host::launch(kernel, blocks, threads, arguments); \
+__attribute__((noinline)) static void __syncthreads() {
+    if (!_setjmp(host::waiting[threadIdx.x])) _longjmp(host::scheduler, 1);
+}
+
+#define EXPORT(kernel, has_barriers) \
+    extern "C" int launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
+        const auto thread = [](void** given) { host::call(kernel, given); }; \
+        return host::launch(thread, has_barriers, blocks, threads, arguments); \
     }

@@ -21,7 +21,8 @@ _MAX_THREADS_PER_BLOCK = 1024
 
 @cache
 def _built(code, options):
-    exports = "".join(f"\nEXPORT({name})" for name in re.findall(r"^KERNEL (\w+)", code, re.MULTILINE))
+    kernels = re.findall(r"^KERNEL (\w+)(.*?)^}", code, re.MULTILINE | re.DOTALL)
+    exports = "".join(f"\nEXPORT({name}, {'__syncthreads' in body:d})" for name, body in kernels)
     header = Path(__file__).with_name("cuda_on_host.h")
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernels.so"
@@ -35,7 +36,8 @@ def _built(code, options):
         ]
         command = [*COMPILER, *flags, "-include", header, "-x", "c++", "-", "-o", library]
         subprocess.run(command, input=code + exports, text=True, check=True)
-        return ctypes.CDLL(str(library))
+        # It keeps the interpreter's lock, because the launch grid is in global variables.
+        return ctypes.PyDLL(str(library))
 
 
 class RawModule:
@@ -60,7 +62,8 @@ class RawKernel:
             raise RuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")
         values = np.frombuffer(b"".join(_bytes(each).ljust(8, b"\xff") for each in args), np.uint64)
         addresses = values.ctypes.data + 8 * np.arange(len(args), dtype=np.uintp)
-        self._launch(blocks, threads, ctypes.c_void_p(addresses.ctypes.data))
+        if not self._launch(blocks, threads, ctypes.c_void_p(addresses.ctypes.data)):
+            raise RuntimeError("only some of a block's threads reached a barrier")
 
 
 def _bytes(argument):
