@@ -58,3 +58,11 @@ def ones(shape, dtype=float):
 
 def maximum(x1, x2, /):
     return elementwise(np.maximum)(x1, x2)
+
+
+def minimum(x1, x2, /):
+    return elementwise(np.minimum)(x1, x2)
+
+
+def count_nonzero(a):
+    return ndarray(np.count_nonzero(operand(a)))

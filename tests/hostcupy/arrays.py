@@ -42,6 +42,9 @@ class ndarray:
     def __float__(self):
         return float(self._scalar())
 
+    def __int__(self):
+        return int(self._scalar())
+
     def __bool__(self):
         return bool(self._scalar())
 
@@ -66,8 +69,8 @@ class ndarray:
     def sum(self, axis=None, dtype=None):
         return ndarray(self._values.sum(axis, dtype))
 
-    def mean(self, axis=None, *, keepdims=False):
-        return ndarray(self._values.mean(axis, keepdims=keepdims))
+    def mean(self, axis=None, dtype=None, *, keepdims=False):
+        return ndarray(self._values.mean(axis, dtype, keepdims=keepdims))
 
     def max(self):
         return ndarray(self._values.max())
