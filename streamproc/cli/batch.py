@@ -48,10 +48,17 @@ def run_here(
     writer, processor, summaries = ProductWriter(out, job.config), Processor(job.config, False, progress), []
 
     def steps() -> Iterator[list[PassMessage]]:
-        for message in job.data_set:
-            yield processor.process(message)
-            if message.kind == "frame":
-                frame_done()
+        if isinstance(job.data_set, Recording):
+            # As it arrived, so that malformed messages and stragglers fare as they did in the daemon.
+            for parts, arrived_ns in job.data_set.raw():
+                yield processor.process_parts(parts, arrived_ns)
+                if parts[0] == b"frame":
+                    frame_done()
+        else:
+            for message in job.data_set:
+                yield processor.process(message)
+                if message.kind == "frame":
+                    frame_done()
         yield processor.close()
 
     for results in steps():

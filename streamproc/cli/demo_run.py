@@ -1,11 +1,13 @@
 """A simulated sensor and a daemon in one process, joined by loopback sockets."""
 
 import asyncio
+import math
 import threading
 import time
 from pathlib import Path
 
 from streamproc.cli.options import progress_bar, with_daemon_settings
+from streamproc.config.recording import RecordingConfig
 from streamproc.config.root import Config
 from streamproc.daemon.sender import Publisher
 from streamproc.daemon.service import Daemon
@@ -24,7 +26,10 @@ async def stream_pass(config: Config, scenario: Scenario, steps: int, out: Path)
     with Publisher(_ANY_PORT) as sensor, progress_bar() as progress:
         task = progress.add_task("compiling kernels", total=steps * scenario.frames_per_step)
         config = with_daemon_settings(config, inputs=(sensor.endpoint,), publish=_ANY_PORT, out=out)
-        daemon = Daemon(config, once=True)
+        config = with_daemon_settings(
+            config, max_wait_s=math.inf, pass_timeout_s=math.inf, min_effort=1.0, health=False
+        )
+        daemon = Daemon(config.model_copy(update={"recording": RecordingConfig(enabled=False)}), once=True)
 
         def observe(message: Message) -> None:
             if isinstance(message, Metrics):

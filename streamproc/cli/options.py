@@ -1,5 +1,6 @@
 """Arguments and output that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,6 +24,9 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, as in tcp://10.0.0.1:8786.")
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; by default one a core.")]
+Inputs = Annotated[
+    list[str] | None, typer.Option("--input", metavar="EP", help="A sensor's endpoint. Repeatable.")
+]
 Key = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Your secret key, if the daemon asks for one.")
 ]
@@ -31,8 +35,17 @@ DaemonKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The daemon
 
 def with_daemon_settings(config: "Config", **settings: Any) -> "Config":
     """The configuration with those flags that were given on top."""
-    given = {key: value for key, value in settings.items() if value}
+    given = {key: value for key, value in settings.items() if value not in (None, ())}
     return config.model_copy(update={"daemon": config.daemon.model_copy(update=given)})
+
+
+def on_stop_signal(stop: Callable[[], None]) -> None:
+    """Have the running event loop call `stop` on Ctrl-C or SIGTERM."""
+    import asyncio
+    import signal
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop)
 
 
 def progress_bar() -> "Progress":

@@ -4,10 +4,13 @@ from typing import Any
 
 from pydantic import Field
 
+from streamproc.config.access import AccessConfig
 from streamproc.config.calibration import CalibrationConfig
 from streamproc.config.daemon import DaemonConfig
 from streamproc.config.detection import DetectionConfig
+from streamproc.config.limits import LimitsConfig
 from streamproc.config.publish import PublishConfig
+from streamproc.config.recording import RecordingConfig, RetentionConfig
 from streamproc.config.section import Section
 from streamproc.config.solver import SolverConfig, WindowConfig
 from streamproc.config.source import SourceConfig
@@ -28,6 +31,10 @@ class Config(Section):
     detection: DetectionConfig = DetectionConfig()
     viewer: ViewerConfig = ViewerConfig()
     daemon: DaemonConfig = DaemonConfig()
+    recording: RecordingConfig = RecordingConfig()
+    retention: RetentionConfig = RetentionConfig()
+    limits: LimitsConfig = LimitsConfig()
+    access: AccessConfig = AccessConfig()
     simulator: dict[str, Any] = Field(default_factory=dict)
 
     @property

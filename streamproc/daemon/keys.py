@@ -34,11 +34,11 @@ def public_key(path: Path) -> bytes:
     return _load(path)[0]
 
 
-def use_key(socket: "zmq.Socket[Any]", path: Path) -> None:
+def key_pair(path: Path) -> tuple[bytes, bytes]:
     public, secret = _load(path)
     if secret is None:
         raise InputError(f"{path} holds no secret key: give the .key_secret file")
-    socket.curve_publickey, socket.curve_secretkey = public, secret
+    return public, secret
 
 
 def secure_client(socket: "zmq.Socket[Any]", key: str | Path | None, daemon_key: str | Path | None) -> None:
@@ -47,7 +47,7 @@ def secure_client(socket: "zmq.Socket[Any]", key: str | Path | None, daemon_key:
         return
     if key is None or daemon_key is None:
         raise InputError("give both your own secret key and the daemon's public key, or neither")
-    use_key(socket, Path(key))
+    socket.curve_publickey, socket.curve_secretkey = key_pair(Path(key))
     socket.curve_serverkey = public_key(Path(daemon_key))
 
 

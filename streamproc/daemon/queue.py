@@ -1,49 +1,110 @@
-"""The bounded queue between the sockets and the solver."""
+"""The bounded queue between the sockets and the solver, and what happens when it fills.
+
+Pressure is the largest of three shares: frames, bytes, and how long the oldest frame has waited. From
+half, the solver's effort falls; above one, the oldest frames are dropped.
+"""
 
 import asyncio
 import contextlib
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from itertools import islice
 
-from streamproc.wire.inbound import End, Frame
+from streamproc.config.daemon import DaemonConfig
+from streamproc.pipeline.account import Ticket
+from streamproc.pipeline.intake import log_frame
+from streamproc.pipeline.ledger import Ledger
 
-
-@dataclass(frozen=True, eq=False)
-class Arrival:
-    message: Frame | End
-    arrived_s: float = field(default_factory=time.monotonic)
+OVERHEAD_BYTES = 4096
+_HURRY_FROM, _HURRY_MOST_AT = 0.5, 0.9
+_LOOK_AHEAD_FRAMES = 16
 
 
 class FrameQueue:
-    """When full, the oldest frame makes way for the newest. An `end` goes only if no frame is left to."""
-
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
-        self._waiting: deque[Arrival] = deque()
-        self._not_empty = asyncio.Event()
+    def __init__(self, settings: DaemonConfig, ledger: Ledger) -> None:
+        self._settings = settings
+        self._ledger = ledger
+        self._waiting: deque[tuple[Ticket, int]] = deque()
+        self._bytes = 0
+        self._changed = asyncio.Event()
+        self._excused_until_s = 0.0
+        self.catching_up = False
+        self._shedding = False
+        self._turns: deque[str] = deque(maxlen=_LOOK_AHEAD_FRAMES)
 
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def put(self, message: Frame | End) -> Frame | End | None:
-        """Returns what was dropped, if anything."""
-        self._waiting.append(Arrival(message))
-        self._not_empty.set()
-        if len(self._waiting) <= self._capacity:
-            return None
-        oldest = next((each for each in self._waiting if isinstance(each.message, Frame)), self._waiting[0])
-        self._waiting.remove(oldest)
-        return oldest.message
+    def put(self, ticket: Ticket, size_bytes: int) -> None:
+        self._waiting.append((ticket, size_bytes + OVERHEAD_BYTES))
+        self._bytes += size_bytes + OVERHEAD_BYTES
+        while len(self) > 1 and self._fill() > 1:
+            self._drop("the queue is full")
 
-    async def get(self, timeout_s: float) -> Arrival | None:
+    def take(self) -> tuple[Ticket, float] | None:
+        """The next frame and the effort that there is time for."""
         if not self._waiting:
-            self._not_empty.clear()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._not_empty.wait(), timeout_s)
-        return self._waiting.popleft() if self._waiting else None
+            return None
+        effort = 1.0
+        if not self._may_finish_in_full():
+            while len(self) > 1 and self._staleness() > 1:
+                self._drop("it waited longer than daemon.max_wait_s")
+            pressure = 1.0 if self._shedding else max(self._fill(), self._staleness())
+            hurry = min(max((pressure - _HURRY_FROM) / (_HURRY_MOST_AT - _HURRY_FROM), 0.0), 1.0)
+            effort = round(1 - hurry * (1 - self._settings.min_effort), 3)
+            if self._shedding:
+                self._share_among_sensors()
+        ticket, self._shedding = self._pop(), False
+        self._turns.append(ticket.frame.sensor)
+        return ticket, effort
 
-    def drain(self) -> list[Frame | End]:
-        messages = [arrival.message for arrival in self._waiting]
-        self._waiting.clear()
-        return messages
+    def excuse(self, seconds: float) -> None:
+        """For this long only bytes count: the backlog is from a pause, and no sign of overload."""
+        self._excused_until_s = max(time.monotonic() + seconds, self._excused_until_s)
+
+    def drop_all(self) -> None:
+        while self._waiting:
+            self._drop("the daemon is stopping")
+
+    def wake(self) -> None:
+        self._changed.set()
+
+    async def wait(self, timeout_s: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._changed.wait(), timeout_s)
+        self._changed.clear()
+
+    def _is_excused(self) -> bool:
+        return self.catching_up or time.monotonic() < self._excused_until_s
+
+    def _fill(self) -> float:
+        frames = 0 if self._is_excused() else len(self)
+        return max(frames / self._settings.queue_frames, self._bytes / (self._settings.queue_mb * 1e6))
+
+    def _staleness(self) -> float:
+        waited_s = 0 if self._is_excused() else time.monotonic() - self._waiting[0][0].admitted_s
+        return waited_s / self._settings.max_wait_s
+
+    def _may_finish_in_full(self) -> bool:
+        """All that waits is the rest of a pass that has ended whole, so there is nothing to catch up with."""
+        account = self._waiting[0][0].account
+        return account.ended and not account.counts.get("dropped") and self._waiting[-1][0].account is account
+
+    def _share_among_sensors(self) -> None:
+        """Dropping the oldest alone could fall in step with the sensors and starve one for good."""
+        last_turn = {sensor: turn for turn, sensor in enumerate(self._turns)}
+        turns = [
+            last_turn.get(each.frame.sensor, -1) for each, _ in islice(self._waiting, _LOOK_AHEAD_FRAMES)
+        ]
+        for _ in range(turns.index(min(turns))):
+            self._drop("it is another sensor's turn")
+
+    def _pop(self) -> Ticket:
+        ticket, size_bytes = self._waiting.popleft()
+        self._bytes -= size_bytes
+        return ticket
+
+    def _drop(self, cause: str) -> None:
+        ticket, self._shedding = self._pop(), True
+        self._ledger.settle(ticket.account, ticket.arrived_ns, "dropped")
+        log_frame("frame dropped", ticket.frame, cause)

@@ -1,10 +1,12 @@
 """The sensor's side of the wire."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Self
 
 import zmq
 
+from streamproc.daemon.keys import secure_client
 from streamproc.daemon.sockets import bind
 from streamproc.wire.codec import Part, encode
 from streamproc.wire.inbound import End, Frame
@@ -15,11 +17,14 @@ _BACKLOG_MESSAGES = 32
 class Publisher:
     """Binds an endpoint and sends messages without loss: it blocks while a subscriber is behind."""
 
-    def __init__(self, endpoint: str) -> None:
+    def __init__(
+        self, endpoint: str, key: str | Path | None = None, daemon_key: str | Path | None = None
+    ) -> None:
         self._context = zmq.Context()
         socket = self._context.socket(zmq.XPUB)
         socket.sndhwm = _BACKLOG_MESSAGES
         socket.setsockopt(zmq.XPUB_NODROP, 1)
+        secure_client(socket, key, daemon_key)
         self._socket = bind(socket, endpoint)
         self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 

@@ -1,32 +1,33 @@
-"""The daemon. The event loop only moves messages; one worker thread computes and writes."""
+"""The daemon. The event loop only moves messages; one thread computes and another records."""
 
 import asyncio
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from contextlib import AsyncExitStack
 
 import structlog
-import zmq
 import zmq.asyncio
 
 from streamproc.config.root import Config
-from streamproc.daemon.queue import FrameQueue
-from streamproc.daemon.sockets import bind, subscribe
-from streamproc.errors import InputError
-from streamproc.pipeline.processor import Processor
-from streamproc.storage.products import ProductWriter
+from streamproc.daemon.access import Access
+from streamproc.daemon.alarms import Alarms
+from streamproc.daemon.health import Health
+from streamproc.daemon.housekeeping import keep_house
+from streamproc.daemon.inlet import Inlet
+from streamproc.daemon.outlet import Outlet
+from streamproc.daemon.recorder import Recorder, recordings_folder
+from streamproc.daemon.recovery import Recovery
+from streamproc.daemon.solving import Solving
+from streamproc.daemon.systemd import notify
+from streamproc.daemon.web.server import serving
+from streamproc.daemon.web.viewer import Viewer
 from streamproc.version import __version__
-from streamproc.wire.base import Message, PassMessage
-from streamproc.wire.codec import decode, encode
-from streamproc.wire.inbound import INBOUND, End, Frame
+from streamproc.wire.base import Message
 from streamproc.wire.outbound import Status, Summary
 
 log = structlog.get_logger()
 
 _STATUS_PERIOD_S = 1.0
-_IDLE_POLL_S = 0.1
-_SUBSCRIBER_BACKLOG_MESSAGES = 1000
 
 
 class Daemon:
@@ -37,103 +38,110 @@ class Daemon:
 
     def __init__(self, config: Config, once: bool = False) -> None:
         self.config = config
-        self.processor = Processor(config)
-        self.observers: list[Callable[[Message], None]] = []
         self.ready = asyncio.Event()
         self.endpoint = config.daemon.publish
+        self.url: str | None = None
         self._once = once
-        self._writer = ProductWriter(config.daemon.out, config)
-        self._queue = FrameQueue(config.daemon.queue_frames)
-        self._stopping = asyncio.Event()
-        self._worker = ThreadPoolExecutor(1, thread_name_prefix="solver")
+        self._access = Access(config.access)
+        self._alarms = Alarms()
+        self._solving = Solving(config, self._alarms, self._publish)
+        self.processor = self._solving.processor
+        self._recorder: Recorder | None = None
+        self._health = Health(self._status, self._alarms, self._tallies)
+        self.observers: list[Callable[[Message], None]] = [self._health.observe]
+        self._start_s = time.monotonic()
 
     def stop(self) -> None:
         """Drop what is queued, close the open passes, write their files and return from `run`."""
-        self._stopping.set()
+        notify("STOPPING=1")
+        self._solving.stop()
 
     async def run(self) -> None:
-        context = zmq.asyncio.Context()
-        try:
-            self._publisher = context.socket(zmq.PUB)
-            self._publisher.sndhwm = _SUBSCRIBER_BACKLOG_MESSAGES
-            self.endpoint = bind(self._publisher, self.endpoint).getsockopt_string(zmq.LAST_ENDPOINT)
-            inputs = [subscribe(context.socket(zmq.SUB), each) for each in self.config.daemon.inputs]
-            log.info("ready", inputs=self.config.daemon.inputs, publish=self.endpoint)
+        config, solving, recovery = self.config, self._solving, None
+        async with AsyncExitStack() as stack:
+            context = zmq.asyncio.Context()
+            stack.callback(context.destroy)
+            stack.enter_context(self._access.enforced(context))
+            self._outlet = Outlet(context, self.endpoint, self._access)
+            self.endpoint = self._outlet.endpoint
+            await self._serve_http(stack)
+            if config.recording.enabled:
+                self._recorder = stack.enter_context(
+                    Recorder(recordings_folder(config), config, self._alarms)
+                )
+                recovery = Recovery(self.processor, solving.writer, self._recorder, self._alarms)
+            stack.callback(solving.shut_down)
+            inlet = Inlet(config, self.processor.intake, self._recorder, solving.deliver)
+            links = inlet.connect(context, self._access)
+            if recovery:
+                solving.restore(recovery)
+                inlet.start_after(self.processor.ledger.snapshot().last_ns)
+                self.processor.ledger.excuse_silence(inlet.now_ns())
+
+            log.info("ready", inputs=config.daemon.inputs, publish=self.endpoint, url=self.url)
+            notify("READY=1")
             self.ready.set()
             async with asyncio.TaskGroup() as tasks:
-                heartbeat = tasks.create_task(self._beat())
-                receivers = [tasks.create_task(self._receive(socket)) for socket in inputs]
-                await self._work()
-                for receiver in receivers:
-                    receiver.cancel()
-                for message in self._queue.drain():
-                    self._dropped(message)
-                await self._compute(self.processor.close)
-                heartbeat.cancel()
-        finally:
-            self._worker.shutdown()
-            context.destroy()
+                house = keep_house(config, self.processor.ledger, recovery, self._alarms)
+                chores = [tasks.create_task(each) for each in (self._beat(), self._outlet.greet(), house)]
+                listening = [tasks.create_task(link.listen()) for link in links]
+                await solving.work(recovery, inlet.now_ns)
+                for task in listening:
+                    task.cancel()
+                await solving.wind_up()
+                for task in chores:
+                    task.cancel()
+            await self._publish(self._status())
 
-    async def _receive(self, socket: zmq.asyncio.Socket) -> None:
-        while True:
-            parts = await socket.recv_multipart(copy=False)
-            try:
-                message = decode([part.buffer for part in parts], INBOUND)
-            except InputError as error:
-                self.processor.ledger.malformed()
-                log.warning("message rejected", cause=str(error))
-            else:
-                if self.processor.admit(message) and (dropped := self._queue.put(message)):
-                    self._dropped(dropped)
-            # A socket with messages waiting never yields by itself.
-            await asyncio.sleep(0)
-
-    def _dropped(self, message: Frame | End) -> None:
-        if isinstance(message, Frame):
-            self.processor.ledger.settle(message, "dropped")
-            log.warning("frame dropped", pass_id=message.pass_id, sensor=message.sensor, seq=message.seq)
-
-    async def _work(self) -> None:
-        refining = False
-        while not self._stopping.is_set():
-            if arrival := await self._queue.get(0 if refining else _IDLE_POLL_S):
-                await self._compute(partial(self.processor.handle, arrival.message, arrival.arrived_s))
-            else:
-                refining = await self._compute(self.processor.refine)
-            await self._compute(self.processor.expire)
-
-    async def _compute(self, step: Callable[[], list[PassMessage] | None]) -> bool:
-        """Run a step and write its products on the worker, then publish. False if it had nothing to do."""
-
-        def compute_and_write() -> list[PassMessage] | None:
-            results = step()
-            for result in results or ():
-                self._writer.write(result)
-            return results
-
-        results = await asyncio.get_running_loop().run_in_executor(self._worker, compute_and_write)
-        for result in results or ():
-            await self._publish(result)
-            if self._once and isinstance(result, Summary):
-                self.stop()
-        return results is not None
+    async def _serve_http(self, stack: AsyncExitStack) -> None:
+        routes = self._health.routes() if self.config.daemon.health else []
+        if self.config.viewer.enabled:
+            viewer = Viewer(self.config, lambda: self.processor.latest, self._once)
+            self.observers.append(viewer.board.observe)
+            routes += viewer.routes()
+        if routes:
+            self.url = await stack.enter_async_context(serving(self.config.viewer, routes))
+        if self.config.viewer.enabled:
+            stack.push_async_callback(viewer.let_page_catch_up)
 
     async def _beat(self) -> None:
-        start_s, ledger = time.monotonic(), self.processor.ledger
+        self._start_s = time.monotonic()
         while True:
-            uptime_s = time.monotonic() - start_s
-            status = Status(
-                counts=ledger.totals(),
-                backend=self.processor.backend.name,
-                method=self.config.solver.method,
-                version=__version__,
-                uptime_s=uptime_s,
-                open_passes=ledger.open_passes(),
-            )
-            await self._publish(status)
-            await asyncio.sleep(_STATUS_PERIOD_S - uptime_s % _STATUS_PERIOD_S)
+            if (silent_s := self._solving.silent_s) > self.config.daemon.stall_s:
+                self._alarms.sound("stalled", f"the solver has been on one step for {silent_s:.0f} s")
+            else:
+                self._alarms.clear("stalled")
+                notify("WATCHDOG=1")
+            await self._publish(self._status())
+            await asyncio.sleep(_STATUS_PERIOD_S - (time.monotonic() - self._start_s) % _STATUS_PERIOD_S)
+
+    def _status(self) -> Status:
+        return Status(
+            counts=self.processor.ledger.totals(),
+            backend=self.processor.backend.name,
+            method=self.config.solver.method,
+            version=__version__,
+            uptime_s=time.monotonic() - self._start_s,
+            open_passes=tuple(account.pass_id for account in self.processor.ledger.accounts()),
+            alarms=tuple(self._alarms.active()),
+        )
+
+    def _tallies(self) -> dict[str, tuple[str, int]]:
+        tallies = {"failures": ("Unexpected exceptions in processing", self.processor.failures)}
+        if self._recorder:
+            tallies["recorded"] = "Messages written to a recording", self._recorder.recorded
+            tallies["unrecorded"] = "Messages that could not be recorded", self._recorder.unrecorded
+        return tallies
 
     async def _publish(self, message: Message) -> None:
-        await self._publisher.send_multipart(encode(message), copy=False)
-        for observer in self.observers:
-            observer(message)
+        try:
+            await self._outlet.publish(message)
+            for observer in self.observers:
+                observer(message)
+        except Exception as error:
+            log.exception("publishing failed", kind=message.kind, cause=repr(error)[:300])
+        if isinstance(message, Summary):
+            if self._recorder and not self.processor.ledger.accounts():
+                self._recorder.rotate()
+            if self._once:
+                self.stop()

@@ -1,5 +1,6 @@
 """Opening ZeroMQ sockets, with errors that name the endpoint."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,6 +12,13 @@ from streamproc.errors import InputError
 Socket = TypeVar("Socket", bound="zmq.Socket[Any]")
 
 _FLUSH_ON_CLOSE_MS = 2000
+
+
+def check_endpoint(endpoint: str) -> None:
+    """Its form alone, without touching the network."""
+    tcp = re.fullmatch(r"tcp://\S+:(\*|[0-9]{1,5})", endpoint)
+    if not ((tcp and (tcp[1] == "*" or int(tcp[1]) <= 65535)) or re.fullmatch(r"ipc://.+", endpoint)):
+        raise InputError(f"{endpoint!r} is no endpoint: one looks like tcp://127.0.0.1:5555 or ipc:///run/a")
 
 
 def bind(socket: Socket, endpoint: str) -> Socket:
@@ -33,8 +41,11 @@ def subscribe(socket: Socket, endpoint: str, topics: tuple[str, ...] = ("",)) ->
 def _naming(socket: "zmq.Socket[Any]", action: str, endpoint: str) -> Iterator[None]:
     socket.ipv6 = "[" in endpoint
     try:
+        check_endpoint(endpoint)
         yield
+    except InputError:
+        socket.close(0)
+        raise
     except zmq.ZMQError as error:
         socket.close(0)
-        example = " (an endpoint looks like tcp://127.0.0.1:5555)" if error.errno != zmq.EADDRINUSE else ""
-        raise InputError(f"cannot {action} {endpoint!r}: {zmq.strerror(error.errno or 0)}{example}") from None
+        raise InputError(f"cannot {action} {endpoint!r}: {zmq.strerror(error.errno or 0)}") from None

@@ -37,8 +37,8 @@ class Spine:
         return self.first_row + len(self.frames) - 1
 
     def follow(self, up: Array) -> None:
-        """Note where the camera is now."""
-        if np.linalg.norm(up - self.history[-1]) >= _HISTORY_SPACING_RAD:
+        """Note where the camera is now, unless it has been there before."""
+        if np.linalg.norm(up - np.array(self.history), axis=1).min() >= _HISTORY_SPACING_RAD:
             self.history.append(up)
 
     def extend(self, first_row: int, last_row: int) -> None:

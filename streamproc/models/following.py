@@ -24,7 +24,8 @@ _MAX_ADVANCE_KM = 700.0
 _MAX_RETREAT_KM = 300.0
 
 
-def check_sees_layer(camera: Camera, volume: VolumeConfig) -> None:
+def footprint_m(camera: Camera, volume: VolumeConfig) -> float:
+    """How far apart its rays meet the ground. Raises `InputError` if the camera does not see the layer."""
     if not isinstance(camera, Pinhole):
         raise InputError("a track volume needs a pinhole camera")
     with np.errstate(all="ignore"):
@@ -36,8 +37,38 @@ def check_sees_layer(camera: Camera, volume: VolumeConfig) -> None:
             )
         origins, directions = camera.rays(*Lattice(camera.shape).nodes)
         up = earth.descend(origins, directions, 0.0)[1]
-    if not (-earth.dot(up, directions) >= np.cos(np.radians(volume.max_zenith_deg))).any():
+    seen = -earth.dot(up, directions) >= np.cos(np.radians(volume.max_zenith_deg))
+    if not seen.any():
         raise InputError("the camera does not look at the Earth; R must turn world vectors into the camera's")
+    return float(2 * np.linalg.norm(up[seen] - up[seen].mean(axis=0), axis=-1).max() * earth.MEAN_RADIUS_M)
+
+
+def voxels_needed(camera: Camera, last: Camera | None, volume: VolumeConfig, grid: TrackGrid | None) -> float:
+    """About how large the grid must be to take in this camera, found without laying any of it."""
+    cell_m = grid.cell_km * 1e3 if grid else _cell_m(camera, volume)
+    span_m = footprint_m(camera, volume)
+    slant_m = volume.top_km * 1e3 * np.tan(np.arccos(np.clip(-camera.R[2] @ _nadir_up(camera), 0.2, 1)))
+    advance_m = 0.0 if last is None or is_far(last, camera) else _ground_distance_m(last, camera)
+    cols = grid.cols if grid else (1e3 * volume.width_km if volume.width_km else span_m) / cell_m
+    return float(volume.layers * cols * (span_m + slant_m + advance_m) / cell_m)
+
+
+def is_far(last: Camera, camera: Camera) -> bool:
+    return _ground_distance_m(last, camera) > _MAX_ADVANCE_KM * 1e3
+
+
+def _nadir_up(camera: Camera) -> Array:
+    return earth.up_and_altitude_m(camera.position)[0]
+
+
+def _ground_distance_m(one: Camera, other: Camera) -> float:
+    return float(np.linalg.norm(_nadir_up(one) - _nadir_up(other)) * earth.MEAN_RADIUS_M)
+
+
+def _cell_m(camera: Camera, volume: VolumeConfig) -> float:
+    range_m = earth.up_and_altitude_m(camera.position)[1] - volume.reference_km * 1e3
+    focal_px = np.sqrt(abs(camera.K[0, 0])) * np.sqrt(abs(camera.K[1, 1]))
+    return volume.voxel or float(_PIXELS_PER_CELL * range_m / focal_px)
 
 
 def rehearsal(volume: VolumeConfig) -> list[View]:
@@ -61,12 +92,11 @@ def open_grid(
     A later stretch of the same pass keeps the cells and the columns of the one `before`.
     """
     camera = cameras[0]
-    up, altitude_m = earth.up_and_altitude_m(camera.position)
+    up = _nadir_up(camera)
     ahead = heading(cameras)
     if ahead is None:
         ahead = min(camera.R[1], camera.R[0], key=lambda axis: abs(axis @ up) > 0.9)
-    pixel_m = (altitude_m - volume.reference_km * 1e3) / np.sqrt(abs(camera.K[0, 0] * camera.K[1, 1]))
-    cell_m = volume.voxel or _PIXELS_PER_CELL * pixel_m
+    cell_m = _cell_m(camera, volume)
     step_rad = before.spine.step_rad if before else cell_m / (earth.MEAN_RADIUS_M + volume.reference_km * 1e3)
     grid = TrackGrid(Spine(up, ahead, step_rad), volume, 0, 0)
     if before:
@@ -87,6 +117,12 @@ def continues(grid: TrackGrid, last: Camera, camera: Camera) -> bool:
     (last_row, _, _), (row, col, _) = grid.locate_camera(last), grid.locate_camera(camera)
     on_course = abs(col + grid.first_col) * grid.cell_km <= _MAX_SIDESTEP_KM
     return on_course and -_MAX_RETREAT_KM <= (row - last_row) * grid.cell_km <= _MAX_ADVANCE_KM
+
+
+def lies_under(grid: TrackGrid, camera: Camera) -> bool:
+    """Whether a grid that was rebuilt from a bookmark will do for this camera."""
+    row, reach_rows = grid.locate_camera(camera)[0], _MAX_ADVANCE_KM / grid.cell_km
+    return grid.spine.first_row - reach_rows <= row <= grid.spine.last_row + reach_rows
 
 
 def reach(grid: TrackGrid, camera: Camera) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
@@ -17,16 +17,25 @@ Progress: TypeAlias = Callable[[str], None]
 """Called between steps of long work with a few words on where it stands."""
 
 
+class Bookmark(NamedTuple):
+    """A new model that resumes from `state`, which is JSON, and is given the last `views` views again,
+    goes on from where this one stands."""
+
+    state: dict[str, Any]
+    views: int
+
+
 class Model(ABC):
     """The estimate of one pass. A new one is made for each pass, and only one thread calls it.
 
     `Settings` validates the `[model]` table. With `rolling` false, nobody looks before `finish`, so a
     model may put off work that does not change its result. Unless `runs_on_gpu` is set, the back end
-    is always the CPU.
+    is always the CPU. With `moves_steadily`, a frame whose pose jumps is kept from the model.
     """
 
     Settings: ClassVar[type[Section]] = Section
     runs_on_gpu: ClassVar[bool] = False
+    moves_steadily: ClassVar[bool] = False
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         self.config = config
@@ -69,3 +78,10 @@ class Model(ABC):
     def take_swath(self) -> list[Gridded]:
         """Rows of the map that have become final since the last call."""
         return []
+
+    def bookmark(self) -> Bookmark | None:
+        """Without one, the model is rebuilt after a crash by giving it all its views again."""
+        return None
+
+    def resume(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Start from a bookmark's state. Called before the first view."""

@@ -1,8 +1,9 @@
 """What all models on a track share: the moving grid, the window, and rows that retire into the swath."""
 
 from abc import abstractmethod
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera
 from streamproc.geometry.track import TrackGrid
-from streamproc.models import following
+from streamproc.models import following, track_state
 from streamproc.models.bands import BACKGROUND, band_of, in_order
 from streamproc.models.coarsen import stride_for, thinned
 from streamproc.models.coverage import Coverage
-from streamproc.models.model import Model, Progress
+from streamproc.models.model import Bookmark, Model, Progress
 from streamproc.models.rolling import RollingMaps
 from streamproc.models.swath import BandMap, swath_rows
 from streamproc.models.track_settings import TrackSettings
@@ -48,6 +49,7 @@ class TrackedModel(Model):
     Settings = TrackSettings
     settings: TrackSettings
     grid: TrackGrid
+    moves_steadily = True
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
@@ -61,9 +63,11 @@ class TrackedModel(Model):
         self._last_camera: Camera | None = None
         self._swath: list[Gridded] = []
         self._stretches = 0
-        self._restarted = False
+        self._restarted = self._resumed = False
         self._seen_stop_row = 0
         self._full_views = 0.0
+        # The last row of the layer in each view, from the oldest that saw a row which is not final.
+        self._view_stops: deque[int] = deque()
 
     @property
     def layer_km(self) -> float:
@@ -100,7 +104,14 @@ class TrackedModel(Model):
         self.finish(lambda _: None)
 
     def add(self, view: View, effort: float) -> Fit:
-        following.check_sees_layer(view.camera, self.config.volume)
+        last = self._waiting[-1].camera if self._waiting else self._last_camera
+        grid = self.grid if self._stretches else None
+        self.config.limits.check_volume(following.voxels_needed(view.camera, last, self.config.volume, grid))
+        if self._waiting and following.is_far(self._waiting[-1].camera, view.camera):
+            self._open(effort)
+        if self._resumed and following.lies_under(self.grid, view.camera):
+            self._last_camera = view.camera
+        self._resumed = False
         if self._last_camera is not None:
             if following.continues(self.grid, self._last_camera, view.camera):
                 return self._place(view, effort)
@@ -121,6 +132,25 @@ class TrackedModel(Model):
     def take_swath(self) -> list[Gridded]:
         rows, self._swath = self._swath, []
         return rows
+
+    def bookmark(self) -> Bookmark | None:
+        if not self.next_row:
+            return None
+        state: dict[str, Any] = {
+            "next_row": self.next_row,
+            "full_views": self._full_views,
+            "restarted": self._restarted,
+        }
+        open_ = self._resumed or self._last_camera is not None
+        state |= {"open": open_, "grid": track_state.describe(self.grid)}
+        return Bookmark(state, len(self._view_stops) + len(self._waiting))
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self.grid = track_state.rebuild(state["grid"], self.config.volume)
+        self.next_row = state["next_row"]
+        self._full_views, self._restarted = state["full_views"], state["restarted"]
+        self._stretches, self._resumed = 1, state["open"]
+        self._begin_stretch()
 
     def slice(self) -> Gridded | None:
         """The layer's column in the first band, over all the rows that the grid holds."""
@@ -159,12 +189,15 @@ class TrackedModel(Model):
             [each.camera for each in views], self.config.volume, before, self.next_row
         )
         self._restarted, self._stretches = before is not None, self._stretches + 1
+        self._begin_stretch()
+        return [self._place(view, effort) for view in views][-1]
+
+    def _begin_stretch(self) -> None:
         self._seen_stop_row = self.next_row
         self.coverage = {band: Coverage(self.grid.cols) for band in self.coverage}
         self._degrees = RollingMaps(2, self.grid.cols, np.float64, np.nan)
         self._windows.clear()
         self._opened()
-        return [self._place(view, effort) for view in views][-1]
 
     def _close(self, progress: Progress) -> None:
         self._settle(progress)
@@ -186,6 +219,7 @@ class TrackedModel(Model):
         fit = self._update(band, view, patch, effort)
         self.coverage[band].add(patch, view.time_ns / 1e9)
         self._last_camera = view.camera
+        self._view_stops.append(patch.stop_row)
         self._seen_stop_row = max(self._seen_stop_row, patch.stop_row)
 
         final_row = patch.first_row - int(_LAG_FOOTPRINTS * len(patch.column))
@@ -242,6 +276,8 @@ class TrackedModel(Model):
         )
         self._swath.append(swath_rows(bands, coords, self.settings, self._full_views, self._restarted))
         self.next_row, self._restarted = stop, False
+        while self._view_stops and self._view_stops[0] <= stop:
+            self._view_stops.popleft()
 
     def _volume_of_layer(self, max_voxels: int | None) -> Gridded | None:
         """For models that keep only maps: the first band's map times the altitude profile."""

@@ -1,124 +1,193 @@
-"""Counts of what became of every message. The daemon's two threads share one ledger."""
+"""What became of every message, and which passes are open. The daemon's threads share one ledger.
+
+It decides from the messages and their times of arrival alone, however far behind the solver is, so a
+recording gives the decisions of the live run again.
+"""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from threading import Lock
 from typing import Literal
 
+import structlog
+
+from streamproc.config.root import Config
 from streamproc.errors import InputError
+from streamproc.pipeline.account import Account, Closed, Ticket
+from streamproc.pipeline.sequence import Sequence
 from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Counts
 
-Outcome = Literal["used", "dropped", "rejected"]
+log = structlog.get_logger()
 
-_REMEMBERED_PASSES = 1024
-# A frame this many sequence numbers late can no longer be told from a repeat.
-_REMEMBERED_FRAMES = 4096
-
-
-@dataclass
-class _Sequence:
-    """The sequence numbers of one sensor in one pass. Bit i of `recent` is number `expected - 1 - i`."""
-
-    expected: int = 0
-    arrived: int = 0
-    recent: int = 0
-    announced: int | None = None
-
-    @property
-    def lost(self) -> int:
-        return max(self.expected, self.announced or 0) - self.arrived
-
-    def note(self, seq: int) -> None:
-        age = self.expected - 1 - seq
-        if age < 0:
-            self.recent = (self.recent << min(-age, _REMEMBERED_FRAMES) | 1) % (1 << _REMEMBERED_FRAMES)
-            self.expected = seq + 1
-        elif age >= _REMEMBERED_FRAMES or self.recent >> age & 1:
-            raise InputError(f"seq {seq} has arrived before")
-        else:
-            self.recent |= 1 << age
-        self.arrived += 1
+_REMEMBERED_PASSES = 256
+_MAX_UNWRITTEN_PASSES = 64
+_QUIET_GAPS = 3
+_MAX_COUNT = 2**63 - 1
 
 
 @dataclass
-class _Account:
-    counts: Counter[str] = field(default_factory=Counter)
-    sensors: dict[str, _Sequence] = field(default_factory=dict)
+class Books:
+    """All that a checkpoint keeps of the ledger. `last_ns` is when the latest message arrived."""
 
-    def snapshot(self) -> Counter[str]:
-        return self.counts + Counter(lost=sum(sequence.lost for sequence in self.sensors.values()))
+    last_ns: int = 0
+    newest_pass_ns: int = 0
+    accounts: list[Account] = field(default_factory=list)
+    closed: dict[str, Closed] = field(default_factory=dict)
+    unclaimed: int = 0
 
 
 class Ledger:
-    def __init__(self) -> None:
+    def __init__(self, config: Config) -> None:
+        self._timing, self._limits = config.daemon, config.limits
         self._lock = Lock()
-        self._open: dict[str, _Account] = {}
-        self._closed: dict[str, None] = {}
-        self._closed_counts: Counter[str] = Counter()
-        self._unclaimed: Counter[str] = Counter()
+        self._books = Books()
+        self._past: Counter[str] = Counter()
 
-    def arrive(self, frame: Frame) -> None:
-        """Count a frame as queued; or as rejected, raising `InputError`, if it repeats or comes too late."""
+    def arrive(self, frame: Frame, now_ns: int = 0) -> Ticket:
+        """Count a frame as queued; or as rejected, raising `InputError` with the cause."""
         with self._lock:
-            if frame.pass_id in self._closed:
-                self._closed_counts.update(received=1, rejected=1)
-                raise InputError(f"pass {frame.pass_id} has closed")
-            if frame.pass_id not in self._open:
-                self._open[frame.pass_id], self._unclaimed = _Account(self._unclaimed), Counter()
-            account = self._open[frame.pass_id]
+            now_ns, account = self._advance(now_ns), None
             try:
-                account.sensors.setdefault(frame.sensor, _Sequence()).note(frame.seq)
+                account = self._taking(frame.pass_id) or self._open(frame, now_ns)
+                restarted = account.take(frame, now_ns, self._limits)
             except InputError:
-                account.counts.update(received=1, rejected=1)
+                account.count("rejected") if account else self._past.update(rejected=1)
                 raise
-            account.counts.update(received=1, queued=1)
+            ticket = Ticket(frame, account, now_ns)
+            self._seal_if_over(account)
+        if restarted:
+            log.warning("sensor restarted", pass_id=frame.pass_id, sensor=frame.sensor, seq=frame.seq)
+        return ticket
 
-    def settle(self, frame: Frame, outcome: Outcome) -> None:
-        """A queued frame has left the queue."""
+    def announce(self, end: End, now_ns: int = 0) -> None:
         with self._lock:
-            account = self._open.get(frame.pass_id)
-            (account.counts if account else self._closed_counts).update({"queued": -1, outcome: 1})
+            now_ns = self._advance(now_ns)
+            if account := self._taking(end.pass_id):
+                account.ended, account.active_ns = True, now_ns
+                for sensor, count in end.frames.items():
+                    if sensor in account.sensors or len(account.sensors) < self._limits.sensors:
+                        account.sensors.setdefault(sensor, Sequence()).announce(count)
+                self._seal_if_over(account)
 
-    def malformed(self) -> None:
+    def malformed(self, now_ns: int = 0) -> None:
         """A message that could not be read. It counts toward the newest open pass, or else the next."""
         with self._lock:
-            counts = next(reversed(self._open.values())).counts if self._open else self._unclaimed
-            counts.update(received=1, rejected=1)
+            self._advance(now_ns)
+            if unsealed := self._unsealed():
+                unsealed[-1].count("rejected")
+            else:
+                self._books.unclaimed += 1
 
-    def announce(self, end: End) -> None:
+    def settle(
+        self, account: Account, arrived_ns: int, outcome: Literal["used", "dropped", "rejected"]
+    ) -> None:
+        """A queued frame has left the queue."""
         with self._lock:
-            if account := self._open.get(end.pass_id):
-                for sensor, count in end.frames.items():
-                    account.sensors.setdefault(sensor, _Sequence()).announced = count
+            account.waiting.remove(arrived_ns)
+            account.count(outcome)
 
-    def has_all(self, pass_id: str) -> bool:
-        """Whether every sensor has said how many frames it sent, and its last one has left the queue."""
+    def expire(self, now_ns: int) -> None:
+        """Seal passes that have gone quiet. Only a live clock times a pass out: a recording's pause may
+        be one in which nobody listened."""
         with self._lock:
-            account = self._open[pass_id]
-            return not account.counts["queued"] and all(
-                each.announced is not None and each.expected >= each.announced
-                for each in account.sensors.values()
-            )
+            self._seal_superseded(now_ns)
+            for account in self._unsealed():
+                if now_ns - account.active_ns > self._timing.pass_timeout_s * 1e9:
+                    self._seal(account, timed_out=not account.ended)
 
-    def queued(self, pass_id: str) -> int:
+    def seal_all(self) -> None:
         with self._lock:
-            return self._open[pass_id].counts["queued"]
+            for account in self._unsealed():
+                self._seal(account)
 
-    def open_passes(self) -> tuple[str, ...]:
+    def finished(self) -> Account | None:
+        """A pass that is ready to close."""
         with self._lock:
-            return tuple(self._open)
+            return next((each for each in self._books.accounts if each.sealed and not each.waiting), None)
 
-    def close(self, pass_id: str) -> Counts:
+    def close(self, account: Account) -> Counts:
         with self._lock:
-            counts = self._open.pop(pass_id).snapshot()
-            self._closed_counts.update(counts)
-            self._closed[pass_id] = None
-            if len(self._closed) > _REMEMBERED_PASSES:
-                del self._closed[next(iter(self._closed))]
-            return Counts(**counts)
+            self._books.accounts.remove(account)
+            self._past += account.totals()
+            return _counts(account.totals())
+
+    def accounts(self) -> tuple[Account, ...]:
+        with self._lock:
+            return tuple(self._books.accounts)
 
     def totals(self) -> Counts:
         with self._lock:
-            accounts = (account.snapshot() for account in self._open.values())
-            return Counts(**sum(accounts, self._closed_counts + self._unclaimed))
+            past = self._past + Counter(rejected=self._books.unclaimed)
+            return _counts(sum((account.totals() for account in self._books.accounts), past))
+
+    def snapshot(self) -> Books:
+        with self._lock:
+            books = self._books
+            return replace(books, accounts=deepcopy(books.accounts), closed=dict(books.closed))
+
+    def restore(self, books: Books) -> None:
+        with self._lock:
+            self._books = books
+
+    def excuse_silence(self, now_ns: int) -> None:
+        """Nobody listened until now, so no pass has been quiet."""
+        with self._lock:
+            for account in self._unsealed():
+                account.active_ns = now_ns
+
+    def _advance(self, now_ns: int) -> int:
+        """No two messages share a time of arrival."""
+        self._books.last_ns = max(now_ns, self._books.last_ns + 1)
+        self._seal_superseded(self._books.last_ns)
+        return self._books.last_ns
+
+    def _unsealed(self) -> list[Account]:
+        return [account for account in self._books.accounts if not account.sealed]
+
+    def _taking(self, pass_id: str) -> Account | None:
+        return next((account for account in self._unsealed() if account.pass_id == pass_id), None)
+
+    def _open(self, frame: Frame, now_ns: int) -> Account:
+        books = self._books
+        sensors = books.closed[frame.pass_id].reopen(frame) if frame.pass_id in books.closed else {}
+        if len(books.accounts) >= self._limits.open_passes + _MAX_UNWRITTEN_PASSES:
+            raise InputError(f"{len(books.accounts)} passes are still waiting for the solver")
+        if len(unsealed := self._unsealed()) >= self._limits.open_passes:
+            if not (ended := [account for account in unsealed if account.ended]):
+                raise InputError(f"limits.open_passes = {len(unsealed)} passes are open already")
+            self._seal(ended[0])
+        for closed in books.closed.values():
+            closed.timed_out = False
+        books.closed.pop(frame.pass_id, None)
+        account = Account(
+            frame.pass_id, now_ns, now_ns, counts={"rejected": books.unclaimed}, sensors=sensors
+        )
+        books.accounts.append(account)
+        books.unclaimed, books.newest_pass_ns = 0, now_ns
+        return account
+
+    def _seal_if_over(self, account: Account) -> None:
+        if account.ended and all(sequence.is_over for sequence in account.sensors.values()):
+            self._seal(account)
+
+    def _seal_superseded(self, now_ns: int) -> None:
+        """After its `end`, or once a newer pass has begun, a pass waits only briefly for stragglers."""
+        for account in self._unsealed():
+            wait_ns = max(self._timing.straggler_wait_s * 1e9, _QUIET_GAPS * account.gap_ns)
+            # A pass that went on for long after another began has not been replaced by it.
+            replaced = self._books.newest_pass_ns > max(account.opened_ns, account.active_ns - wait_ns)
+            if (account.ended or replaced) and now_ns - account.active_ns > wait_ns:
+                self._seal(account)
+
+    def _seal(self, account: Account, timed_out: bool = False) -> None:
+        account.sealed, closed = True, self._books.closed
+        closed[account.pass_id] = Closed.of(account, timed_out)
+        if len(closed) > _REMEMBERED_PASSES:
+            del closed[next(iter(closed))]
+
+
+def _counts(totals: Counter[str]) -> Counts:
+    received = sum(totals[outcome] for outcome in ("used", "dropped", "rejected", "queued"))
+    return Counts(**{**totals, "received": received, "lost": min(totals["lost"], _MAX_COUNT)})

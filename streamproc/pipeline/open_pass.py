@@ -4,44 +4,76 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from streamproc.calibration.view import View
+from streamproc.errors import InputError
 from streamproc.models.model import Model, Progress
+from streamproc.pipeline.account import Ticket
+from streamproc.pipeline.keeper import Keeper
+from streamproc.pipeline.screen import Screen
 from streamproc.version import __version__
 from streamproc.wire.base import PassMessage
-from streamproc.wire.inbound import Frame
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Summary, Swath, Volume
 
 
 class OpenPass:
-    def __init__(self, pass_id: str, model: Model) -> None:
+    def __init__(self, pass_id: str, keeper: Keeper) -> None:
         self.pass_id = pass_id
-        self.model = model
-        self.ended = False
-        self.last_active_s = time.monotonic()
-        self._solve_s = 0.0
-        self._swath_rows = 0
+        self.keeper = keeper
+        self._record = keeper.record
+        self._screen = Screen(self.model.config.limits, self.model.moves_steadily)
         self._steps = 0
         self._frames_since_step = 0
         self._sensors: set[str] = set()
 
-    def add(self, frame: Frame, view: View, effort: float, arrived_s: float) -> list[PassMessage]:
+    @property
+    def model(self) -> Model:
+        return self.keeper.model
+
+    def add(self, ticket: Ticket, view: View, effort: float) -> Metrics:
+        frame = ticket.frame
+        self._screen.check(frame, view)
         with self._solving():
-            fit = self.model.add(view, effort)
-        results = self._swath()
-        if self._is_step(frame.sensor) and self.model.rolling:
-            results += self._rolling()
-        metrics = Metrics(
+            fit = self.keeper.add(view, effort, ticket.arrived_ns)
+        self._screen.accept(frame, view)
+        self._record.hurried += effort < 1
+        return Metrics(
             pass_id=self.pass_id,
             sensor=frame.sensor,
             seq=frame.seq,
             time_ns=frame.time_ns,
             band=frame.band,
-            latency_s=time.monotonic() - arrived_s,
+            latency_s=time.monotonic() - ticket.admitted_s,
             rmse=fit.rmse,
             rrse=fit.rrse,
             masked_fraction=1 - float(view.valid.mean()),
+            effort=effort,
         )
-        return [metrics, *results]
+
+    def add_again(self, ticket: Ticket, view: View, effort: float) -> list[PassMessage]:
+        """A frame that was used before a crash. A model without a bookmark repeats rows that are written."""
+        self.keeper.add(view, effort, ticket.arrived_ns)
+        self._screen.accept(ticket.frame, view)
+        if self._record.bookmark is None:
+            self.model.take_swath()
+        return self.swath()
+
+    def swath(self) -> list[PassMessage]:
+        results: list[PassMessage] = []
+        for rows in self.model.take_swath():
+            results.append(Swath(pass_id=self.pass_id, first_row=self._record.swath_rows, **dict(rows)))
+            self._record.swath_rows += rows.data.shape[rows.dims.index("along")]
+        return results
+
+    def pictures_due(self, sensor: str) -> list[PassMessage]:
+        """Cadences count time steps: one frame from each sensor."""
+        self._sensors.add(sensor)
+        self._frames_since_step += 1
+        if self._frames_since_step < len(self._sensors) or not self.model.rolling:
+            return []
+        self._frames_since_step = 0
+        return self._rolling()
 
     def refine(self) -> list[PassMessage] | None:
         """None if the model has nothing to do."""
@@ -49,35 +81,36 @@ class OpenPass:
             worked = self.model.refine()
         return self._rolling() if worked else None
 
-    def close(self, counts: Counts, progress: Progress) -> list[PassMessage]:
+    def finish(self, progress: Progress) -> None:
         with self._solving():
             self.model.finish(progress)
-        results = self._swath()
+
+    def final_pictures(self) -> list[PassMessage]:
+        volume = self.model.volume()
+        if volume and (np.isinf(volume.data).any() or np.isnan(volume.data).all()):
+            raise InputError("the solver has diverged: the final volume is not finite")
+        results: list[PassMessage] = []
         if picture := self.model.slice():
             results.append(Slice(pass_id=self.pass_id, **dict(picture)))
-        if volume := self.model.volume():
+        if volume:
             results.append(Volume(pass_id=self.pass_id, final=True, **dict(volume)))
-        summary = Summary(
+        return results
+
+    def summary(self, counts: Counts, complete: bool) -> Summary:
+        return Summary(
             pass_id=self.pass_id,
-            complete=self.ended,
+            complete=complete,
             counts=counts,
-            seconds={"solve": self._solve_s},
+            seconds={"solve": self._record.solve_s},
             cycles=tuple(Cycle(rmse=fit.rmse, rrse=fit.rrse) for fit in self.model.cycles),
+            hurried=self._record.hurried,
+            resets=self._record.resets,
+            resumes=self._record.resumes,
             method=self.model.config.solver.method,
             backend=self.model.backend.name,
             version=__version__,
             findings=self.model.findings,
         )
-        return [*results, summary]
-
-    def _is_step(self, sensor: str) -> bool:
-        """Cadences count time steps: one frame from each sensor."""
-        self._sensors.add(sensor)
-        self._frames_since_step += 1
-        if self._frames_since_step < len(self._sensors):
-            return False
-        self._frames_since_step = 0
-        return True
 
     def _rolling(self) -> list[PassMessage]:
         cadence, results = self.model.config.publish, list[PassMessage]()
@@ -91,20 +124,13 @@ class OpenPass:
             results.append(Volume(pass_id=self.pass_id, **dict(volume)))
         return results
 
-    def _swath(self) -> list[PassMessage]:
-        results: list[PassMessage] = []
-        for rows in self.model.take_swath():
-            results.append(Swath(pass_id=self.pass_id, first_row=self._swath_rows, **dict(rows)))
-            self._swath_rows += rows.data.shape[rows.dims.index("along")]
-        return results
-
     @contextmanager
     def _solving(self) -> Iterator[None]:
         start_s = time.perf_counter()
         try:
             yield
         finally:
-            self._solve_s += time.perf_counter() - start_s
+            self._record.solve_s += time.perf_counter() - start_s
 
 
 def _due(step: int, every: int) -> bool:

@@ -15,6 +15,7 @@ from streamproc.wire.outbound import Swath, Volume
 
 FORMAT_VERSION = 1
 _CHUNK_ROWS = 64
+_NOT_OF_THE_RESULT = {"access", "daemon", "limits", "recording", "retention", "simulator", "viewer"}
 
 
 def write_volume(path: Path, volume: Volume, config: Config) -> None:
@@ -27,7 +28,7 @@ def write_volume(path: Path, volume: Volume, config: Config) -> None:
 
 
 def append_swath(path: Path, rows: Swath, config: Config) -> None:
-    """The file is closed between calls, so it can be read while the pass goes on."""
+    """A crash in here can ruin the file; `SwathFile` guards against that."""
     with netCDF4.Dataset(path, "a" if path.exists() else "w") as file:
         if not file.dimensions:
             _define(file, rows, f"Swath of pass {rows.pass_id}", config, growing=("band", "along"))
@@ -59,7 +60,7 @@ def _define(
             "source": f"streamproc {__version__}",
             "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by streamproc {__version__}",
             "format_version": np.int32(FORMAT_VERSION),
-            "configuration": config.model_dump_json(exclude={"daemon", "simulator"}),
+            "configuration": config.model_dump_json(exclude=_NOT_OF_THE_RESULT),
         }
     )
     for name, each in _all_variables(grid).items():

@@ -18,6 +18,9 @@ Part: TypeAlias = bytes | memoryview
 Decoded = TypeVar("Decoded", bound=Message)
 
 _MAX_DIMENSIONS = 8
+_MAX_NESTING = 32
+_MAX_MAP_BYTES = 256 * 1024
+_MAX_PARTS = 64
 
 
 def encode(message: Message) -> list[Part]:
@@ -38,6 +41,19 @@ def encode(message: Message) -> list[Part]:
     return [message.kind.encode("ascii"), header, *buffers]
 
 
+def check_size(parts: Sequence[Part], limit_mb: float) -> None:
+    """What a sender may ask of the decoder. Raises `InputError` with the cause."""
+    if len(parts) > _MAX_PARTS:
+        raise InputError(f"the message has {len(parts)} parts, above the limit of {_MAX_PARTS}")
+    if (size := sum(map(len, parts))) > limit_mb * 1e6:
+        raise InputError(f"the message has {size} bytes, above limits.message_mb = {limit_mb:g}")
+    if len(parts) > 1 and len(parts[1]) > _MAX_MAP_BYTES:
+        raise InputError(
+            f"the map has {len(parts[1])} bytes, above the limit of {_MAX_MAP_BYTES}; "
+            "arrays go in parts of their own"
+        )
+
+
 def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded:
     """The message in `parts`, which must be one of `kinds`. Raises `InputError` with the cause."""
     if len(parts) < 2:
@@ -45,10 +61,7 @@ def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded
     topic = bytes(parts[0][:64]).decode("ascii", "replace")
     if topic not in kinds:
         raise InputError(f"unknown topic {topic!r}")
-    try:
-        fields = msgpack.unpackb(parts[1], strict_map_key=False, object_hook=_ArrayReader(parts[2:]))
-    except (ValueError, TypeError, msgpack.UnpackException) as error:
-        raise InputError(f"the second part is not valid msgpack: {error or type(error).__name__}") from None
+    fields = _unpack(parts[1], parts[2:])
     if not isinstance(fields, dict):
         raise InputError("the second part is not a msgpack map")
     if type(fields.get("v")) is not int or fields["v"] != 1:
@@ -63,6 +76,28 @@ def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded
         return kinds[topic].model_validate(known)
     except ValidationError as error:
         raise InputError(explain(error, topic)) from None
+
+
+def _unpack(packed: Part, buffers: Sequence[Part]) -> Any:
+    too_deep = InputError(f"the map is nested more than {_MAX_NESTING} deep")
+    try:
+        # Skipping allocates nothing, and shows that the lengths which lists claim are real.
+        walker = msgpack.Unpacker(max_buffer_size=len(packed) + 1)
+        walker.feed(packed)
+        walker.skip()
+        fields = msgpack.unpackb(packed, strict_map_key=False, object_hook=_ArrayReader(buffers))
+    except msgpack.StackError:
+        raise too_deep from None
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        cause = str(error)[:100] or type(error).__name__
+        raise InputError(f"the second part is not valid msgpack: {cause}") from None
+    level = [fields]
+    for _ in range(_MAX_NESTING + 1):
+        nested = [each for each in level if isinstance(each, dict | list)]
+        if not nested:
+            return fields
+        level = [inner for each in nested for inner in (each.values() if isinstance(each, dict) else each)]
+    raise too_deep
 
 
 class _ArrayReader:

@@ -21,7 +21,7 @@ class Counts(Record):
 
 
 class Status(Result):
-    """The heartbeat, every second."""
+    """The heartbeat, every second. `alarms` names what needs an operator."""
 
     kind: Literal["status"] = "status"
     counts: Counts
@@ -30,6 +30,7 @@ class Status(Result):
     version: str
     uptime_s: float
     open_passes: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()
 
 
 class Metrics(PassMessage):
@@ -44,6 +45,7 @@ class Metrics(PassMessage):
     rmse: float
     rrse: float
     masked_fraction: float
+    effort: float = 1.0
 
 
 class Slice(Gridded, PassMessage):
@@ -74,13 +76,16 @@ class Cycle(Record):
 
 
 class Summary(PassMessage):
-    """The outcome of a pass."""
+    """The outcome of a pass. `hurried` counts the frames that got less than full effort."""
 
     kind: Literal["summary"] = "summary"
     complete: bool
     counts: Counts
     seconds: dict[str, float]
     cycles: tuple[Cycle, ...] = ()
+    hurried: int = 0
+    resets: int = 0
+    resumes: int = 0
     method: str
     backend: str
     version: str

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, Overrides
+from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key, Overrides
 
 
 def replay(
@@ -17,6 +17,8 @@ def replay(
         typer.Option("--from", metavar="TIME", help="Seconds after the first message, or an ISO 8601 time."),
     ] = None,
     config: Annotated[str | None, typer.Option(help=CONFIG_HELP)] = None,
+    key: Key = None,
+    daemon_key: DaemonKey = None,
     overrides: Overrides = None,
 ) -> None:
     """Send a recording or a data set as a sensor would, once a subscriber is there."""
@@ -40,7 +42,7 @@ def replay(
         first = next(dropwhile(lambda each: each.arrived_ns < since_ns, chain([first], messages)), None)
     if first is None:
         raise InputError(f"{source} holds no messages{f' from {start} on' if start else ''}")
-    with Publisher(publish) as publisher:
+    with Publisher(publish, key, daemon_key) as publisher:
         total = None if start else len(data_set)
         send_paced(with_progress(chain([first], messages), total), publisher, speed)
 

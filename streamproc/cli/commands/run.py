@@ -5,14 +5,12 @@ from typing import Annotated
 
 import typer
 
-from streamproc.cli.options import CONFIG_HELP, Overrides, with_daemon_settings
+from streamproc.cli.options import CONFIG_HELP, Inputs, Overrides, on_stop_signal, with_daemon_settings
 
 
 def run(
     config: Annotated[str, typer.Argument(help=CONFIG_HELP)],
-    inputs: Annotated[
-        list[str] | None, typer.Option("--input", metavar="EP", help="A sensor's endpoint. Repeatable.")
-    ] = None,
+    inputs: Inputs = None,
     publish: Annotated[str | None, typer.Option(metavar="EP", help="The endpoint to publish on.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the results.")] = None,
     once: Annotated[bool, typer.Option("--once", help="Exit after the first pass is written.")] = False,
@@ -20,7 +18,7 @@ def run(
 ) -> None:
     """Run the daemon: frames in, rolling reconstructions out."""
     import asyncio
-    import signal
+    import sys
 
     from streamproc.config.load import load_config
     from streamproc.daemon.logs import configure_logging
@@ -33,8 +31,9 @@ def run(
     )
 
     async def serve() -> None:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
+        on_stop_signal(daemon.stop)
         await daemon.run()
 
+    # The event loop needs the interpreter several times for each message, however busy the solver is.
+    sys.setswitchinterval(0.0005)
     asyncio.run(serve())

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, Overrides
+from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key, Overrides
 
 
 def simulate(
@@ -22,6 +22,8 @@ def simulate(
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Picks the scene and the noise.")] = 0,
     speed: Annotated[float, typer.Option(min=0, help="Times the sensor's pace; 0 for no waiting.")] = 1.0,
+    key: Key = None,
+    daemon_key: DaemonKey = None,
     overrides: Overrides = None,
 ) -> None:
     """Run a simulated sensor."""
@@ -42,7 +44,7 @@ def simulate(
     if record:
         messages = recorded_to(record, messages)
     if endpoint:
-        with Publisher(endpoint) as publisher:
+        with Publisher(endpoint, key, daemon_key) as publisher:
             send_paced(messages, publisher, speed)
     else:
         print(f"{sum(1 for _ in messages)} messages recorded in {record}")

@@ -1,0 +1,53 @@
+"""`streamproc check`"""
+
+from typing import Annotated
+
+import typer
+
+from streamproc.cli.options import CONFIG_HELP, Overrides
+
+_USUAL_IMAGE = (256, 256)
+
+
+def check(
+    config: Annotated[str, typer.Argument(help=CONFIG_HELP)] = "airglow",
+    image: Annotated[
+        tuple[int, int] | None,
+        typer.Option(metavar="ROWS COLS", help="A frame's active pixels, if not those of [calibration]."),
+    ] = None,
+    bands: Annotated[int | None, typer.Option(min=1, help="Bands: 4 on a track, else 1.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Validate a configuration, compile its kernels and estimate the daemon's memory."""
+    import logging
+
+    from streamproc.config.load import load_config
+    from streamproc.daemon.access import Access
+    from streamproc.daemon.logs import configure_logging
+    from streamproc.daemon.sockets import check_endpoint
+    from streamproc.errors import InputError
+    from streamproc.pipeline.memory import estimate_mb
+    from streamproc.pipeline.processor import Processor
+    from streamproc_sim.scenario import open_scenario
+
+    configure_logging(logging.WARNING)
+    settings = load_config(config, overrides or ())
+    detector = settings.calibration
+    active = detector.active and tuple(each.stop - each.start for each in detector.active.slices)
+    rows, cols = image or active or detector.shape or _USUAL_IMAGE
+    if not (rows > 0 and cols > 0 and rows * cols <= settings.limits.image_pixels):
+        raise InputError(f"an image of {rows} × {cols} is not within limits.image_pixels")
+    for endpoint in (*settings.daemon.inputs, settings.daemon.publish):
+        check_endpoint(endpoint)
+    Access(settings.access)
+    backend = Processor(settings).backend
+    if settings.simulator:
+        open_scenario(settings, 0)
+
+    bands = bands or (4 if settings.volume.kind == "track" else 1)
+    parts = estimate_mb(settings, (rows, cols), bands)
+    print(f"{config} is valid: {settings.solver.method} in a {settings.volume.kind}, on the {backend.name}")
+    print(f"memory for {bands} band(s) of {rows} × {cols} pixels: about {sum(parts.values()):.0f} MB")
+    for name, megabytes in parts.items():
+        print(f"  {name}: {megabytes:.0f} MB")
+    print(f"under overload, up to {settings.daemon.queue_mb:.0f} MB more for the queue")

@@ -1,0 +1,54 @@
+"""Recording without solving, for `record`."""
+
+import asyncio
+import contextlib
+from pathlib import Path
+
+import structlog
+import zmq.asyncio
+
+from streamproc.config.root import Config
+from streamproc.daemon.access import Access
+from streamproc.daemon.alarms import Alarms
+from streamproc.daemon.inlet import Inlet
+from streamproc.daemon.recorder import Recorder
+from streamproc.pipeline.account import Ticket
+from streamproc.pipeline.intake import Intake
+
+log = structlog.get_logger()
+
+_POLL_S = 0.1
+
+
+async def record_inputs(config: Config, folder: Path, once: bool, stop: asyncio.Event) -> Recorder:
+    """Until `stop` is set or, with `once`, a pass has closed. Passes open and close as in the daemon."""
+    access, intake = Access(config.access), Intake(config)
+    ledger = intake.ledger
+
+    def deliver(ticket: Ticket | None, _: int) -> None:
+        if ticket:
+            ledger.settle(ticket.account, ticket.arrived_ns, "used")
+
+    with contextlib.ExitStack() as stack:
+        context = zmq.asyncio.Context()
+        stack.callback(context.destroy)
+        stack.enter_context(access.enforced(context))
+        recorder = stack.enter_context(Recorder(folder, config, Alarms()))
+        inlet = Inlet(config, intake, recorder, deliver)
+        links = inlet.connect(context, access)
+        log.info("ready", inputs=config.daemon.inputs, folder=str(folder))
+        async with asyncio.TaskGroup() as tasks:
+            listening = [tasks.create_task(link.listen()) for link in links]
+            while not stop.is_set():
+                await asyncio.sleep(_POLL_S)
+                ledger.expire(inlet.now_ns())
+                while account := ledger.finished():
+                    counts = ledger.close(account)
+                    log.info("pass recorded", pass_id=account.pass_id, frames=counts.used, lost=counts.lost)
+                    if not ledger.accounts():
+                        recorder.rotate()
+                    if once:
+                        stop.set()
+            for task in listening:
+                task.cancel()
+    return recorder

@@ -1,0 +1,127 @@
+"""Feeding the solver's thread. Each step computes, writes its products, then the checkpoint, and only
+then publishes."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from streamproc.config.root import Config
+from streamproc.daemon.alarms import Alarms
+from streamproc.daemon.queue import FrameQueue
+from streamproc.daemon.recovery import Recovery
+from streamproc.daemon.store import ProductStore
+from streamproc.pipeline.account import Ticket
+from streamproc.pipeline.processor import OutOfTime, Processor
+from streamproc.wire.base import Message, PassMessage
+
+Step = Callable[[], list[PassMessage] | None]
+
+_IDLE_POLL_S = 0.1
+
+
+class Solving:
+    def __init__(self, config: Config, alarms: Alarms, publish: Callable[[Message], Awaitable[None]]) -> None:
+        self.processor = Processor(config, progress=self._progress, unattended=True)
+        self._store = ProductStore(config, alarms)
+        self.writer = self._store.writer
+        self._settings = config.daemon
+        self._publish = publish
+        self._queue = FrameQueue(config.daemon, self.processor.ledger)
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="solver")
+        self._recovery: Recovery | None = None
+        self._deadline_s: float | None = None
+        self._busy_since_s: float | None = None
+
+    @property
+    def silent_s(self) -> float:
+        """How long the present step has gone without a sign of life."""
+        since_s = self._busy_since_s
+        return 0.0 if since_s is None else time.monotonic() - since_s
+
+    def deliver(self, ticket: Ticket | None, size_bytes: int) -> None:
+        if ticket:
+            self._queue.put(ticket, size_bytes)
+        self._queue.wake()
+
+    def restore(self, recovery: Recovery) -> None:
+        self._queue.catching_up = True
+        recovery.restore(self.deliver)
+
+    def stop(self) -> None:
+        self._deadline_s = self._deadline_s or time.monotonic() + self._settings.stop_within_s
+        self._queue.wake()
+
+    async def work(self, recovery: Recovery | None, now_ns: Callable[[], int]) -> None:
+        """Until `stop`."""
+        if recovery and not await self._catch_up(recovery.earlier_frames()):
+            return
+        self._recovery = recovery
+        ledger, refining = self.processor.ledger, False
+        while self._deadline_s is None:
+            ledger.expire(now_ns())
+            if account := ledger.finished():
+                start_s = time.monotonic()
+                await self._do(partial(self.processor.finish, account))
+                self._queue.excuse(time.monotonic() - start_s)
+            elif taken := self._queue.take():
+                await self._do(partial(self.processor.solve, *taken))
+                refining = True
+            elif refining:
+                refining = await self._do(self.processor.refine)
+            else:
+                await self._queue.wait(_IDLE_POLL_S)
+                if not (self._queue or ledger.finished()):
+                    await self._do(lambda: None)
+
+    async def wind_up(self) -> None:
+        """Close every pass. A stop in the middle of catching up leaves them to the next start."""
+        if not self._queue.catching_up:
+            self._queue.drop_all()
+            self.processor.ledger.seal_all()
+            while account := self.processor.ledger.finished():
+                await self._do(partial(self.processor.finish, account))
+            if self._recovery:
+                self._recovery.discard()
+
+    def shut_down(self) -> None:
+        self._thread.shutdown()
+
+    async def _catch_up(self, frames: Iterator[tuple[Ticket, float]]) -> bool:
+        def step() -> list[PassMessage] | None:
+            earlier = next(frames, None)
+            return self.processor.solve_again(*earlier) if earlier else None
+
+        start_s = time.monotonic()
+        while await self._do(step):
+            if self._deadline_s is not None:
+                return False
+        self._queue.catching_up = False
+        if self._queue:
+            self._queue.excuse(time.monotonic() - start_s + self._settings.max_wait_s)
+        return True
+
+    async def _do(self, step: Step) -> bool:
+        """False if the step had nothing to do."""
+        results = await asyncio.get_running_loop().run_in_executor(self._thread, self._on_thread, step)
+        for result in results or ():
+            await self._publish(result)
+        return results is not None
+
+    def _on_thread(self, step: Step) -> list[PassMessage] | None:
+        self._busy_since_s = time.monotonic()
+        # The checkpoint names a folder before it has products, or a restart would move them aside.
+        if self._store.claim(each.pass_id for each in self.processor.ledger.accounts()) and self._recovery:
+            self._recovery.save()
+        results = step()
+        wrote = self._store.keep(results or ())
+        if self._recovery:
+            self._recovery.save(only_if_due=not wrote)
+        self._busy_since_s = None
+        return results
+
+    def _progress(self, _: str) -> None:
+        self._busy_since_s = time.monotonic()
+        if self._deadline_s is not None and self._busy_since_s > self._deadline_s:
+            raise OutOfTime

@@ -1,0 +1,78 @@
+"""Keeping frames that are well formed, but cannot be right, out of the volume."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamproc.calibration.view import View
+from streamproc.config.limits import LimitsConfig
+from streamproc.errors import InputError
+from streamproc.pipeline.motion import Motion
+from streamproc.wire.base import Matrix
+from streamproc.wire.inbound import Frame
+
+# A photometer's few pixels may well be dark, or all alike.
+_MIN_PIXELS = 16
+_GLARE_FACTOR = 1000.0
+# A change that lasts for more frames than this is real.
+_PATIENCE_FRAMES = 2
+
+
+@dataclass
+class _Habit:
+    """What the frames of one sensor in one band have been like."""
+
+    motion: Motion = field(default_factory=Motion)
+    shape: tuple[int, ...] | None = None
+    K: Matrix | None = None
+    level: float = 0.0
+    had_contrast: bool = False
+    objections: int = 0
+
+
+class Screen:
+    def __init__(self, limits: LimitsConfig, moves_steadily: bool) -> None:
+        self._max_bands = limits.bands
+        self._moves_steadily = moves_steadily
+        self._bands: set[str | None] = set()
+        self._habits: dict[tuple[str, str | None], _Habit] = defaultdict(_Habit)
+
+    def check(self, frame: Frame, view: View) -> None:
+        """Raises `InputError` with the cause."""
+        if frame.band not in self._bands and len(self._bands) >= self._max_bands:
+            raise InputError(f"the pass already has limits.bands = {self._max_bands} bands")
+        habit = self._habits.get((frame.sensor, frame.band), _Habit())
+        if frame.image.size >= _MIN_PIXELS and not _has_contrast(frame):
+            value = frame.image.flat[0]
+            if value == 0:
+                raise InputError("the image is all zero")
+            if habit.had_contrast or (frame.image.dtype.kind in "iu" and value == np.iinfo(value.dtype).max):
+                raise InputError(f"the image is saturated or stuck: every pixel reads {value}")
+        if habit.objections < _PATIENCE_FRAMES and (cause := self._objection(habit, frame, view)):
+            habit.objections += 1
+            raise InputError(cause)
+
+    def accept(self, frame: Frame, view: View) -> None:
+        self._bands.add(frame.band)
+        habit = self._habits[frame.sensor, frame.band]
+        habit.shape, habit.K, habit.objections = frame.image.shape, frame.camera.K, 0
+        habit.level = max(habit.level, _level(view))
+        habit.had_contrast = habit.had_contrast or _has_contrast(frame)
+        if self._moves_steadily:
+            habit.motion.accept(frame)
+
+    def _objection(self, habit: _Habit, frame: Frame, view: View) -> str | None:
+        if frame.camera.K == habit.K and frame.image.shape != habit.shape:
+            return f"the image's shape changed from {habit.shape} to {frame.image.shape}, but K did not"
+        if frame.image.size >= _MIN_PIXELS and _level(view) > _GLARE_FACTOR * habit.level > 0:
+            return f"the image is over {_GLARE_FACTOR:g} times as bright as any before it"
+        return habit.motion.objection(frame)
+
+
+def _has_contrast(frame: Frame) -> bool:
+    return bool(frame.image.min() != frame.image.max())
+
+
+def _level(view: View) -> float:
+    return float(np.abs(view.radiance).mean(dtype=np.float64))
