@@ -1,0 +1,1 @@
+"""Opaque objects, rendered by the first surface that each ray meets."""

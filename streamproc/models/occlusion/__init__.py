@@ -1,0 +1,1 @@
+"""Objects that hide parts of themselves: from images, and from lightcurves."""

@@ -1,0 +1,151 @@
+"""The shape of an opaque body that is too far away to resolve, from one value a view."""
+
+from collections import deque
+from itertools import islice
+
+import numpy as np
+import structlog
+
+from streamproc.arrays import Array
+from streamproc.calibration.view import View
+from streamproc.config.root import Config
+from streamproc.errors import InputError
+from streamproc.geometry.box import BoxGrid
+from streamproc.geometry.camera import Parallel
+from streamproc.models.model import Model, Progress
+from streamproc.models.occlusion.convex import Polytope, even_normals
+from streamproc.models.occlusion.photometry import Point, fit_areas, response
+from streamproc.models.occlusion.products import middle_plane, volume_of
+from streamproc.models.occlusion.settings import LightcurveSettings
+from streamproc.projection.backend import Backend
+from streamproc.solvers.measurement import Fit
+from streamproc.wire.gridded import Gridded
+
+log = structlog.get_logger()
+
+# One point hardly changes a fit, so the next waits until this share of the window is new.
+_NEW_SHARE = 0.2
+_FINAL_ITERATIONS = 5
+_POINTS_FOR_SCALE = 32
+# A body of unknown size reaches this far toward the nearest side of the box.
+_REACH = 0.9
+_OUT_OF_PLANE = 0.01
+
+
+class Lightcurve(Model):
+    """A convex body of even brightness. In a volume of one layer, it is a prism as thick as the layer."""
+
+    Settings = LightcurveSettings
+
+    def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
+        super().__init__(config, backend, rolling)
+        self.grid = BoxGrid.from_config(config.volume)
+        self._dimensions = 2 if self.grid.shape[0] == 1 else 3
+        self._normals = even_normals(self.settings.facets, self._dimensions)
+        self._points = deque[Point](maxlen=config.window.views if rolling else None)
+        self._unfitted = 0
+        self._areas: Array | None = None
+        self._size_known = False
+        self._body: Polytope | None = None
+
+    def add(self, view: View, effort: float) -> Fit:
+        point, image_area = self._point(view)
+        measured, predicted = np.array([point.flux, self._flux(point)]) / image_area
+        self._points.append(point)
+        self._unfitted += 1
+        if self.rolling and self._unfitted * effort >= _NEW_SHARE * len(self._points):
+            self._refit(iterations=1)
+        return Fit.of([(np.array(measured), np.array(predicted), np.ones(()))])
+
+    def predict(self, view: View) -> Array:
+        point, image_area = self._point(view)
+        return np.full(view.camera.shape, self._flux(point) / image_area, np.float32)
+
+    def finish(self, progress: Progress) -> None:
+        progress("fitting the facets")
+        self._refit(_FINAL_ITERATIONS)
+        if self._areas is None:
+            return
+        self.cycles = [self._misfit(self._areas)]
+        progress("building the body")
+        body = self._shape(self._areas)
+        corners = body.corners()
+        fits = bool((np.abs(corners) <= self._half_box()).all())
+        if not fits:
+            log.warning("the body is larger than the volume; check model.brightness and the camera's K")
+        self.findings = {
+            "size_known": self._size_known,
+            "fits_in_volume": fits,
+            "extent": np.ptp(corners, axis=0).tolist(),
+        }
+
+    def volume(self, max_voxels: int | None = None) -> Gridded | None:
+        if self._areas is None:
+            return None
+        filled = self._shape(self._areas).filling(self.grid)
+        return volume_of(self.grid, 1 - filled, {"default": self.settings.brightness * filled}, max_voxels)
+
+    def slice(self) -> Gridded | None:
+        return middle_plane(self.volume())
+
+    def _point(self, view: View) -> tuple[Point, float]:
+        """The view's total light, and the area at the body that its image covers."""
+        camera = view.camera
+        observer, image_area = -camera.R[2], view.radiance.size / abs(camera.K[0, 0] * camera.K[1, 1])
+        if not isinstance(camera, Parallel):
+            observer = camera.position - (self.grid.lower + self.grid.upper) / 2
+            image_area *= observer @ observer
+        sun = None if view.sun is None else self._direction(np.array(view.sun), "sun")
+        light = response(self._normals, self._direction(observer, "camera"), sun, self.settings.lambert)
+        flux = float(view.radiance[view.valid].mean(dtype=float)) * float(image_area)
+        if not (0 < image_area < 1e100):
+            raise InputError("the camera's K gives its pixels no usable area")
+        light *= self.settings.brightness * (self.grid.voxel[2] if self._dimensions == 2 else 1)
+        return Point(light.astype(np.float32), flux, view.meta.get("curve")), float(image_area)
+
+    def _direction(self, vector: Array, what: str) -> Array:
+        if not vector.any():
+            raise InputError(f"the direction from the body to the {what} is zero")
+        vector = vector / np.abs(vector).max()
+        vector /= np.linalg.norm(vector)
+        if self._dimensions == 2 and abs(vector[2]) > _OUT_OF_PLANE:
+            raise InputError(f"the volume has one layer, but the {what} is not in its plane")
+        return vector[: self._dimensions]
+
+    def _flux(self, point: Point) -> float:
+        """As the current areas predict it, on the scale of the curve's last points or else of any."""
+        if self._areas is None:
+            return 0.0
+        flux = float(point.response @ self._areas)
+        if point.curve is None and self._size_known:
+            return flux
+        recent = list(islice(reversed(self._points), _POINTS_FOR_SCALE))
+        recent = [each for each in recent if each.curve == point.curve] or recent
+        expected = sum(float(each.response @ self._areas) for each in recent)
+        return flux * sum(each.flux for each in recent) / expected if expected else 0.0
+
+    def _refit(self, iterations: int) -> None:
+        self._unfitted = 0
+        if found := fit_areas(self._points, self._normals, self.settings.roundness, self._areas, iterations):
+            (self._areas, self._size_known), self._body = found, None
+
+    def _misfit(self, areas: Array) -> Fit:
+        """Over the window, with each relative curve on its own scale."""
+        measured = np.array([each.flux for each in self._points])
+        predicted = np.array([each.response @ areas for each in self._points])
+        curves = np.array([each.curve for each in self._points], float)
+        for curve in np.unique(curves[~np.isnan(curves)]):
+            if expected := predicted[own := curves == curve].sum():
+                predicted[own] *= measured[own].sum() / expected
+        return Fit.of([(measured, predicted, np.ones_like(measured))])
+
+    def _half_box(self) -> Array:
+        return np.asarray(self.grid.upper - self.grid.lower)[: self._dimensions] / 2
+
+    def _shape(self, areas: Array) -> Polytope:
+        if self._body is None:
+            self._body = Polytope.with_areas(self._normals, areas)
+            if not self._size_known:
+                scale = _REACH / (np.abs(self._body.corners()) / self._half_box()).max()
+                self._body = Polytope(self._normals, scale * self._body.heights)
+        return self._body

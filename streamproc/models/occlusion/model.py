@@ -1,0 +1,120 @@
+"""Images of things that glow and block light: brightness and transmission in a fixed box."""
+
+import math
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.calibration.view import View
+from streamproc.config.root import Config
+from streamproc.errors import InputError
+from streamproc.geometry.box import BoxGrid
+from streamproc.models.bands import band_of, in_order
+from streamproc.models.model import Model, Progress
+from streamproc.models.occlusion.estimate import Estimate, Joint
+from streamproc.models.occlusion.known import KnownTransmission, read_transmission
+from streamproc.models.occlusion.products import middle_plane, volume_of
+from streamproc.models.occlusion.settings import OcclusionSettings
+from streamproc.models.occlusion.sweep import Medium
+from streamproc.models.occlusion.window import Bundle, Window, pixel_rays
+from streamproc.projection.backend import Backend
+from streamproc.solvers.measurement import Fit
+from streamproc.wire.gridded import Gridded
+
+_MAX_BANDS = 8
+_RAYS_PER_VOXEL_OF_A_SIDE, _FEWEST_RAYS = 3, 2048
+# While views still arrive, surfaces stay soft enough to move.
+_ROLLING_PACE, _ROLLING_FIRMNESS = 1.0, 0.1
+_LAST_PACE = 0.1
+_IDLE_STEPS = 50
+
+
+class Occlusion(Model):
+    Settings = OcclusionSettings
+
+    def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
+        super().__init__(config, backend, rolling)
+        self.grid = BoxGrid.from_config(config.volume)
+        path = self.settings.transmission_file
+        self._known = None if path is None else read_transmission(path, self.grid.shape)
+        self._estimate = self._fresh_estimate()
+        self._windows: dict[str, Window] = {}
+        self._random = np.random.default_rng(0)
+        self._idle_steps = 0
+
+    def warm_up(self) -> None:
+        ones = np.ones((1, 1, 1), np.float32)
+        Medium(ones, ones).gradient(np.ones((1, 7), np.float32), np.ones(1, np.float32))
+
+    def add(self, view: View, effort: float) -> Fit:
+        band, put_off = band_of(view), self.config.solves_whole_set and not self.rolling
+        bundle = Bundle.of(view, self.grid, self.settings.rays_per_view, self._random)
+        if band not in self._windows:
+            if len(self._windows) == _MAX_BANDS:
+                raise InputError(f"a pass may have {_MAX_BANDS} bands, and {band!r} is one more")
+            window = Window(None if put_off else self.config.window.views, self._random)
+            self._windows = in_order(self._windows | {band: window})
+        self._windows[band].add(bundle)
+        fit = self._fit(band, [bundle])
+        if not put_off:
+            for _ in range(math.ceil(effort * self.settings.steps_per_frame)):
+                self._step(band, _ROLLING_PACE, _ROLLING_FIRMNESS, with_newest=True)
+            self._idle_steps = _IDLE_STEPS
+        return fit
+
+    def predict(self, view: View) -> Array:
+        rays = pixel_rays(self.grid, view.camera)
+        return self._estimate.render(band_of(view), rays).reshape(view.camera.shape)
+
+    def refine(self) -> bool:
+        if not self._idle_steps:
+            return False
+        self._idle_steps -= 1
+        for band in self._windows:
+            self._step(band, _ROLLING_PACE, _ROLLING_FIRMNESS)
+        return True
+
+    def finish(self, progress: Progress) -> None:
+        """From scratch, since the first few views of a stream leave matter where there is none."""
+        if not (self._windows and self.config.solves_whole_set):
+            return
+        for window in self._windows.values():
+            window.recall()
+        self._estimate, steps, first = self._fresh_estimate(), self.settings.steps, next(iter(self._windows))
+        for last in self._estimate.stages():
+            for step in range(steps):
+                # Surfaces harden only once they are in place, and then the steps shrink to quiet the noise.
+                share = (step + 1) / steps if last else 0.0
+                pace, firmness = _LAST_PACE ** max(3 * share - 2, 0), min(max(2.5 * share - 1, 0), 1) ** 2
+                for band in self._windows:
+                    self._step(band, pace, firmness)
+                progress(f"cycle {len(self.cycles) + 1}: step {step + 1} of {steps}")
+            self.cycles.append(self._fit(first, list(self._windows[first].bundles)))
+
+    def volume(self, max_voxels: int | None = None) -> Gridded | None:
+        if not (levels := in_order(self._estimate.levels)):
+            return None
+        media = {band: self._estimate.medium(band) for band in levels}
+        depth = next(iter(media.values())).depth
+        opacity = -np.expm1(-depth)
+        bands = {band: levels[band] * opacity * medium.radiance for band, medium in media.items()}
+        return volume_of(self.grid, np.exp(-depth), bands, max_voxels)
+
+    def slice(self) -> Gridded | None:
+        return middle_plane(self.volume())
+
+    def _fresh_estimate(self) -> Estimate:
+        if self._known is None:
+            return Joint(self.grid.shape, self.settings)
+        return KnownTransmission(self._known, self.settings)
+
+    def _step(self, band: str, pace: float, firmness: float, with_newest: bool = False) -> None:
+        count = max(
+            round(_RAYS_PER_VOXEL_OF_A_SIDE * math.prod(self._estimate.shape) ** (2 / 3)), _FEWEST_RAYS
+        )
+        self._estimate.step(band, self._windows[band].draw(count, with_newest), pace, firmness)
+
+    def _fit(self, band: str, bundles: list[Bundle]) -> Fit:
+        values = np.concatenate([each.checked.values for each in bundles])
+        predicted = self._estimate.render(band, np.concatenate([each.checked.rays for each in bundles]))
+        return Fit.of([(values, predicted, np.ones_like(values))])
