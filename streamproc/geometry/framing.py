@@ -13,15 +13,16 @@ _MAX_CAMERAS = 64
 _LATTICE = 41
 # Cameras whose axes spread by less than about 2° look the same way.
 _MIN_SPREAD = 1e-3
+_AIMED_WITHIN = 0.3
 _OUTLIER_PERCENT = 5
 _POINT_MARGIN = 0.15
 
 
-def in_view(camera: Camera, points: Array) -> Array:
-    rows, cols = camera.project(points)
-    (height, width), margin = camera.shape, 0.5
+def in_view(camera: Camera, points: Array, part: float = 1.0) -> Array:
+    """Which points fall in the middle `part` of the image's height and width."""
+    (rows, cols), (height, width) = camera.project(points), camera.shape
     return np.asarray(
-        (rows >= -margin) & (rows < height - margin) & (cols >= -margin) & (cols < width - margin)
+        (abs(2 * rows + 1 - height) <= part * height) & (abs(2 * cols + 1 - width) <= part * width)
     )
 
 
@@ -46,9 +47,14 @@ def common_target(cameras: Sequence[Camera]) -> Array:
     return np.asarray(middle + shift)
 
 
-def share_seeing_one_point(cameras: Sequence[Camera]) -> float:
+def share_seeing_one_point(cameras: Sequence[Camera], part: float = 1.0) -> float:
     target = common_target(cameras)[None]
-    return float(np.mean([in_view(camera, target)[0] for camera in cameras]))
+    return float(np.mean([in_view(camera, target, part)[0] for camera in cameras]))
+
+
+def share_aimed(cameras: Sequence[Camera]) -> float:
+    """Misread cameras often share a far point by chance, but seldom near their images' middles."""
+    return share_seeing_one_point(cameras, _AIMED_WITHIN)
 
 
 def pixel_span(cameras: Sequence[Camera], point: Array) -> Array:

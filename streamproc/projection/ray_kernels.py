@@ -17,7 +17,7 @@ def _clip(start: float, delta: float, low: int, high: int, enter: float, leave: 
 
 
 @kernel
-def _first_voxel(start: float, delta: float, t: float, low: int, high: int) -> tuple[int, float, float, int]:
+def first_voxel(start: float, delta: float, t: float, low: int, high: int) -> tuple[int, float, float, int]:
     """The voxel at t, when the ray next leaves it, the interval between faces, and how many lie ahead."""
     voxel = min(max(int(np.floor(start + t * delta)), low), high - 1)
     if delta == 0:
@@ -42,9 +42,9 @@ def _walk(
     t, end = _clip(start[2], delta[2], bounds[4], bounds[5], t, end)
     if not t < end:
         return 0.0
-    z, next_z, every_z, left_z = _first_voxel(start[0], delta[0], t, bounds[0], bounds[1])
-    y, next_y, every_y, left_y = _first_voxel(start[1], delta[1], t, bounds[2], bounds[3])
-    x, next_x, every_x, left_x = _first_voxel(start[2], delta[2], t, bounds[4], bounds[5])
+    z, next_z, every_z, left_z = first_voxel(start[0], delta[0], t, bounds[0], bounds[1])
+    y, next_y, every_y, left_y = first_voxel(start[1], delta[1], t, bounds[2], bounds[3])
+    x, next_x, every_x, left_x = first_voxel(start[2], delta[2], t, bounds[4], bounds[5])
     at = (z * shape[1] + y) * shape[2] + x
     step_z = shape[1] * shape[2] * (1 if delta[0] > 0 else -1)
     step_y, step_x = shape[2] * (1 if delta[1] > 0 else -1), 1 if delta[2] > 0 else -1

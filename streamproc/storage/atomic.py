@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from streamproc.errors import InputError
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -40,3 +42,14 @@ def sync_folder(folder: Path) -> None:
 def require_free_space(folder: Path, megabytes: float) -> None:
     if (free_mb := shutil.disk_usage(folder).free / 1e6) < megabytes:
         raise OSError(errno.ENOSPC, f"the disk is full: {free_mb:.0f} MB are free, {megabytes:.0f} MB needed")
+
+
+@contextmanager
+def output_file(path: Path) -> Iterator[Path]:
+    """`replacing` for a path that a user named: its folder is made, and a failure is an `InputError`."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as scratch:
+            yield scratch
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error

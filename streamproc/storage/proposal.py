@@ -28,6 +28,8 @@ _VOXELS = 160**3
 # A voxel that spans fewer pixels than this is fitted to their noise.
 _PIXELS_PER_VOXEL = 2
 _MIN_POINTS = 20
+# Fewer cameras than this meet in a point too easily to tell anything by.
+_MIN_CAMERAS = 4
 
 
 def fit_to(data_set: DataSet, config: Config, bin_images: bool = False) -> tuple[Config, Proposal]:
@@ -92,12 +94,10 @@ def _propose_box(cameras: Sequence[Camera], images: ImageSet | None) -> tuple[Ar
     points = images.listing.points if images else None
     if points is not None and len(points) >= _MIN_POINTS:
         lower, upper = framing.box_around(points)
-    elif (share := framing.share_seeing_one_point(cameras)) >= 0.5:
-        if share < 0.75 and (hint := _hint(cameras, images, framing.share_seeing_one_point)):
-            log.warning("many cameras do not look at the same place as the others", likely=hint)
+    elif framing.share_seeing_one_point(cameras) >= 0.5:
         lower, upper = framing.box_in_view(cameras)
     else:
-        hint = _hint(cameras, images, framing.share_seeing_one_point) or "Give volume.lower and volume.upper"
+        hint = _hint(cameras, images, framing.share_aimed) or "Give volume.lower and volume.upper"
         raise InputError(f"the cameras do not look at one place, so no box can be proposed. {hint}")
     if not (upper - lower).min() > 1e-9 * np.abs([lower, upper]).max():
         raise InputError(
@@ -107,27 +107,28 @@ def _propose_box(cameras: Sequence[Camera], images: ImageSet | None) -> tuple[Ar
 
 
 def _check_sight(cameras: Sequence[Camera], grid: BoxGrid, images: ImageSet | None) -> None:
+    def share_seeing(trial: Sequence[Camera]) -> float:
+        return sum(framing.sees(each, grid) for each in trial) / len(trial)
+
     blind = [index for index, camera in enumerate(cameras) if not framing.sees(camera, grid)]
-    if not blind:
-        return
-    hint = ""
-    if len(blind) > len(cameras) / 4:
-        hint = _hint(
-            cameras, images, lambda trial: sum(framing.sees(each, grid) for each in trial) / len(trial)
-        )
-    if len(blind) < len(cameras):
+    aimed = framing.share_aimed(cameras) > 0.5
+    # Misread cameras may still see the box. Many others do not aim at one point, and then nothing helps.
+    hint = "" if aimed or len(cameras) < _MIN_CAMERAS else _hint(cameras, images, framing.share_aimed)
+    if not hint and len(blind) > len(cameras) / 4:
+        hint = _hint(cameras, images, share_seeing)
+    if len(blind) == len(cameras):
+        if aimed and len(cameras) >= _MIN_CAMERAS:
+            # Cameras that agree with each other are read rightly, but for their unit.
+            target = ", ".join(f"{each:.4g}" for each in framing.common_target(cameras))
+            hint = f"They look at ({target}): check volume.lower and upper. {hint if 'unit' in hint else ''}"
+        advice = hint.strip() or "Check the box, source.axes and source.rotation"
+        raise InputError(f"none of the {len(cameras)} cameras sees the volume. {advice}")
+    likely = {"likely": hint} if hint else {}
+    if blind:
         first = [images.found[index].shot.name if images else index for index in blind[:5]]
-        likely = {"likely": hint} if hint else {}
         log.warning("cameras do not see the volume", count=len(blind), of=len(cameras), first=first, **likely)
-        return
-    if framing.share_seeing_one_point(cameras) >= 0.5:
-        # Cameras that agree with each other are read rightly, but for their unit.
-        target = ", ".join(f"{each:.4g}" for each in framing.common_target(cameras))
-        hint = (
-            f"They look at ({target}): check volume.lower and volume.upper. {hint if 'scale' in hint else ''}"
-        )
-    advice = hint.strip() or "Check the box, source.axes and source.rotation"
-    raise InputError(f"none of the {len(cameras)} cameras sees the volume. {advice}")
+    elif hint:
+        log.warning("the cameras do not look at one place", **likely)
 
 
 def _hint(

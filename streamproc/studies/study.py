@@ -14,6 +14,7 @@ from streamproc.config.section import Section
 from streamproc.quality.estimate import Estimate
 
 KINDS = {
+    "cross-validation": "streamproc.studies.cross_validation:CrossValidation",
     "scores": "streamproc.studies.scores:Scores",
 }
 

@@ -1,0 +1,108 @@
+"""Reading `volume.nc` back, and writing it for other programs."""
+
+import json
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import netCDF4
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.errors import InputError
+from streamproc.geometry.box import BoxGrid
+from streamproc.storage.atomic import output_file
+
+
+@dataclass(frozen=True, eq=False)
+class StoredVolume:
+    """`data` is float32 [z, y, x]. A track is laid out flat, as [altitude, along, across], not `in_world`."""
+
+    path: Path
+    name: str
+    data: Array
+    grid: BoxGrid
+    in_world: bool
+    configuration: dict[str, Any]
+
+
+def read_volume(path: Path, name: str | None = None, state: int = -1) -> StoredVolume:
+    """`path` is the file, its pass's folder, or a folder of one pass. `state` picks from a series in time."""
+    if path.is_dir():
+        found = list(path.glob("volume.nc")) or [
+            each for each in path.glob("*/volume.nc") if "~" not in each.parent.name
+        ]
+        if len(found) != 1:
+            raise InputError(f"{path} holds {len(found) or 'no'} volume.nc; give the folder of one pass")
+        path = found[0]
+    try:
+        with netCDF4.Dataset(path) as file:
+            volumes = [key for key, each in file.variables.items() if each.ndim in (3, 4)]
+            if (name := name or next(iter(volumes), "")) not in volumes:
+                raise InputError(f"{path} has no volume {name!r}; it has: {', '.join(volumes) or 'none'}")
+            stored = file[name]
+            if stored.ndim == 4 and not -len(stored) <= state < len(stored):
+                raise InputError(f"{path} has the states 0 to {len(stored) - 1}, not {state}")
+            values = np.ma.filled(
+                (stored[state] if stored.ndim == 4 else stored[:]).astype(np.float32), np.nan
+            )
+            dims, configuration = stored.dimensions[-3:], json.loads(getattr(file, "configuration", "{}"))
+            return StoredVolume(path, name, values, _grid(file, dims), dims == ("z", "y", "x"), configuration)
+    except OSError as error:
+        raise InputError(f"cannot read {path} as netCDF: {error.strerror}") from error
+
+
+def _grid(file: netCDF4.Dataset, dims: tuple[str, ...]) -> BoxGrid:
+    known = file.variables
+    axes = [
+        np.asarray(known[d][:], float) if d in known else np.arange(len(file.dimensions[d])) for d in dims
+    ]
+    steps = np.array([(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in axes[::-1]])
+    if (steps < 0).any():
+        raise InputError(f"{file.filepath()}: the coordinates must rise along every axis")
+    # A single layer does not show its thickness.
+    voxel = np.where(steps > 0, steps, steps.max() or 1)
+    lower, (nz, ny, nx) = np.array([axis[0] for axis in axes[::-1]]) - voxel / 2, map(len, axes)
+    unit = getattr(known.get(dims[-1]), "units", "1")
+    return BoxGrid(lower, voxel, (nz, ny, nx), float(np.linalg.norm(voxel * (nx, ny, nz))), unit)
+
+
+def export_volume(volume: StoredVolume, path: Path) -> None:
+    writer = {".tif": _write_tiff, ".tiff": _write_tiff, ".vti": _write_vti}.get(path.suffix.lower())
+    if writer is None:
+        raise InputError(f"{path}: the name must end in .tif (napari, ParaView, Fiji) or .vti (ParaView)")
+    with output_file(path) as scratch:
+        writer(volume, scratch)
+
+
+def _write_tiff(volume: StoredVolume, path: Path) -> None:
+    """An ImageJ stack. TIFF has a place for the voxel's sides but none for the origin."""
+    import tifffile
+
+    dx, dy, dz = volume.grid.voxel.tolist()
+    unit = volume.grid.length_unit.replace("µ", "u").encode("ascii", "replace").decode()
+    metadata = {"axes": "ZYX", "spacing": dz, "unit": unit}
+    tifffile.imwrite(path, volume.data, imagej=True, resolution=(1 / dx, 1 / dy), metadata=metadata)
+
+
+def _write_vti(volume: StoredVolume, path: Path) -> None:
+    """VTK's XML image, with a point at each voxel's centre."""
+    grid, name = volume.grid, quoteattr(volume.name)
+    extent = " ".join(f"0 {count - 1}" for count in grid.shape[::-1])
+    origin, spacing = (
+        " ".join(map(repr, each.tolist())) for each in (grid.lower + grid.voxel / 2, grid.voxel)
+    )
+    head = (
+        '<?xml version="1.0"?>\n'
+        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n'
+        f'<Piece Extent="{extent}"><PointData Scalars={name}>\n'
+        f'<DataArray type="Float32" Name={name} format="appended" offset="0"/>\n'
+        '</PointData></Piece></ImageData>\n<AppendedData encoding="raw">\n_'
+    )
+    with path.open("wb") as file:
+        file.write(head.encode() + struct.pack("<Q", volume.data.nbytes))
+        file.write(np.ascontiguousarray(volume.data, "<f4").data)
+        file.write(b"\n</AppendedData>\n</VTKFile>\n")
