@@ -30,8 +30,8 @@ def metrics(pass_id="p", seq=0, sensor="camera", rrse=0.25):
     return Metrics(pass_id=pass_id, sensor=sensor, seq=seq, rrse=rrse, **fields)
 
 
-def status(open_passes=("p",), method="mlem", **counts):
-    fields = {"backend": "cpu", "version": "1", "uptime_s": 1}
+def status(open_passes=("p",), method="mlem", alarms=(), **counts):
+    fields = {"backend": "cpu", "version": "1", "uptime_s": 1, "alarms": alarms}
     return Status(counts=Counts(**counts), method=method, open_passes=open_passes, **fields)
 
 

@@ -2,34 +2,46 @@
 
 import asyncio
 import math
+import os
+import sys
 import threading
 import time
+import webbrowser
+from collections.abc import Iterable
 from pathlib import Path
 
 from streamproc.cli.options import progress_bar, with_daemon_settings
+from streamproc.config.access import AccessConfig
 from streamproc.config.recording import RecordingConfig
 from streamproc.config.root import Config
+from streamproc.config.viewer import ViewerConfig
 from streamproc.daemon.sender import Publisher
 from streamproc.daemon.service import Daemon
 from streamproc.wire.base import Message
+from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Metrics, Summary
 from streamproc_sim.scenario import Scenario
 
 _ANY_PORT = "tcp://127.0.0.1:*"
 _FRAMES_IN_FLIGHT = 4
 _POLL_S = 0.005
+_BROWSER_START_S = 10.0
+_SHORTEST_WATCHED_PASS_S = 20.0
 
 
-async def stream_pass(config: Config, scenario: Scenario, steps: int, out: Path) -> Summary:
+def has_desktop() -> bool:
+    """Without one, `webbrowser` may start a text browser in this very terminal."""
+    screen = sys.platform in ("darwin", "win32") or os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
+    return bool(screen) and sys.stdout.isatty()
+
+
+async def stream_pass(config: Config, scenario: Scenario, steps: int, out: Path, browser: bool) -> Summary:
     """Send one pass as fast as the daemon takes it, so that nothing is dropped."""
-    summaries, over = list[Summary](), threading.Event()
-    with Publisher(_ANY_PORT) as sensor, progress_bar() as progress:
-        task = progress.add_task("compiling kernels", total=steps * scenario.frames_per_step)
-        config = with_daemon_settings(config, inputs=(sensor.endpoint,), publish=_ANY_PORT, out=out)
-        config = with_daemon_settings(
-            config, max_wait_s=math.inf, pass_timeout_s=math.inf, min_effort=1.0, health=False
-        )
-        daemon = Daemon(config.model_copy(update={"recording": RecordingConfig(enabled=False)}), once=True)
+    summaries, frames = list[Summary](), steps * scenario.frames_per_step
+    with Publisher(_ANY_PORT) as publisher, progress_bar() as progress:
+        task = progress.add_task("compiling kernels", total=frames)
+        daemon = Daemon(_for_demo(config, publisher.endpoint, out), once=True)
+        sensor = _Sensor(publisher, daemon)
 
         def observe(message: Message) -> None:
             if isinstance(message, Metrics):
@@ -37,31 +49,70 @@ async def stream_pass(config: Config, scenario: Scenario, steps: int, out: Path)
             elif isinstance(message, Summary):
                 summaries.append(message)
 
-        def settled() -> int:
-            counts = daemon.processor.ledger.totals()
-            return counts.received - counts.queued
-
-        def send() -> None:
-            while not sensor.wait_for_subscriber(_POLL_S) and not over.is_set():
-                pass
-            for sent, message in enumerate(scenario.messages(steps)):
-                while (
-                    sent - settled() >= min(_FRAMES_IN_FLIGHT, config.daemon.queue_frames)
-                    and not over.is_set()
-                ):
-                    time.sleep(_POLL_S)
-                if over.is_set():
-                    return
-                sensor.send(message)
-
         daemon.observers.append(observe)
-        sending = asyncio.create_task(asyncio.to_thread(send))
+        sending = asyncio.create_task(
+            asyncio.to_thread(sensor.run, scenario.messages(steps), frames, browser)
+        )
         sending.add_done_callback(
             lambda done: daemon.stop() if done.cancelled() or done.exception() else None
         )
         try:
             await daemon.run()
         finally:
-            over.set()
+            sensor.over.set()
             await sending
     return summaries[0]
+
+
+def _for_demo(config: Config, sensor_endpoint: str, out: Path) -> Config:
+    """Nothing hurries, nothing is recorded or locked, and the page's port is only a preference."""
+    config = with_daemon_settings(config, inputs=(sensor_endpoint,), publish=_ANY_PORT, out=out)
+    patient = {"max_wait_s": math.inf, "pass_timeout_s": math.inf, "min_effort": 1.0, "health": False}
+    return config.model_copy(
+        update={
+            "daemon": config.daemon.model_copy(update=patient),
+            "recording": RecordingConfig(enabled=False),
+            "access": AccessConfig(),
+            "viewer": ViewerConfig.model_construct(set(), **dict(config.viewer)),
+        }
+    )
+
+
+class _Sensor:
+    """Runs on its own thread until it has sent everything or `over` is set."""
+
+    def __init__(self, publisher: Publisher, daemon: Daemon) -> None:
+        self.over = threading.Event()
+        self._publisher = publisher
+        self._daemon = daemon
+
+    def run(self, messages: Iterable[Frame | End], frames: int, browser: bool) -> None:
+        while not (self._publisher.wait_for_subscriber(_POLL_S) and self._daemon.ready.is_set()):
+            if self.over.wait(_POLL_S):
+                return
+        if self._daemon.viewer and self._daemon.url:
+            self._invite(self._daemon.url, browser)
+        room, due_s = min(_FRAMES_IN_FLIGHT, self._daemon.config.daemon.queue_frames), 0.0
+        for sent, message in enumerate(messages):
+            while not self.over.is_set() and (sent - self._settled() >= room or time.monotonic() < due_s):
+                time.sleep(_POLL_S)
+            if self.over.is_set():
+                return
+            self._publisher.send(message)
+            due_s = time.monotonic() + self._watched() * min(_SHORTEST_WATCHED_PASS_S / frames, 1.0)
+
+    def _invite(self, url: str, browser: bool) -> None:
+        print(f"live page: {url}", flush=True)
+        if browser:
+            # Some browsers do not return until they are closed.
+            threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+            deadline_s = time.monotonic() + _BROWSER_START_S
+            while not self._watched() and time.monotonic() < deadline_s and not self.over.wait(_POLL_S):
+                pass
+
+    def _watched(self) -> bool:
+        return self._daemon.viewer is not None and self._daemon.viewer.watched
+
+    def _settled(self) -> int:
+        counts = self._daemon.processor.ledger.totals()
+        return counts.received - counts.queued

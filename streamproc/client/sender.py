@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -25,15 +26,22 @@ class Sender:
 
     Creating one binds `endpoint` and waits up to `wait_s` for a daemon, raising `TimeoutError` if none
     comes. With `wait_s=0` it does not wait, and frames that nobody receives are lost. A pass is named
-    after the time it begins unless `pass_id` is given.
+    after the time it begins unless `pass_id` is given. A daemon that uses CurveZMQ needs `key`, your
+    secret key file, and `daemon_key`, its public one.
     """
 
     def __init__(
-        self, endpoint: str = "tcp://127.0.0.1:5555", *, pass_id: str | None = None, wait_s: float = 60.0
+        self,
+        endpoint: str = "tcp://127.0.0.1:5555",
+        *,
+        pass_id: str | None = None,
+        wait_s: float = 60.0,
+        key: str | Path | None = None,
+        daemon_key: str | Path | None = None,
     ) -> None:
         self._sent: Counter[str] = Counter()
         self.pass_id = _new_pass_id(pass_id)
-        self._publisher = Publisher(endpoint)
+        self._publisher = Publisher(endpoint, key, daemon_key)
         self.endpoint = self._publisher.endpoint
         self._closed = False
         try:

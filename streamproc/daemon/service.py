@@ -41,6 +41,7 @@ class Daemon:
         self.ready = asyncio.Event()
         self.endpoint = config.daemon.publish
         self.url: str | None = None
+        self.viewer = Viewer(config, lambda: self.processor.latest, once) if config.viewer.enabled else None
         self._once = once
         self._access = Access(config.access)
         self._alarms = Alarms()
@@ -95,13 +96,12 @@ class Daemon:
 
     async def _serve_http(self, stack: AsyncExitStack) -> None:
         routes = self._health.routes() if self.config.daemon.health else []
-        if self.config.viewer.enabled:
-            viewer = Viewer(self.config, lambda: self.processor.latest, self._once)
+        if viewer := self.viewer:
             self.observers.append(viewer.board.observe)
             routes += viewer.routes()
         if routes:
             self.url = await stack.enter_async_context(serving(self.config.viewer, routes))
-        if self.config.viewer.enabled:
+        if viewer:
             stack.push_async_callback(viewer.let_page_catch_up)
 
     async def _beat(self) -> None:

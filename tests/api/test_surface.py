@@ -10,7 +10,7 @@ import streamproc
 from streamproc import extend, results
 
 SIGNATURES = {
-    "Sender": "(endpoint='tcp://127.0.0.1:5555', *, pass_id=None, wait_s=60.0)",
+    "Sender": "(endpoint='tcp://127.0.0.1:5555', *, pass_id=None, wait_s=60.0, key=None, daemon_key=None)",
     "Sender.send": (
         "(self, image, camera, *, exposure_s, time_ns=None, sensor='camera', calibrated=False, **fields)"
     ),

@@ -55,10 +55,15 @@ def test_silence_fails_with_a_message_if_asked():
 
 def test_the_live_view_shows_waves_the_map_and_text_as_text():
     board = dashboard.Dashboard("tcp://127.0.0.1:1")
-    for message in (status(method="[red]\x1b[2J", lost=7), metrics(), detection(), eastward_map()):
+    for message in (
+        status(method="[red]\x1b[2J", lost=7, alarms=["recording"]),
+        metrics(),
+        detection(),
+        eastward_map(),
+    ):
         board.observe(message)
     text = drawn(board)
-    assert all(words in text for words in ("LIVE", "7 lost", "60 km at 45°", "▀", "[red]?[2J"))
+    assert all(words in text for words in ("LIVE", "7 lost", "recording", "60 km at 45°", "▀", "[red]?[2J"))
     assert "333 km" not in text
 
 

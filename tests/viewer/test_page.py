@@ -140,9 +140,13 @@ async def test_odd_shapes_and_values_are_drawn(page):
 
 async def test_text_stays_text(page):
     markup = "<img src=x id=planted><b>bold</b>"
-    messages = status(method=markup), boxed([[1]], long_name=markup), boxed([[[1]]], long_name=markup)
+    messages = (
+        status(method=markup, alarms=[markup]),
+        boxed([[1]], long_name=markup),
+        boxed([[[1]]], long_name=markup),
+    )
     async with showing(page, *messages):
-        for selector in ("#method", "#map p", "#slices p"):
+        for selector in ("#method", "#banner", "#map p", "#slices p"):
             await expect(page.locator(selector)).to_contain_text(markup)
         assert await page.locator("#planted, b").count() == 0
 

@@ -13,6 +13,9 @@ def demo(
     frames: Annotated[int | None, typer.Option(min=1, help="Frames from each sensor.")] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")] = Path("out"),
     viewer: Annotated[bool, typer.Option(help="Serve the live page.")] = True,
+    browser: Annotated[
+        bool | None, typer.Option(help="Open the page in a browser.", show_default="on a desktop")
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Picks the scene and the noise.")] = 0,
     overrides: Overrides = None,
 ) -> None:
@@ -20,7 +23,7 @@ def demo(
     import asyncio
     import logging
 
-    from streamproc.cli.demo_run import stream_pass
+    from streamproc.cli.demo_run import has_desktop, stream_pass
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
     from streamproc.daemon.logs import configure_logging
@@ -28,9 +31,10 @@ def demo(
     from streamproc_sim.scenario import open_scenario
 
     configure_logging(logging.WARNING)
-    config = load_config(preset, overrides or ())
+    config = load_config(preset, [*(overrides or ()), *([] if viewer else ["viewer.enabled=false"])])
     scenario = open_scenario(config, seed)
-    summary = asyncio.run(stream_pass(config, scenario, frames or scenario.default_steps, out))
+    browser = has_desktop() if browser is None else browser
+    summary = asyncio.run(stream_pass(config, scenario, frames or scenario.default_steps, out, browser))
     folder = out / summary.pass_id
     truth = scenario.score(folder)
     write_summary(folder, summary.model_copy(update={"truth": truth}))

@@ -81,6 +81,8 @@ def _rows(newest: dict[str, Result], frames: list[Metrics]) -> Iterator[tuple[st
     if isinstance(status := newest.get("status"), Status):
         yield "daemon", f"{status.method} on the {status.backend}, up for {status.uptime_s:.0f} s"
         yield "counts", describe_counts(status.counts)
+        if status.alarms:
+            yield "ALARMS", ", ".join(status.alarms)
     if frames:
         last = frames[-1]
         own = [each.rrse for each in frames if each.sensor == last.sensor]
