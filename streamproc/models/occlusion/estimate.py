@@ -22,6 +22,8 @@ _DEPTH_STRIDE, _RADIANCE_STRIDE = 0.15, 0.1
 _DEPTH_KNEE, _RADIANCE_KNEE, _RADIANCE_SMOOTHING = 0.5, 0.05, 10.0
 # Detail finer than a voxel would otherwise be imitated by bright voxels behind slits of dark ones.
 _JITTER_VOXELS = 0.4
+# Dark haze before a brighter object fits as well as clear air, so what is thin thins by this much a step.
+_CLEARING = 0.02
 _COARSEST_SIDE = 24
 
 
@@ -93,6 +95,7 @@ class Joint(Estimate):
             by_radiance += (
                 smoothing * _RADIANCE_SMOOTHING * roughness_gradient(medium.radiance, _RADIANCE_KNEE)
             )
+        self._log_depth.values -= pace * _CLEARING / (1 + medium.depth * max(self._final_shape))
         self._log_depth.descend(by_depth, pace)
         self._radiance[band].descend(by_radiance, pace)
 

@@ -21,5 +21,5 @@ class OcclusionSettings(Section):
 class LightcurveSettings(Section):
     brightness: PositiveFloat = 1.0
     lambert: float = Field(0.15, ge=0, le=1)
-    roundness: float = Field(1e-4, ge=1e-9)
+    roundness: float = Field(3e-6, ge=1e-9)
     facets: int = Field(400, ge=12, le=2000)
