@@ -11,6 +11,7 @@ from streamproc.errors import InputError
 from streamproc.models.model import Progress
 from streamproc.pipeline.processor import Processor
 from streamproc.storage.datasets.image_set import ImageSet
+from streamproc.storage.datasets.lightcurves import Lightcurves
 from streamproc.storage.products import ProductWriter, move_aside
 from streamproc.storage.recording.reader import Recording
 from streamproc.storage.sources import DataSet, open_data_set
@@ -30,7 +31,7 @@ def open_sources(sources: Sequence[Path], config: Config) -> list[tuple[Path, Da
     taken: set[str] = set()
     for source in sources:
         data_set = open_data_set(source, config.source)
-        if isinstance(data_set, ImageSet):
+        if isinstance(data_set, ImageSet | Lightcurves):
             names = (f"{data_set.pass_id[:60]}-{n}" if n > 1 else data_set.pass_id for n in count(1))
             data_set.pass_id = next(name for name in names if name.lower() not in taken)
             taken.add(data_set.pass_id.lower())

@@ -1,5 +1,6 @@
 """Sending and recording a stream as a sensor would, for `simulate` and `replay`."""
 
+import math
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -41,14 +42,16 @@ def recorded_to(path: Path, messages: Iterable[Recorded]) -> Iterator[Recorded]:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def send_paced(messages: Iterable[Recorded], publisher: Publisher, speed: float) -> None:
+def send_paced(
+    messages: Iterable[Recorded], publisher: Publisher, speed: float, longest_wait_s: float = math.inf
+) -> None:
     """Wait for a subscriber, then send at `speed` times the recorded pace; 0 is as fast as possible."""
     print(f"waiting for a subscriber on {publisher.endpoint}", file=sys.stderr)
     publisher.wait_for_subscriber()
     due_s, last_ns = time.monotonic(), None
     for parts, arrived_ns in messages:
         if speed and last_ns is not None:
-            due_s += max(arrived_ns - last_ns, 0) / 1e9 / speed
+            due_s += min(max(arrived_ns - last_ns, 0) / 1e9, longest_wait_s) / speed
             time.sleep(max(due_s - time.monotonic(), 0))
         last_ns = arrived_ns
         publisher.send_parts(parts)

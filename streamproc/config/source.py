@@ -10,6 +10,14 @@ from streamproc.config.section import Section
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 
 
+class Spin(Section):
+    """The pole of an asteroid in ecliptic coordinates, and its sidereal period."""
+
+    latitude_deg: Latitude
+    longitude_deg: float
+    period_h: float = Field(gt=1e-6)
+
+
 class SourceConfig(Section):
     channel: Literal["red", "green", "blue", "sum", "each"] = "sum"
     binning: PositiveInt = 1
@@ -27,6 +35,8 @@ class SourceConfig(Section):
     origin: tuple[Latitude, float, float] | None = None
     dates: Literal["day-first", "month-first"] | None = None
     defaults: dict[str, float | str] = Field(default_factory=dict)
+
+    spin: Spin | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -17,6 +17,7 @@ from streamproc.geometry.camera import Camera
 from streamproc.geometry.conventions import Convention, likely_mix_up
 from streamproc.solvers.solver import SOLVERS
 from streamproc.storage.datasets.image_set import ImageSet
+from streamproc.storage.datasets.lightcurves import Lightcurves
 from streamproc.storage.sources import DataSet, cameras_of
 
 log = structlog.get_logger()
@@ -37,14 +38,14 @@ def fit_to(data_set: DataSet, config: Config, bin_images: bool = False) -> tuple
 
     With `bin_images`, images much finer than the voxels are binned from now on, unless binning was set.
     """
+    if isinstance(data_set, Lightcurves):
+        return _completed(config, _propose_for_lightcurves(config))
     images = data_set if isinstance(data_set, ImageSet) else None
     if config.volume.kind != "box" or not (images or config.solver.method in SOLVERS):
         return config, {}
     if not (cameras := cameras_of(data_set)):
         raise InputError("the source holds no frames")
-    proposal = _propose(cameras, config, images, bin_images)
-    tables = {name: getattr(config, name).model_copy(update=values) for name, values in proposal.items()}
-    config = config.model_copy(update=tables)
+    config, proposal = _completed(config, _propose(cameras, config, images, bin_images))
     if images and "source" in proposal:
         images.settings = config.source
     if config.volume.kind == "box":
@@ -57,6 +58,24 @@ def as_toml(proposal: Proposal) -> str:
     for table, values in proposal.items():
         lines += [f"[{table}]", *(f"{key} = {json.dumps(value)}" for key, value in values.items())]
     return "\n".join(lines)
+
+
+def _completed(config: Config, proposal: Proposal) -> tuple[Config, Proposal]:
+    tables = {name: getattr(config, name).model_copy(update=values) for name, values in proposal.items()}
+    return config.model_copy(update=tables), proposal
+
+
+def _propose_for_lightcurves(config: Config) -> Proposal:
+    """They tell nothing of size, so any box will do."""
+    if "method" in config.solver.model_fields_set and config.solver.method in SOLVERS:
+        raise InputError(
+            f'{config.solver.method} needs images; for lightcurves, solver.method is "lightcurve"'
+        )
+    volume: dict[str, Any] = {} if config.volume.lower else {"lower": (-1.0,) * 3, "upper": (1.0,) * 3}
+    if config.volume.voxel is None and config.volume.shape is None:
+        volume["shape"] = (64, 64, 64)
+    solver = {} if "method" in config.solver.model_fields_set else {"method": "lightcurve"}
+    return {name: values for name, values in (("volume", volume), ("solver", solver)) if values}
 
 
 def _propose(

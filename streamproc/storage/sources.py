@@ -9,6 +9,7 @@ from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera, camera_from_wire
 from streamproc.storage.datasets.colmap import list_colmap
 from streamproc.storage.datasets.image_set import ImageSet
+from streamproc.storage.datasets.lightcurves import open_lightcurves
 from streamproc.storage.datasets.listing import Listing, entries
 from streamproc.storage.datasets.middlebury import list_middlebury
 from streamproc.storage.datasets.nerf import list_nerf
@@ -35,6 +36,7 @@ READERS: dict[str, Callable[[Path, SourceConfig], DataSet | Listing | None]] = {
     "a transforms.json": list_nerf,
     "a COLMAP model": list_colmap,
     "a Middlebury *_par.txt": list_middlebury,
+    "a file of lightcurves": open_lightcurves,
     "a CSV table of poses": list_poses,
 }
 

@@ -45,11 +45,10 @@ class Result:
         axes = [volume[name].to_numpy() for name in "zyx"]
         sides = np.array([axis[1] - axis[0] if len(axis) > 1 else np.inf for axis in axes[::-1]])
         centres = np.stack(np.meshgrid(*axes, indexing="ij")[::-1], axis=-1)
-        return cls(
-            *(volume[name].to_numpy().astype(float) for name in ("brightness", "transmission")),
-            centres,
-            sides,
+        brightness, transmission = (
+            volume[name].to_numpy().astype(float) for name in ("brightness", "transmission")
         )
+        return cls(brightness, transmission, centres, sides)
 
     @property
     def extent(self) -> tuple[float, float, float, float]:

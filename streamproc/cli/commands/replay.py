@@ -44,7 +44,8 @@ def replay(
         raise InputError(f"{source} holds no messages{f' from {start} on' if start else ''}")
     with Publisher(publish, key, daemon_key) as publisher:
         total = None if start else len(data_set)
-        send_paced(with_progress(chain([first], messages), total), publisher, speed)
+        longest_wait_s = getattr(data_set, "longest_wait_s", float("inf"))
+        send_paced(with_progress(chain([first], messages), total), publisher, speed, longest_wait_s)
 
 
 def _moment_ns(text: str, first_ns: int) -> int:

@@ -66,7 +66,7 @@ class Polytope:
         dimensions, areas = self.normals.shape[1], np.zeros(len(self.heights))
         for left_out in range(dimensions):
             if dimensions == 2:
-                (i, j), edge = np.roll(dual.simplices, left_out, axis=1).T, 1.0
+                (i, j), edge = np.roll(dual.simplices, left_out, axis=1).T, np.ones(len(corners))
             else:
                 # Each edge is met from both of its ends, and serves both of its facets each time.
                 pair = np.delete(dual.simplices, left_out, axis=1)

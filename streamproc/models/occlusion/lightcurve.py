@@ -1,7 +1,6 @@
 """The shape of an opaque body that is too far away to resolve, from one value a view."""
 
 from collections import deque
-from itertools import islice
 
 import numpy as np
 import structlog
@@ -26,7 +25,6 @@ log = structlog.get_logger()
 # One point hardly changes a fit, so the next waits until this share of the window is new.
 _NEW_SHARE = 0.2
 _FINAL_ITERATIONS = 5
-_POINTS_FOR_SCALE = 32
 # A body of unknown size reaches this far toward the nearest side of the box.
 _REACH = 0.9
 _OUT_OF_PLANE = 0.01
@@ -44,13 +42,19 @@ class Lightcurve(Model):
         self._normals = even_normals(self.settings.facets, self._dimensions)
         self._points = deque[Point](maxlen=config.window.views if rolling else None)
         self._unfitted = 0
+        # The light of each curve so far, measured and expected.
+        self._sums: dict[float | None, tuple[float, float]] = {}
         self._areas: Array | None = None
         self._size_known = False
         self._body: Polytope | None = None
 
     def add(self, view: View, effort: float) -> Fit:
         point, image_area = self._point(view)
-        measured, predicted = np.array([point.flux, self._flux(point)]) / image_area
+        # Nothing tells the scale of a curve before its first point.
+        measured, predicted = (
+            np.array([point.flux, self._flux(point) * (point.curve in self._sums)]) / image_area
+        )
+        self._tally(point)
         self._points.append(point)
         self._unfitted += 1
         if self.rolling and self._unfitted * effort >= _NEW_SHARE * len(self._points):
@@ -62,12 +66,12 @@ class Lightcurve(Model):
         return np.full(view.camera.shape, self._flux(point) / image_area, np.float32)
 
     def finish(self, progress: Progress) -> None:
-        progress("fitting the facets")
         self._refit(_FINAL_ITERATIONS)
+        progress("building the body")
         if self._areas is None:
             return
-        self.cycles = [self._misfit(self._areas)]
-        progress("building the body")
+        measured, predicted = np.array([(each.flux, self._flux(each)) for each in self._points]).T
+        self.cycles = [Fit.of([(measured, predicted, np.ones_like(measured))])]
         body = self._shape(self._areas)
         corners = body.corners()
         fits = bool((np.abs(corners) <= self._half_box()).all())
@@ -113,31 +117,24 @@ class Lightcurve(Model):
         return vector[: self._dimensions]
 
     def _flux(self, point: Point) -> float:
-        """As the current areas predict it, on the scale of the curve's last points or else of any."""
-        if self._areas is None:
-            return 0.0
-        flux = float(point.response @ self._areas)
-        if point.curve is None and self._size_known:
-            return flux
-        recent = list(islice(reversed(self._points), _POINTS_FOR_SCALE))
-        recent = [each for each in recent if each.curve == point.curve] or recent
-        expected = sum(float(each.response @ self._areas) for each in recent)
-        return flux * sum(each.flux for each in recent) / expected if expected else 0.0
+        """As the current areas predict it, on the scale of its curve if that has one yet."""
+        measured, expected = self._sums.get(point.curve, (0.0, 0.0))
+        is_absolute = point.curve is None and self._size_known
+        return self._unscaled(point) * (measured / expected if expected and not is_absolute else 1)
+
+    def _unscaled(self, point: Point) -> float:
+        return 0.0 if self._areas is None else float(point.response @ self._areas)
+
+    def _tally(self, point: Point) -> None:
+        measured, expected = self._sums.get(point.curve, (0.0, 0.0))
+        self._sums[point.curve] = measured + point.flux, expected + self._unscaled(point)
 
     def _refit(self, iterations: int) -> None:
-        self._unfitted = 0
         if found := fit_areas(self._points, self._normals, self.settings.roundness, self._areas, iterations):
             (self._areas, self._size_known), self._body = found, None
-
-    def _misfit(self, areas: Array) -> Fit:
-        """Over the window, with each relative curve on its own scale."""
-        measured = np.array([each.flux for each in self._points])
-        predicted = np.array([each.response @ areas for each in self._points])
-        curves = np.array([each.curve for each in self._points], float)
-        for curve in np.unique(curves[~np.isnan(curves)]):
-            if expected := predicted[own := curves == curve].sum():
-                predicted[own] *= measured[own].sum() / expected
-        return Fit.of([(measured, predicted, np.ones_like(measured))])
+        self._unfitted, self._sums = 0, {}
+        for point in self._points:
+            self._tally(point)
 
     def _half_box(self) -> Array:
         return np.asarray(self.grid.upper - self.grid.lower)[: self._dimensions] / 2

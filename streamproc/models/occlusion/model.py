@@ -1,13 +1,13 @@
 """Images of things that glow and block light: brightness and transmission in a fixed box."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
-from streamproc.errors import InputError
 from streamproc.geometry.box import BoxGrid
 from streamproc.models.bands import band_of, in_order
 from streamproc.models.model import Model, Progress
@@ -21,10 +21,9 @@ from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
-_MAX_BANDS = 8
 _RAYS_PER_VOXEL_OF_A_SIDE, _FEWEST_RAYS = 3, 2048
 # While views still arrive, surfaces stay soft enough to move.
-_ROLLING_PACE, _ROLLING_FIRMNESS = 1.0, 0.1
+_ROLLING_FIRMNESS = 0.1
 _LAST_PACE = 0.1
 _IDLE_STEPS = 50
 
@@ -50,15 +49,13 @@ class Occlusion(Model):
         band, put_off = band_of(view), self.config.solves_whole_set and not self.rolling
         bundle = Bundle.of(view, self.grid, self.settings.rays_per_view, self._random)
         if band not in self._windows:
-            if len(self._windows) == _MAX_BANDS:
-                raise InputError(f"a pass may have {_MAX_BANDS} bands, and {band!r} is one more")
             window = Window(None if put_off else self.config.window.views, self._random)
             self._windows = in_order(self._windows | {band: window})
         self._windows[band].add(bundle)
-        fit = self._fit(band, [bundle])
+        fit = _fit(self._estimate, band, [bundle])
         if not put_off:
             for _ in range(math.ceil(effort * self.settings.steps_per_frame)):
-                self._step(band, _ROLLING_PACE, _ROLLING_FIRMNESS, with_newest=True)
+                self._step(self._estimate, band, 1.0, _ROLLING_FIRMNESS, newest=True)
             self._idle_steps = _IDLE_STEPS
         return fit
 
@@ -71,7 +68,7 @@ class Occlusion(Model):
             return False
         self._idle_steps -= 1
         for band in self._windows:
-            self._step(band, _ROLLING_PACE, _ROLLING_FIRMNESS)
+            self._step(self._estimate, band, 1.0, _ROLLING_FIRMNESS)
         return True
 
     def finish(self, progress: Progress) -> None:
@@ -80,16 +77,19 @@ class Occlusion(Model):
             return
         for window in self._windows.values():
             window.recall()
-        self._estimate, steps, first = self._fresh_estimate(), self.settings.steps, next(iter(self._windows))
-        for last in self._estimate.stages():
+        estimate, steps = self._fresh_estimate(), self.settings.steps
+        first, window = next(iter(self._windows.items()))
+        for last in estimate.stages():
+            # Work that is cut short must leave an estimate on the final grid.
+            self._estimate = estimate if last else self._estimate
             for step in range(steps):
                 # Surfaces harden only once they are in place, and then the steps shrink to quiet the noise.
                 share = (step + 1) / steps if last else 0.0
                 pace, firmness = _LAST_PACE ** max(3 * share - 2, 0), min(max(2.5 * share - 1, 0), 1) ** 2
                 for band in self._windows:
-                    self._step(band, pace, firmness)
+                    self._step(estimate, band, pace, firmness)
                 progress(f"cycle {len(self.cycles) + 1}: step {step + 1} of {steps}")
-            self.cycles.append(self._fit(first, list(self._windows[first].bundles)))
+            self.cycles.append(_fit(estimate, first, window.bundles))
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         if not (levels := in_order(self._estimate.levels)):
@@ -108,13 +108,14 @@ class Occlusion(Model):
             return Joint(self.grid.shape, self.settings)
         return KnownTransmission(self._known, self.settings)
 
-    def _step(self, band: str, pace: float, firmness: float, with_newest: bool = False) -> None:
-        count = max(
-            round(_RAYS_PER_VOXEL_OF_A_SIDE * math.prod(self._estimate.shape) ** (2 / 3)), _FEWEST_RAYS
-        )
-        self._estimate.step(band, self._windows[band].draw(count, with_newest), pace, firmness)
+    def _step(
+        self, estimate: Estimate, band: str, pace: float, firmness: float, newest: bool = False
+    ) -> None:
+        count = max(round(_RAYS_PER_VOXEL_OF_A_SIDE * math.prod(estimate.shape) ** (2 / 3)), _FEWEST_RAYS)
+        estimate.step(band, self._windows[band].draw(count, newest), pace, firmness)
 
-    def _fit(self, band: str, bundles: list[Bundle]) -> Fit:
-        values = np.concatenate([each.checked.values for each in bundles])
-        predicted = self._estimate.render(band, np.concatenate([each.checked.rays for each in bundles]))
-        return Fit.of([(values, predicted, np.ones_like(values))])
+
+def _fit(estimate: Estimate, band: str, bundles: Sequence[Bundle]) -> Fit:
+    values = np.concatenate([each.checked.values for each in bundles])
+    predicted = estimate.render(band, np.concatenate([each.checked.rays for each in bundles]))
+    return Fit.of([(values, predicted, np.ones_like(values))])
