@@ -1,5 +1,6 @@
 """Models without kernels, for tests of the pipeline and the daemon: `solver.method = "toy_models:Sum"`."""
 
+import threading
 import time
 
 import numpy as np
@@ -8,6 +9,9 @@ from streamproc.config.section import Section
 from streamproc.models.model import Model
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded, variable
+
+# A view with "hold" in its `meta` keeps the solver busy until this is set.
+RELEASE = threading.Event()
 
 
 class SumSettings(Section):
@@ -22,7 +26,9 @@ class Sum(Model):
     total = 0.0
 
     def add(self, view, effort):
-        time.sleep(self.settings.frame_s * effort + view.meta.get("sleep_s", 0))
+        time.sleep(self.settings.frame_s * effort)
+        if "hold" in view.meta:
+            RELEASE.wait(300)
         if "fail" in view.meta:
             raise ZeroDivisionError("asked to fail")
         fit = Fit(abs(self.total) * 1e-6, abs(self.total) * 1e-6)

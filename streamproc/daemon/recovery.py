@@ -22,7 +22,7 @@ from streamproc.wire.inbound import Frame
 log = structlog.get_logger()
 
 _PERIOD_S = 1.0
-_MAX_ATTEMPTS = 5
+_MAX_ATTEMPTS = 10
 _FRAME = {"frame": Frame}
 
 
@@ -38,7 +38,7 @@ class Recovery:
         self._path = recorder.folder / "checkpoint.json"
         self._first_recording = recorder.first_number
         self._settings = result_settings(processor.config)
-        self._attempts = self._restored_ns = 0
+        self._attempts = self._used_at_start = 0
         self._saved: tuple[float, object] = 0.0, None
         self._views: dict[int, float] = {}
 
@@ -65,7 +65,7 @@ class Recovery:
                 enqueue(self._processor.intake.receive(parts, stamp), sum(map(len, parts)))
         for stamp, account in unsolved.items():
             self._processor.ledger.settle(account, stamp, "dropped")
-        self._restored_ns = books.last_ns
+        self._used_at_start = self._processor.ledger.totals().used
         log.info("resuming", passes=[each.pass_id for each in books.accounts], views=len(self._views))
 
     def earlier_frames(self) -> Iterator[tuple[Ticket, float]]:
@@ -89,15 +89,15 @@ class Recovery:
         if only_if_due and (time.monotonic() - saved_s < _PERIOD_S or ledger.totals() == saved):
             return
         self._saved = time.monotonic(), ledger.totals()
-        books = ledger.snapshot()
-        # A frame that kills the process would do so after every restart, until it has left the queue.
-        caught_up = all(stamp > self._restored_ns for account in books.accounts for stamp in account.waiting)
+        # A frame that kills the process would do so after every restart, before any other is used.
+        if ledger.totals().used > self._used_at_start:
+            self._attempts = 0
         try:
             checkpoint = Checkpoint(
                 settings=self._settings,
                 first_recording=self._first_recording,
-                attempts=0 if caught_up and not ledger.finished() else self._attempts,
-                books=books,
+                attempts=self._attempts,
+                books=ledger.snapshot(),
                 passes=self._processor.snapshot(),
                 folders=list(self._writer.writing),
             )

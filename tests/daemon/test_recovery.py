@@ -11,6 +11,7 @@ from station import TOY, Station, end, frame, nonzero, toy_station, toy_total, u
 from streamproc.storage.checkpoint import Checkpoint
 from streamproc.storage.recording.reader import Recording, recording_files
 from support import SMALL_AIRGLOW, run_pass, simulated
+from toy_models import RELEASE
 
 TRACK = (
     *SMALL_AIRGLOW,
@@ -82,7 +83,9 @@ def test_a_model_without_a_bookmark_gets_all_its_views_again(tmp_path):
 
 def test_frames_that_were_recorded_but_not_yet_solved_are_solved(tmp_path):
     with toy_station(tmp_path / "first") as station:
-        station.send(frame(0, meta={"sleep_s": 1.0}), *whole_pass(9)[1:])
+        RELEASE.clear()
+        station.callback(RELEASE.set)
+        station.send(frame(0, meta={"hold": 1.0}), *whole_pass(9)[1:])
         until(lambda: recorded_frames(station.out) == 9)
         out = shutil.copytree(station.out, tmp_path / "crashed")
     with toy_station(out):
@@ -104,7 +107,7 @@ def test_a_recording_that_lost_its_end_in_a_power_cut_still_resumes(tmp_path):
     [
         lambda text: text[:50],
         lambda text: json.dumps(json.loads(text) | {"format_version": 2}),
-        lambda text: json.dumps(json.loads(text) | {"attempts": 5}),
+        lambda text: json.dumps(json.loads(text) | {"attempts": 10}),
         lambda text: json.dumps(json.loads(text) | {"settings": {}}),
         lambda text: json.dumps(json.loads(text) | {"folders": ["../elsewhere"]}),
     ],

@@ -1,0 +1,179 @@
+"""Many small passes through a real daemon: first undisturbed, then killed at random moments. Linux only.
+
+python benchmarks/soak.py [--frames 50000] [--kills 20] [--seed 0]
+"""
+
+import argparse
+import json
+import logging
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import xarray
+import zmq
+
+from streamproc.config.load import load_config
+from streamproc.daemon.logs import configure_logging
+from streamproc.daemon.sender import Publisher
+from streamproc.storage.recording.reader import Recording, recording_files
+from streamproc.wire.codec import decode
+from streamproc.wire.outbound import OUTBOUND
+from streamproc_sim.scenario import open_scenario
+
+PASS_FRAMES = 250
+IN_FLIGHT = 32
+PATIENCE_S = 600
+SETTINGS = [
+    "solver.method=shift-and-add",
+    "volume.layers=8",
+    "simulator.bands=['p12']",
+    "simulator.detector={pixels=16, raw=false, period_s=4.0}",
+    "publish={slice_every=25, volume_every=125}",
+    "viewer.port=0",
+    "daemon.max_wait_s=600",
+]
+
+
+class Rig:
+    def __init__(self, folder):
+        self.out, self.log = folder / "out", (folder / "daemon.log").open("w")
+        self.input, self.output = f"ipc://{folder}/in", f"ipc://{folder}/out.socket"
+        one_pass = list(open_scenario(load_config("airglow", SETTINGS), 0).messages(PASS_FRAMES))
+        self.stream = (each.model_copy(update={"pass_id": f"p{n}"}) for n in count() for each in one_pass)
+        self.results = zmq.Context.instance().socket(zmq.SUB)
+        self.results.subscribe(b"")
+        self.results.connect(self.output)
+        self.sent = self.settled = self.statuses = 0
+        self.last_end = self.summarised = self.process = None
+
+    def start(self):
+        self.sensor = Publisher(self.input)
+        flags = ["--input", self.input, "--publish", self.output, "--out", self.out]
+        flags += [word for setting in SETTINGS for word in ("--set", setting)]
+        command = [sys.executable, "-m", "streamproc", "run", "airglow", *flags]
+        self.process = subprocess.Popen(command, stderr=self.log)
+        assert self.sensor.wait_for_subscriber(PATIENCE_S)
+        self.settled = self.sent
+        if self.last_end:
+            self.sensor.send(self.last_end)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        self.sensor.close(0)
+
+    def step(self):
+        """Send the next message, or listen if enough are under way."""
+        if self.sent - self.settled >= IN_FLIGHT:
+            return self.listen()
+        self.sensor.send(message := next(self.stream))
+        self.sent += message.kind == "frame"
+        self.last_end = message if message.kind == "end" else self.last_end
+
+    def listen(self):
+        assert self.results.poll(PATIENCE_S * 1000), "the daemon has gone silent"
+        message = decode(self.results.recv_multipart(), OUTBOUND)
+        if message.kind == "metrics":
+            self.settled = max(self.settled, int(message.pass_id[1:]) * PASS_FRAMES + message.seq + 1)
+        elif message.kind == "summary":
+            self.summarised = message.pass_id
+        elif message.kind == "status":
+            check_counts(dict(message.counts))
+            assert not message.alarms, message.alarms
+            self.statuses += 1
+            self.settled = self.settled if message.counts.queued else self.sent
+
+    def usage(self):
+        """Resident megabytes and open files."""
+        folder = Path(f"/proc/{self.process.pid}")
+        resident = next(line for line in (folder / "status").read_text().splitlines() if "VmRSS" in line)
+        return int(resident.split()[1]) * 1.024e-3, len(list((folder / "fd").iterdir()))
+
+
+def check_counts(counts):
+    assert counts["received"] == sum(counts[name] for name in ("used", "dropped", "rejected", "queued"))
+
+
+def check_readable(folder):
+    for path in folder.glob("[!.]*.nc"):
+        xarray.load_dataset(path, decode_times=False)
+
+
+def check_passes(out, passes):
+    """Every pass against the first, which was not disturbed, and against the recordings."""
+    assert {path.name for path in out.iterdir()} == {"_recordings", *(f"p{n}" for n in range(passes))}
+    recording, totals = Recording(recording_files(out / "_recordings")), Counter()
+    recorded = Counter(message.pass_id for message in recording if message.kind == "frame")
+    first = xarray.load_dataset(out / "p0" / "swath.nc", decode_times=False)
+    for number in range(passes):
+        folder = out / f"p{number}"
+        summary = json.loads((folder / "summary.json").read_text())
+        check_counts(counts := summary["counts"])
+        assert summary["complete"] and counts["received"] + counts["lost"] == PASS_FRAMES, summary
+        assert counts["used"] >= recorded[folder.name], f"{folder.name}: a recorded frame was not used"
+        totals.update(counts, resumes=summary["resumes"], recorded=recorded[folder.name])
+        xarray.load_dataset(folder / "volume.nc")
+        swath = xarray.load_dataset(folder / "swath.nc", decode_times=False)
+        steps = np.diff(swath["along"])
+        assert np.allclose(steps, steps[0]), f"{folder.name}: a row is missing or repeated"
+        if recorded[folder.name] == PASS_FRAMES:
+            assert np.allclose(swath["lat"], first["lat"], rtol=0, atol=1e-4), folder.name
+            assert np.array_equal(swath["views"], first["views"]), folder.name
+            totals["identical coverage after resuming"] += summary["resumes"] > 0
+    print(f"{passes} passes: {dict(totals)}")
+    print(f"{len(recording.files)} recordings read, {len(recording.losses)} of them cut off by a kill")
+    assert all("cut off" in loss for loss in recording.losses)
+
+
+def soak(rig, frames, kills, chance):
+    rig.start()
+    samples = []
+    for tenth in range(1, 11):
+        while rig.sent < frames * tenth // 10:
+            rig.step()
+        samples.append(rig.usage())
+        print(f"{rig.sent:7} frames: {samples[-1][0]:6.1f} MB, {samples[-1][1]} open files", flush=True)
+    for kill in range(kills):
+        until_s = time.monotonic() + chance.uniform(0, 3)
+        while time.monotonic() < until_s:
+            rig.step()
+        rig.kill()
+        for folder in sorted(rig.out.glob("p*"), key=lambda each: each.stat().st_mtime)[-3:]:
+            check_readable(folder)
+        print(f"kill {kill + 1} after {rig.sent} frames: products readable", flush=True)
+        rig.start()
+    passes = rig.sent // PASS_FRAMES + 2
+    while rig.last_end is None or rig.last_end.pass_id != f"p{passes - 1}":
+        rig.step()
+    while rig.summarised != rig.last_end.pass_id:
+        rig.listen()
+    rig.process.terminate()
+    assert rig.process.wait(PATIENCE_S) == 0
+    print(f"counts added up in all {rig.statuses} status messages")
+    check_passes(rig.out, passes)
+    (early_mb, early_files), (late_mb, late_files) = np.max(samples[:3], axis=0), samples[-1]
+    assert late_mb < 1.05 * early_mb and late_files <= early_files + 3, "memory or open files grew"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=50_000, help="frames before the first kill")
+    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments, scratch = parser.parse_args(), Path(tempfile.mkdtemp(prefix="soak-"))
+    print(f"working in {scratch}", flush=True)
+    configure_logging(logging.ERROR)
+    rig = Rig(scratch)
+    try:
+        soak(rig, arguments.frames, arguments.kills, random.Random(arguments.seed))
+    finally:
+        if rig.process:
+            rig.kill()
+    print("passed")
