@@ -7,7 +7,9 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.config.load import load_config
+from streamproc.config.solver import SolverConfig
 from streamproc.pipeline.processor import Processor
+from streamproc.projection.select import select_backend
 from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Swath, Volume
 from streamproc_sim.scenario import open_scenario
@@ -51,9 +53,11 @@ class Comparison:
 
 def compare_with_cpu() -> Iterator[Comparison]:
     """One comparison for each method and projector. Raises `InputError` if no GPU can be used."""
-    for preset, (steps, overrides) in _SCENES.items():
+    select_backend(SolverConfig(backend="gpu"))
+    for preset, jobs in _JOBS.items():
+        steps, overrides = _SCENES[preset]
         messages = list(open_scenario(load_config(preset, overrides), 0).messages(steps))
-        for method, projector in _JOBS[preset]:
+        for method, projector in jobs:
             job = [*overrides, *_FIXED_EFFORT, f"solver.method='{method}'", f"solver.projector='{projector}'"]
             gpu, cpu = (_results(preset, [*job, f"solver.backend='{on}'"], messages) for on in ("gpu", "cpu"))
             differences = [_difference(*pair) for pair in zip(gpu, cpu, strict=False)]

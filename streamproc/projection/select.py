@@ -22,6 +22,6 @@ def select_backend(settings: SolverConfig, runs_on_gpu: bool = True) -> Backend:
         return open_gpu()
     except GpuUnavailableError as error:
         if settings.backend == "gpu":
-            raise InputError(f'solver.backend is "gpu", but {error}') from error
+            raise InputError(f"cannot use the GPU: {error}") from error
         log.info("computing on the CPU", reason=str(error))
         return CpuBackend()

@@ -1,16 +1,47 @@
-"""Whole passes give the same results on the GPU as on the CPU, and the comparison can tell."""
+"""`check --gpu`: whole passes give the same results on the GPU as on the CPU, and the check can tell."""
 
+import re
+import sys
+
+import pytest
+import structlog
+
+from streamproc.cli.main import main
+from streamproc_gpu import compare, device
 from streamproc_gpu.backend import GpuBackend
-from streamproc_gpu.compare import compare_with_cpu
 
 
-def test_every_method_agrees_with_the_cpu(cuda):
-    comparisons = list(compare_with_cpu())
-    assert [str(each) for each in comparisons if not each.passed] == []
-    assert all(each.difference > 0 for each in comparisons), "the very same bits: did both run on the CPU?"
+@pytest.fixture
+def check(monkeypatch, capsys):
+    def run():
+        monkeypatch.setattr(sys, "argv", ["streamproc", "check", "turntable", "--gpu"])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, "".join(capsys.readouterr())
+
+    logging = structlog.get_config()
+    yield run
+    structlog.configure(**logging)
 
 
-def test_an_error_of_one_percent_is_caught(stand_in, monkeypatch):
+def test_every_method_agrees_with_the_cpu(cuda, check):
+    status, text = check()
+    differences = [float(each) for each in re.findall(r"agrees with the CPU \((\S+),", text)]
+    assert (status, len(differences)) == (0, 8), text
+    assert min(differences) > 0, "the very same bits: did both run on the CPU?"
+
+
+def test_an_error_of_one_percent_fails_the_check(stand_in, check, monkeypatch):
     right = GpuBackend.shear
     monkeypatch.setattr(GpuBackend, "shear", lambda *given: [1.01 * image for image in right(*given)])
-    assert "DISAGREES" in str(next(compare_with_cpu()))
+    monkeypatch.setattr(compare, "_JOBS", {"turntable": [("mlem", "fast"), ("mlem", "exact")]})
+    status, text = check()
+    assert status == 1
+    assert "fast: DISAGREES" in text and "exact: agrees" in text
+
+
+def test_with_no_gpu_the_check_gives_the_reason(stand_in, check, monkeypatch):
+    monkeypatch.setattr(device, "has_driver", lambda: False)
+    status, text = check()
+    assert status == 2
+    assert "NVIDIA driver" in text

@@ -16,6 +16,9 @@ def check(
         typer.Option(metavar="ROWS COLS", help="A frame's active pixels, if not those of [calibration]."),
     ] = None,
     bands: Annotated[int | None, typer.Option(min=1, help="Bands: 4 on a track, else 1.")] = None,
+    gpu: Annotated[
+        bool, typer.Option("--gpu", help="Also compare the GPU's results with the CPU's.")
+    ] = False,
     overrides: Overrides = None,
 ) -> None:
     """Validate a configuration, compile its kernels and estimate the daemon's memory."""
@@ -51,3 +54,16 @@ def check(
     for name, megabytes in parts.items():
         print(f"  {name}: {megabytes:.0f} MB")
     print(f"under overload, up to {settings.daemon.queue_mb:.0f} MB more for the queue")
+    if gpu:
+        _check_gpu()
+
+
+def _check_gpu() -> None:
+    from streamproc_gpu.compare import compare_with_cpu
+
+    passed = True
+    for comparison in compare_with_cpu():
+        print(comparison, flush=True)
+        passed &= comparison.passed
+    if not passed:
+        raise typer.Exit(1)
