@@ -1,17 +1,22 @@
 """Emission in a fixed box."""
 
 import numpy as np
+import structlog
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.geometry.box import BoxGrid
+from streamproc.geometry.conventions import Convention, likely_mix_up
+from streamproc.geometry.framing import sees
 from streamproc.models.bands import band_of, in_order
 from streamproc.models.emission import Emission, volume_product, warm_up_emission
 from streamproc.models.model import Model, Progress
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded, variable
+
+log = structlog.get_logger()
 
 
 class BoxEmission(Model):
@@ -27,6 +32,8 @@ class BoxEmission(Model):
         warm_up_emission(self.config, self.backend)
 
     def add(self, view: View, effort: float) -> Fit:
+        if not sees(view.camera, self.grid):
+            self._note_blind(view)
         band = band_of(view)
         if band not in self._bands:
             self._bands = in_order(self._bands | {band: Emission(self.grid, self.config, self.backend)})
@@ -63,3 +70,11 @@ class BoxEmission(Model):
         coords["z"] = coords["z"].model_copy(update={"dims": (), "data": np.array(coords["z"].data[middle])})
         data, units = self.backend.download(volume[middle].copy()), f"{self.grid.length_unit}-1"
         return Gridded.of("emission", variable("y x", data, units, "radiance per length"), coords=coords)
+
+    def _note_blind(self, view: View) -> None:
+        """Files are checked as a whole before they are solved, so only a live pass warns, and once."""
+        self.findings["views_off_volume"] = count = self.findings.get("views_off_volume", 0) + 1
+        if count == 1 and self.rolling:
+            changes = likely_mix_up([view.camera], Convention(), lambda trial: sees(trial[0], self.grid))
+            perhaps = " and ".join(cause for cause, _ in changes) or "the box is elsewhere"
+            log.warning("a camera does not see the volume", sensor=view.sensor, perhaps=perhaps)

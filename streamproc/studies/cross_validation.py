@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+import structlog
 from pydantic import Field, NonNegativeInt
 
 from streamproc.arrays import Array
@@ -13,12 +14,15 @@ from streamproc.config.section import Section
 from streamproc.errors import InputError
 from streamproc.models.model import Model
 from streamproc.models.registry import model_class
+from streamproc.pipeline.memory import box_voxels
 from streamproc.projection.select import select_backend
 from streamproc.solvers.measurement import Fit
 from streamproc.storage.proposal import fit_to
 from streamproc.storage.sources import open_data_set
 from streamproc.studies.study import Result, Study, Trial
 from streamproc.wire.inbound import Frame
+
+log = structlog.get_logger()
 
 
 class FoldOptions(Section):
@@ -45,6 +49,7 @@ class CrossValidation(Study):
         config, _ = fit_to(data_set, trial.config)
         if config.volume.kind != "box":
             raise InputError("cross-validation needs a box: a track does not keep what it has passed")
+        config.limits.check_volume(box_voxels(config.volume))
         frames, calibrate = (
             [each for each in data_set if isinstance(each, Frame)],
             Calibrator(config.calibration),
@@ -55,7 +60,14 @@ class CrossValidation(Study):
         held_out = _held_out(trial, len(numbers))
         training, test = list[View](), list[View]()
         for frame, pose in zip(frames, poses, strict=True):
-            (test if pose in held_out else training).append(calibrate(frame))
+            try:
+                (test if pose in held_out else training).append(calibrate(frame))
+            except InputError as error:
+                log.warning("frame rejected", sensor=frame.sensor, seq=frame.seq, cause=str(error))
+        if not training or not test:
+            raise InputError(
+                f"fold {trial.index} leaves no usable view to {'test' if training else 'train'} on"
+            )
 
         kind = model_class(config)
         model = kind(config, select_backend(config.solver, kind.runs_on_gpu), rolling=False)

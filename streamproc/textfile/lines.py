@@ -42,7 +42,7 @@ class Line:
         return [int(value) for value in values]
 
 
-def read_lines(path: Path, max_bytes: int = -1) -> list[Line]:
+def read_lines(path: Path, max_bytes: int = -1, max_words: int = -1) -> list[Line]:
     """Lines split at semicolons, commas or white space, whichever the file uses.
 
     Blank lines and `#` comments are left out. A title is not: `is_number(line.words[0])` tells.
@@ -50,7 +50,11 @@ def read_lines(path: Path, max_bytes: int = -1) -> list[Line]:
     texts = read_text(path, max_bytes).split("\n")
     texts = [(_COMMENT.sub("", text.strip()) if "#" in text else text).strip() for text in texts]
     separator = _separator([text for text in texts if text][:_SAMPLE_LINES])
-    split = [(number, words) for number, text in enumerate(texts, 1) if (words := _words(text, separator))]
+    split = [
+        (number, words)
+        for number, text in enumerate(texts, 1)
+        if (words := _words(text, separator, max_words))
+    ]
     mark = decimal_mark(word for _, words in split for word in words)
     return [Line(path, number, words, mark) for number, words in split]
 
@@ -64,8 +68,8 @@ def _separator(texts: list[str]) -> str | None:
     return "," if 2 * commas >= max(len(with_digits), 1) else None
 
 
-def _words(text: str, separator: str | None) -> list[str]:
-    words = [word.strip().strip('"') for word in text.split(separator)]
+def _words(text: str, separator: str | None, most: int) -> list[str]:
+    words = [word.strip().strip('"') for word in text.split(separator, most)[: most if most > 0 else None]]
     while words and not words[-1]:
         words.pop()
     return words

@@ -16,6 +16,8 @@ from streamproc.textfile.times import TIME_UNITS, day_comes_first, parse_time_ns
 
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN_ROWS = 100
+# Not #N/A or #DIV/0!, which are faults.
+_COMMENT_OR_TOTAL = re.compile(r"(?i)#(?!N/A|[A-Z/0]+[!?])|totals?:?$")
 _UNITS = {unit: unit for unit in (*TIME_UNITS, "m", "km", "cm", "mm", "ft", "au", "deg", "rad", "px")} | {
     spelling: unit
     for unit, spellings in {
@@ -85,8 +87,9 @@ class Table:
         for row, text in zip(self.rows, texts, strict=True):
             with row.blaming(columns[-1]):
                 times.append(parse_time_ns(text, unit, day_first, row.mark))
-        seconds_or_days = len(set(times)) > 1 and max(times) - min(times) < 10**9 and 3e13 < times[0] < 6e13
-        if seconds_or_days and unit not in TIME_UNITS and is_number(texts[0]):
+        # Numbers of this size are seconds of the day, and also the dates of spreadsheets and astronomers.
+        seconds_or_days = times and all(3e13 < time < 7e13 for time in times) and is_number(texts[0])
+        if seconds_or_days and unit not in TIME_UNITS:
             names = " or ".join(f"'{columns[-1]} ({each})'" for each in ("s", "excel", "mjd"))
             raise self.rows[0].error(f"{texts[0]} may be seconds or days; name the column {names}")
         return times
@@ -95,41 +98,52 @@ class Table:
 def read_table(path: Path, columns: Mapping[str, Sequence[str]], max_bytes: int = -1) -> Table:
     """Find the header that names most of `columns`, a map from each name to its other spellings.
 
-    Letter case, spaces, punctuation and a unit do not count in a name. Other columns are ignored.
+    Letter case, spaces, punctuation and a unit do not count in a name. Of two spellings of one name, the
+    earlier is used. Other columns are ignored.
     """
     known = {_key(spelling): name for name, others in columns.items() for spelling in (name, *others)}
     text = read_text(path, max_bytes)
-    best, separator, header_line, header = 0, "", 0, list[tuple[str, str] | None]()
-    head = "\n".join(text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS])
-    for candidate in _SEPARATORS:
-        for line, cells in _records(path, head, candidate):
-            found = [_column(cell, known) for cell in cells]
-            if (count := len({each[0] for each in found if each})) > best:
-                best, separator, header_line, header = count, candidate, line, found
-    if not best:
-        raise InputError(f"{path}: no header names any of the columns {', '.join(list(columns)[:12])}")
-    places = [(index, *each) for index, each in enumerate(header) if each]
-    names = [name for _, name, _ in places]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"{path}, line {header_line}: more than one column gives {twice}")
-    units, records = {name: unit for _, name, unit in places}, list[tuple[int, dict[str, str]]]()
+    separator, header_line, header = _find_header(path, text, known)
+    places, units = dict[str, int](), dict[str, str]()
+    for spelling, name in known.items():
+        found = [(index, each[1]) for index, each in enumerate(header) if each and each[0] == spelling]
+        if found and name not in places:
+            if len(found) > 1:
+                raise InputError(f"{path}, line {header_line}: more than one column gives {name}")
+            places[name], units[name] = found[0]
+    records: list[tuple[int, dict[str, str]]] = []
     for line, cells in _records(path, text, separator):
-        if line <= header_line or re.match(r"(?i)#(?!N/A|[A-Z/0]+[!?])|totals?:?$", cells[0]):
+        if line <= header_line or _COMMENT_OR_TOTAL.match(cells[0]):
             continue
         if any(cells[len(header) :]):
-            cause = (
-                f"more values than the header's {len(header)}; with decimal commas, separate by semicolons"
-            )
-            raise InputError(f"{path}, line {line}: {cause}")
-        named = {name: cells[index] if index < len(cells) else "" for index, name, _ in places}
-        if not records and not any(is_number(cell) or ":" in cell for cell in cells) and len(cells) > 1:
-            units |= {name: _UNITS[_key(cell)] for name, cell in named.items() if _key(cell) in _UNITS}
+            hint = "with decimal commas, separate by semicolons"
+            raise InputError(f"{path}, line {line}: more values than the header's {len(header)}; {hint}")
+        named = {name: cells[index] if index < len(cells) else "" for name, index in places.items()}
+        given = {name: _UNITS[_key(cell)] for name, cell in named.items() if _key(cell) in _UNITS}
+        if not records and given and not any(map(is_number, cells)):
+            units |= given
         else:
             records.append((line, named))
-    mark = decimal_mark(cell for _, named in records for cell in named.values())
-    if mark is None and separator == ";" and any("," in c for _, named in records for c in named.values()):
-        mark = ","
+    used = [cell for _, named in records for cell in named.values()]
+    mark = decimal_mark(used) or ("," if separator == ";" and any("," in cell for cell in used) else None)
     return Table(path, header_line, units, [Row(path, line, named, mark) for line, named in records])
+
+
+def _find_header(
+    path: Path, text: str, known: Mapping[str, str]
+) -> tuple[str, int, list[tuple[str, str] | None]]:
+    """The separator, line and columns of the first row that names most."""
+    head = "\n".join(text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS])
+    rows = [
+        (separator, line, [_column(cell, known) for cell in cells])
+        for separator in _SEPARATORS
+        for line, cells in _records(path, head, separator)
+    ]
+    best = max(rows, key=lambda row: len({known[each[0]] for each in row[2] if each}), default=None)
+    if best is None or not any(best[2]):
+        names = ", ".join(list(dict.fromkeys(known.values()))[:16])
+        raise InputError(f"{path}: no header names any of the columns {names}")
+    return best
 
 
 def _records(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -152,13 +166,13 @@ def _key(name: str) -> str:
 
 
 def _column(title: str, known: Mapping[str, str]) -> tuple[str, str] | None:
-    """The caller's name for a column, and its unit."""
+    """The known spelling in a column's title, and its unit."""
     title = unicodedata.normalize("NFKC", title)
     if (split := re.fullmatch(r"(.+?)[\s_/]*[(\[](.*)[)\]]", title)) and _key(split[1]) in known:
-        return known[_key(split[1])], _UNITS.get(_key(split[2]), _key(split[2]))
+        return _key(split[1]), _UNITS.get(_key(split[2]), _key(split[2]))
     if _key(title) in known:
-        return known[_key(title)], _key(title) if _key(title) in ("jd", "mjd") else ""
+        return _key(title), _key(title) if _key(title) in ("jd", "mjd") else ""
     split = re.fullmatch(r"(.+)[\s_/-](\S+)", title)
     if split and _key(split[1]) in known and _key(split[2]) in _UNITS:
-        return known[_key(split[1])], _UNITS[_key(split[2])]
+        return _key(split[1]), _UNITS[_key(split[2])]
     return None

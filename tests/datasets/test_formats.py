@@ -169,6 +169,7 @@ def test_real_colmap_points_reproject_to_a_pixel(data):
         (sets.nerf, '"fl_x": 70.0', '"fl_x": null', r"frames\[0\]: fl_x: 'null' is not a number"),
         (sets.nerf, '"frames"', '"views"', r'list of "frames"'),
         (sets.table, "qz", "other", r"line 1: the rotation lacks the column qz"),
+        (sets.table, "cy", "other", r"line 1: give both cx and cy"),
         (sets.table, "fx", "f (mm)", r"line 1: fx is in 'mm'"),
         (sets.table, "fx", "other", r"line 1: no column gives the focal length"),
         (sets.table, "2024-03-14T", "03/04/2024 ", r"line 2: time: .*source\.dates"),
@@ -198,3 +199,10 @@ def test_what_is_not_a_data_set(tmp_path):
     (tmp_path / "more.csv").write_text(sets.table(tmp_path, CAMERAS).read_text())
     with pytest.raises(InputError, match=r"several lists of cameras \(more\.csv, poses\.csv\)"):
         opened(tmp_path)
+
+
+def test_a_parameter_file_that_was_cut_short_is_reported(tmp_path, logged):
+    listing = sets.middlebury(tmp_path, CAMERAS)
+    listing.write_text("\n".join(listing.read_text().splitlines()[:3]))
+    assert_same(frames(tmp_path), CAMERAS[:2])
+    assert [(entry["found"], entry["of"]) for entry in logged] == [(2, 4)]

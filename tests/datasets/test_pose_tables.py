@@ -54,7 +54,7 @@ def test_a_rounded_matrix_is_repaired_and_a_mirror_refused(tmp_path):
 
 
 def test_latitude_longitude_and_altitude(tmp_path):
-    place = NO_POSITION | {"Latitude": -33.5, "Longitude": 151.25, "Altitude (km)": 420}
+    place = NO_POSITION | {"Latitude": -33.5, "Longitude": 151.25, "Height (km)": 420}
     table(tmp_path, CAMERAS[:1], lambda *_: place | matrix(np.eye(3)))
 
     def earth_fixed(lat, lon, height):

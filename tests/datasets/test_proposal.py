@@ -9,7 +9,7 @@ from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Parallel
 from streamproc.storage.proposal import fit_to
-from support import look_at, read_summary, streamproc
+from support import look_at, read_summary, run_pass, settings, streamproc
 
 
 def fitted(folder, *overrides):
@@ -131,3 +131,32 @@ def test_one_stray_camera_is_named(tmp_path, logged):
     assert [(entry["event"], entry["first"]) for entry in logged] == [
         ("cameras do not see the volume", ["6.png"])
     ]
+
+
+def test_a_live_pass_warns_once_and_counts_the_views_that_miss(tmp_path, logged):
+    table(tmp_path, ring(3))
+    config = load_config(None, [*BOX, "solver.method=kaczmarz", "solver.projector=exact"])
+    summary = run_pass(config, opened(tmp_path, "source.axes=opengl"))[-1]
+    assert summary.findings == {"views_off_volume": 3}
+    assert ["OpenGL" in entry["perhaps"] for entry in logged if "perhaps" in entry] == [True]
+
+
+@pytest.mark.slow
+def test_sources_shared_among_workers(tmp_path):
+    for name, count in (("a", 4), ("b", 5)):
+        table(tmp_path / name, ring(count))
+    done = streamproc(
+        "reconstruct",
+        tmp_path / "a",
+        tmp_path / "b",
+        "--out",
+        tmp_path / "out",
+        "--workers",
+        2,
+        *settings(*BOX),
+    )
+    assert done.returncode == 0, done.stderr
+    assert {each.name: read_summary(each)["counts"]["used"] for each in (tmp_path / "out").iterdir()} == {
+        "a": 4,
+        "b": 5,
+    }

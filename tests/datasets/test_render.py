@@ -118,3 +118,14 @@ def test_exports_keep_values_and_geometry(ball, tmp_path):
 def test_bad_requests(ball, arguments, cause):
     with pytest.raises(InputError, match=cause):
         run(*(word.format(ball) for word in arguments.split()))
+
+
+def test_a_track_with_gaps_and_a_series_in_time(tmp_path):
+    series = np.ones((2, 3, 3, 3), "f4") * np.float32([1, 5])[:, None, None, None]
+    series[:, 0] = np.nan
+    coords = dict.fromkeys(("altitude", "along", "across"), np.arange(3) * 2.0)
+    xarray.Dataset({"glow": (("time", *coords), series)}, coords).to_netcdf(tmp_path / "volume.nc")
+    options = ["--mode", "xray", "--fov", 0, "--azimuth", 0, "--elevation", 90, "--size", 3]
+    for state, column in ((0, 4), (-1, 20)):
+        run("render", tmp_path, *options, "--state", state, "--out", tmp_path / "v.npy")
+        np.testing.assert_allclose(np.load(tmp_path / "v.npy"), column, rtol=1e-5)

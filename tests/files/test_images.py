@@ -82,3 +82,11 @@ def test_a_stack_is_refused(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.zeros((5, 6, 7), "u1"))
     with pytest.raises(InputError, match="stack of 5"):
         read_image(tmp_path / "a.tif")
+
+
+def test_a_palette_with_a_transparent_entry(tmp_path):
+    picture = PIL.Image.fromarray(BYTES[..., :3]).quantize(4)
+    picture.save(tmp_path / "a.png", transparency=2)
+    image = read_image(tmp_path / "a.png")
+    np.testing.assert_array_equal(image.pixels, picture.convert("RGB"))
+    np.testing.assert_array_equal(image.alpha, np.asarray(picture) != 2)

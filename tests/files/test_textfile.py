@@ -69,9 +69,9 @@ def test_units_in_headers(saved, header):
         ("x,time\n1,01/02/2024 10:00\n", "line 2: time: .* day or the month"),
         ("x,time\n1,13/02/2024\n1,02/13/2024\n", "line 3: time: .* no month"),
         ("x,time\n1,2024-01-02 10:00 IST\n", "line 2: time: .* 'IST' is ambiguous"),
-        ("x,time\n1,45365.5\n1,45365.5001\n", "line 2: .* seconds or days"),
+        ("x,time\n1,45365.5\n1,45367.5\n", "line 2: .* seconds or days"),
         ("x,time\n1,soon\n", "line 2: time: 'soon' is not a time"),
-        ("alt,altitude\n1,2\n", "line 1: more than one column"),
+        ("alt,alt_km\n1,2\n", "line 1: more than one column"),
         ("", "no header"),
     ],
 )
@@ -136,3 +136,7 @@ def test_json_forgives_comments_and_last_commas(saved):
     assert read_json(saved('// note\n{"a": "x//y,]", "b": [1,],}')) == {"a": "x//y,]", "b": [1]}
     with pytest.raises(InputError, match="line 2: not valid JSON"):
         read_json(saved('{\n"a" 1}'))
+
+
+def test_the_earlier_spelling_wins(saved):
+    assert read_table(saved("altitude,alt\n1,2\n"), COLUMNS).rows[0].number("alt") == 2

@@ -16,6 +16,8 @@ from streamproc.textfile import Line, decode, is_number, read_lines
 Record = TypeVar("Record")
 
 _FEATURE = np.dtype([("xy", "<f8", 2), ("point", "<i8")])
+# Lines of features run to thousands of triples, which are not needed.
+_MAX_WORDS = 3 * 10
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,6 @@ def _read_binary(path: Path, read_one: Callable[[_Bytes], Record]) -> list[Recor
 def _text_lines(path: Path) -> Iterator[Line]:
     """Without a title above the first record."""
     begun = False
-    for line in read_lines(path):
+    for line in read_lines(path, max_words=_MAX_WORDS):
         if begun := begun or is_number(line.words[0]):
             yield line

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from streamproc.config.source import SourceConfig
 from streamproc.errors import InputError
@@ -20,23 +21,31 @@ from streamproc.storage.datasets.listing import (
 from streamproc.storage.images import SUFFIXES
 from streamproc.textfile import Line, is_number, read_lines
 
+log = structlog.get_logger()
+
 _NUMBERS = 21
 
 
 def list_middlebury(path: Path, settings: SourceConfig) -> Listing | None:
-    file = only(each for each in candidates(path) if _is_parameter_file(each))
+    files = candidates(path)
+    file = only(each for each in files if each.name.lower().endswith("_par.txt")) or only(
+        filter(_has_cameras, files)
+    )
     if file is None:
         return None
     convention, lines = convention_of(settings), read_lines(file)
     # Above the cameras stand their number and perhaps a title.
     first = next((i for i, line in enumerate(lines) if _is_camera(line) or _names_an_image(line)), len(lines))
     shots = [_shot(line, convention) for line in lines[first:]]
+    counts = [
+        int(line.words[0]) for line in lines[:first] if len(line.words) == 1 and line.words[0].isdecimal()
+    ]
+    if counts and counts[-1] > len(shots):
+        log.warning("fewer cameras than the file announces", file=str(file), found=len(shots), of=counts[-1])
     return Listing(file, [file.parent, file.parent / "images"], shots, convention)
 
 
-def _is_parameter_file(path: Path) -> bool:
-    if path.name.lower().endswith("_par.txt"):
-        return True
+def _has_cameras(path: Path) -> bool:
     lines = read_lines(path, HEAD_BYTES)
     first = next((index for index, line in enumerate(lines[:20]) if _is_camera(line)), None)
     # Under a header, the same line is a row of a table and its columns may be in any order.

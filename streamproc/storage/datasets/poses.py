@@ -41,6 +41,8 @@ def list_poses(path: Path, settings: SourceConfig) -> Listing | None:
     _choose(
         table, "the focal length (or --set source.defaults.fx=PIXELS)", ("fx",), ("fov",), ("pixel_size",)
     )
+    if table.has("cx") != table.has("cy"):
+        raise table.error("give both cx and cy, or neither for the middle of the image")
     convention = listing.convention_of(settings, translation=place == names.TRANSLATION)
     shots = []
     for row, time_ns in zip(table.rows, _times_ns(table, settings), strict=True):
@@ -79,6 +81,8 @@ def _completed(table: Table, defaults: Mapping[str, float | str]) -> Table:
         nearest = "".join(f"; did you mean {match!r}?" for match in get_close_matches(name, names.COLUMNS, 1))
         raise InputError(f"source.defaults: {name!r} is not a column of a table of poses{nearest}")
     moved = {f"r{int(n[1]) - 1}{int(n[2]) - 1}": n for n in names.MATRIX} if table.has("r00") else {}
+    if table.has("lat", "height") and not table.has("alt") and not table.has("width"):
+        moved["height"] = "alt"
     rows = []
     for row in table.rows:
         cells = {moved.get(name, name): cell for name, cell in row.cells.items()}
