@@ -1,0 +1,1 @@
+"""Absorption inside a clear object with a diffuse skin, after Iwaguchi et al. (2018)."""
