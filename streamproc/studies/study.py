@@ -16,6 +16,7 @@ from streamproc.quality.estimate import Estimate
 KINDS = {
     "cross-validation": "streamproc.studies.cross_validation:CrossValidation",
     "scores": "streamproc.studies.scores:Scores",
+    "diffuse-surface": "streamproc.studies.diffuse_surface:DiffuseSurfaceStudy",
 }
 
 Result: TypeAlias = dict[str, Any]
