@@ -40,7 +40,7 @@ async def test_the_demo_opens_its_page_although_the_port_is_busy(page, tmp_path)
 @pytest.mark.asyncio(loop_scope="module")
 @pytest.mark.parametrize("preset", preset_names())
 async def test_every_preset_fills_the_page(page, tmp_path, preset):
-    await watch_demo(page, tmp_path, preset, *settings("viewer.port=0"))
+    await watch_demo(page, tmp_path, preset, "--frames", 6, *settings("viewer.port=0"))
 
 
 @pytest.mark.slow

@@ -125,6 +125,16 @@ async def test_the_maximum_intensity_view_turns(page):
         np.testing.assert_allclose(places, [[side, -side], [-side, -side], [-side, -side]], atol=4)
 
 
+async def test_depth_fade_dims_the_far_one_of_two_equal_blocks(page):
+    volume = np.zeros((12, 12, 12))
+    volume[4:8, 0:3, 9:12] = volume[4:8, 9:12, 0:3] = 1  # near on the right, far on the left
+    async with showing(page, boxed(volume)):
+        await page.locator("#projection select").select_option("faded")
+        green = (await pixels_of(page, "projection"))[:, :-70, 1]
+        lit = np.nonzero(green > 200)[1]
+        assert len(lit) > 200 and np.percentile(lit, 2) > green.shape[1] / 2
+
+
 async def test_odd_shapes_and_values_are_drawn(page):
     async with showing(page, metrics(rrse=np.nan), image=[[7]]) as viewer:
         await expect(page.locator("#calibrated p")).to_have_text("light curve")

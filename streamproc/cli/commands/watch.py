@@ -35,27 +35,25 @@ def watch(
     from streamproc.client.subscriber import Subscriber
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    wanted = [*topics, "summary"] if topics and once else topics or None
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.suppress(KeyboardInterrupt))
-        results = stack.enter_context(
-            Subscriber(endpoint, topics=wanted, timeout_s=timeout, key=key, daemon_key=daemon_key)
-        )
-        archive = Archive(out) if out else None
-        live = sys.stdout.isatty() and not as_json
-        dashboard = stack.enter_context(live_dashboard(endpoint)) if live else None
-        shown = 0
-        try:
+    live = sys.stdout.isatty() and not as_json
+    # The live view needs the heartbeat to tell a quiet topic from a dead daemon.
+    wanted = [*topics, *["summary"] * once, *["status"] * live] if topics else None
+    try:
+        with (
+            contextlib.suppress(KeyboardInterrupt),
+            Subscriber(endpoint, topics=wanted, timeout_s=timeout, key=key, daemon_key=daemon_key) as results,
+            live_dashboard(endpoint) if live else contextlib.nullcontext() as dashboard,
+        ):
+            archive, shown = Archive(out) if out else None, 0
             for result in results:
+                if dashboard:
+                    dashboard.observe(result)
                 if not topics or result.kind in topics:
-                    line = archive.save(result) if archive else None
-                    if dashboard:
-                        dashboard.observe(result)
-                    else:
-                        print(line or json_line(result), flush=True)
+                    line = archive.save(result) if archive else json_line(result)
+                    if not live:
+                        print(line, flush=True)
                     shown += 1
                 if shown == count or (once and result.kind == "summary"):
                     return
-        except TimeoutError as error:
-            stack.close()
-            sys.exit(f"error: {error}")
+    except TimeoutError as error:
+        sys.exit(f"error: {error}")

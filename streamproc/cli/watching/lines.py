@@ -40,10 +40,13 @@ class Archive:
 
     def save(self, result: Result) -> str:
         """Returns the line that it wrote."""
-        extra = {"file": self._save_array(result)} if isinstance(result, Slice | Volume | Swath) else {}
-        line = json_line(result, **extra)
-        with (self._out / "messages.jsonl").open("a", encoding="ascii") as file:
-            print(line, file=file)
+        try:
+            extra = {"file": self._save_array(result)} if isinstance(result, Slice | Volume | Swath) else {}
+            line = json_line(result, **extra)
+            with (self._out / "messages.jsonl").open("a", encoding="ascii") as file:
+                print(line, file=file)
+        except OSError as error:
+            raise InputError(f"cannot write in {self._out}: {error.strerror or error}") from error
         return line
 
     def _save_array(self, result: Slice | Volume | Swath) -> str:

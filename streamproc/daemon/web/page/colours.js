@@ -42,7 +42,8 @@ export function coloured(values, width, [low, high], colours) {
   const pixels = new Uint32Array(image.data.buffer);
   const gain = 255 / (high - low);
   for (let i = 0; i < values.length; i++) {
-    if (Number.isFinite(values[i])) pixels[i] = colours[Math.max(0, Math.min(255, (values[i] - low) * gain)) | 0];
+    if (Number.isFinite(values[i]))
+      pixels[i] = colours[Math.max(0, Math.min(255, (values[i] - low) * gain)) | 0];
   }
   const canvas = Object.assign(document.createElement("canvas"), { width, height: image.height });
   canvas.getContext("2d").putImageData(image, 0, 0);
@@ -59,7 +60,15 @@ export function paintColourBar(surface, x, y, height, [low, high], colours, unit
   surface.text(withUnits("", units).trim(), x + 0.7, y + 0.4, { align: "left" });
   for (const value of ticks(low, high, Math.min(length / 2.2, 7))) {
     const at = top + (length * (high - value)) / (high - low);
-    surface.lines([[[x + 1.3, at], [x + 1.55, at]]], "faint");
+    surface.lines(
+      [
+        [
+          [x + 1.3, at],
+          [x + 1.55, at],
+        ],
+      ],
+      "faint",
+    );
     surface.text(number(value, 6), x + 1.75, at, { align: "left" });
   }
 }

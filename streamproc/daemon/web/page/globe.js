@@ -14,7 +14,13 @@ function upAt(lat, lon) {
 
 function upOf(globe, cell) {
   const [[i, s], [j, t]] = [globe.rows, globe.cols].map((nodes, axis) => {
-    const below = Math.max(0, Math.min(nodes.findLastIndex((node) => node <= cell[axis]), nodes.length - 2));
+    const below = Math.max(
+      0,
+      Math.min(
+        nodes.findLastIndex((node) => node <= cell[axis]),
+        nodes.length - 2,
+      ),
+    );
     return [below, (cell[axis] - nodes[below]) / (nodes[below + 1] - nodes[below])];
   });
   const node = (row, col) => upAt(globe.lat[row][col], globe.lon[row][col]);
@@ -31,7 +37,10 @@ export function placeOf(globe, cell) {
 /** The rows and columns that a small step of the unit vector crosses. The two run at right angles. */
 function cellsFor(globe, [row, col], step) {
   const here = upOf(globe, [row, col]);
-  return [[row + 1, col], [row, col + 1]].map((next) => {
+  return [
+    [row + 1, col],
+    [row, col + 1],
+  ].map((next) => {
     const side = minus(upOf(globe, next), here);
     return dot(step, side) / dot(side, side);
   });
@@ -53,7 +62,9 @@ export function cellOf(globe, lat, lon) {
 export function headingAt(raster, cell, azimuthDeg) {
   const [lat, lon] = placeOf(raster.globe, cell);
   const [north, east] = [upAt(lat + 90, lon), upAt(0, lon + 90)];
-  const step = north.map((n, i) => n * Math.cos(azimuthDeg * RADIANS) + east[i] * Math.sin(azimuthDeg * RADIANS));
+  const step = north.map(
+    (n, i) => n * Math.cos(azimuthDeg * RADIANS) + east[i] * Math.sin(azimuthDeg * RADIANS),
+  );
   const ahead = cellsFor(raster.globe, cell, step).map((cells, axis) => cell[axis] + cells);
   const heading = minus(raster.at(ahead), raster.at(cell));
   return heading.map((value) => value / Math.hypot(...heading));
@@ -64,7 +75,12 @@ function contour(globe, field, offset) {
   const pieces = [];
   for (let i = 0; i + 1 < globe.rows.length; i++) {
     for (let j = 0; j + 1 < globe.cols.length; j++) {
-      const corners = [[i, j], [i, j + 1], [i + 1, j + 1], [i + 1, j]];
+      const corners = [
+        [i, j],
+        [i, j + 1],
+        [i + 1, j + 1],
+        [i + 1, j],
+      ];
       const offsets = corners.map(([row, col]) => offset(field[row][col]));
       const cell = (k) => [globe.rows[corners[k % 4][0]], globe.cols[corners[k % 4][1]]];
       const piece = offsets.flatMap((a, k) => {
@@ -81,9 +97,12 @@ export function paintGraticule(raster) {
   const { globe, surface, box } = raster;
   const labelled = [[box.x + 3, box.y + box.height - 1.5]];
   const roomy = ([x, y]) =>
-    Math.min(x - box.x - 1.6, box.x + box.width - x - 1.6, y - box.y - 0.7, box.y + box.height - y - 0.7) > 0 &&
-    labelled.every((other) => Math.hypot(other[0] - x, other[1] - y) > 4);
-  for (const [field, label] of [[globe.lat, latitude], [globe.lon, longitude]]) {
+    Math.min(x - box.x - 1.6, box.x + box.width - x - 1.6, y - box.y - 0.7, box.y + box.height - y - 0.7) >
+      0 && labelled.every((other) => Math.hypot(other[0] - x, other[1] - y) > 4);
+  for (const [field, label] of [
+    [globe.lat, latitude],
+    [globe.lon, longitude],
+  ]) {
     const first = field[0][0];
     const spread = field.flat().map((value) => first + wrapped(value - first));
     const [low, high] = [Math.min(...spread), Math.max(...spread)];
@@ -94,7 +113,10 @@ export function paintGraticule(raster) {
       const lines = pieces.map((piece) => piece.map((cell) => raster.at(cell)));
       surface.lines(lines, "text", { alpha: 0.22 });
       // Parallels are named where they are highest, and meridians where they are lowest.
-      const spots = lines.flat().filter(roomy).sort((a, b) => a[1] - b[1]);
+      const spots = lines
+        .flat()
+        .filter(roomy)
+        .sort((a, b) => a[1] - b[1]);
       const spot = spots.at(label === latitude ? 0 : -1);
       if (spot) {
         labelled.push(spot);

@@ -50,5 +50,9 @@ export function showHeader({ stream, frame_age_s: ageS, pass_id: pass, status, m
 /** `last` is the last state that came, if any did. */
 export function showSilence(last, silentS) {
   if (last?.once && last.summary) signal("finished", "");
-  else signal("offline", `No answer from the daemon for ${duration(Math.max(Math.round(silentS), 1))}. Trying again.`);
+  else
+    signal(
+      "offline",
+      `No answer from the daemon for ${duration(Math.max(Math.round(silentS), 1))}. Trying again.`,
+    );
 }

@@ -68,7 +68,12 @@ async function draw(state) {
   const own = state.history.filter(([name]) => name === sensor);
   const rrse = own.map((frame) => frame[1]);
   showTrace(residual, rrse, "live");
-  showTrace(latency, state.history.map((frame) => frame[2]), "cool", { label: (s) => (s ? duration(s) : "0") });
+  showTrace(
+    latency,
+    state.history.map((frame) => frame[2]),
+    "cool",
+    { label: (s) => (s ? duration(s) : "0") },
+  );
   find("#residual strong").textContent = rrse.at(-1)?.toFixed(3) ?? "–";
   find("#latency strong").textContent = duration(state.metrics?.latency_s);
   if (changed("waves", JSON.stringify(state.detection))) waves.show(state.detection);
@@ -76,7 +81,12 @@ async function draw(state) {
   await refresh(state, "calibrated", `calibrated/${sensor}`, (picture) => {
     if (picture?.values.length !== 1) return showFlat("calibrated", picture);
     find("#calibrated p").textContent = "light curve";
-    showTrace(rasters.calibrated.surface, own.map((frame) => frame[3]), "text", { fromZero: false });
+    showTrace(
+      rasters.calibrated.surface,
+      own.map((frame) => frame[3]),
+      "text",
+      { fromZero: false },
+    );
   });
   await refresh(state, "map", "slice", (picture) => showFlat("map", picture));
   await refresh(state, "volume", "volume", (volume) => {
@@ -92,7 +102,9 @@ async function poll() {
   let waitMs = POLL_MS;
   try {
     if (!document.hidden) {
-      const state = await (await ask(`state?drawn=${document.body.dataset.drawn ?? ""}`, STATE_TIMEOUT_MS)).json();
+      const state = await (
+        await ask(`state?drawn=${document.body.dataset.drawn ?? ""}`, STATE_TIMEOUT_MS)
+      ).json();
       [last, heardMs] = [state, performance.now()];
       await draw(state);
       document.body.dataset.drawn = state.revision;

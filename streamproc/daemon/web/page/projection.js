@@ -10,9 +10,10 @@ const HOME = { turn: -25, tilt: 30 };
 
 /**
  * The maximum along `ray`, which is in cells, on the plane across the axis nearest to it.
+ * Each step along an axis dims the values by its entry in `fades`.
  * Pixel (i, j) of the plane holds the ray through cell `origin` + i of axis `u` + j of axis `v`.
  */
-export function shearedMaximum({ values, axes }, ray) {
+function shearedMaximum({ values, axes }, ray, fades) {
   const k = ray.reduce((best, value, i) => (Math.abs(value) > Math.abs(ray[best]) ? i : best), 0);
   const [v, u] = [0, 1, 2].filter((axis) => axis !== k);
   const shift = (axis, slice) => Math.round((-slice * ray[axis]) / ray[k]);
@@ -20,12 +21,15 @@ export function shearedMaximum({ values, axes }, ray) {
   const [width, height] = [u, v].map((axis) => axes[axis].size + Math.abs(shift(axis, axes[k].size - 1)));
   const plane = new Float32Array(width * height).fill(-Infinity);
   const { size, stride } = axes[u];
+  const nearest = 1 + fades.reduce((sum, fade, axis) => sum + Math.min(fade, 0) * (axes[axis].size - 1), 0);
   for (let slice = 0; slice < axes[k].size; slice++) {
     const corner = (shift(v, slice) - origin[v]) * width + shift(u, slice) - origin[u];
     for (let j = 0; j < axes[v].size; j++) {
       let from = slice * axes[k].stride + j * axes[v].stride;
+      let weight = nearest - slice * fades[k] - j * fades[v];
       for (let to = corner + j * width, end = to + size; to < end; to++, from += stride) {
-        if (values[from] > plane[to]) plane[to] = values[from];
+        if (values[from] * weight > plane[to]) plane[to] = values[from] * weight;
+        weight -= fades[u];
       }
     }
   }
@@ -37,6 +41,8 @@ export class Projection {
     const canvas = section.querySelector("canvas");
     this.surface = new Surface(canvas, "No volume yet");
     this.note = section.querySelector("p");
+    this.menu = section.querySelector("select");
+    this.menu.onchange = () => this.show(this.volume);
     Object.assign(this, HOME);
     canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
     canvas.onpointermove = (event) => event.buttons && this.nudge(event.movementX / 2, event.movementY / 2);
@@ -64,40 +70,86 @@ export class Projection {
     const spans = volume.axes.map((axis) => Math.abs(axis.step) * axis.size);
     // The atmosphere is too thin to see at the scale of a map.
     const stretch = volume.globe ? Math.max(1, Math.round(Math.max(...spans) / spans[0] / 3.5)) : 1;
-    const world = rows.name === "along" ? [[0, 0, stretch], [1, 0, 0], [0, -1, 0]] : [[0, 0, 1], [0, 1, 0], [1, 0, 0]];
+    const world =
+      rows.name === "along"
+        ? [
+            [0, 0, stretch],
+            [1, 0, 0],
+            [0, -1, 0],
+          ]
+        : [
+            [0, 0, 1],
+            [0, 1, 0],
+            [1, 0, 0],
+          ];
     const sides = world.map((way, axis) => way.map((part) => part * volume.axes[axis].step));
     const [turn, tilt] = [this.turn * RADIANS, this.tilt * RADIANS];
     const right = [Math.cos(turn), -Math.sin(turn), 0];
     const ahead = [Math.sin(turn) * Math.cos(tilt), Math.cos(turn) * Math.cos(tilt), -Math.sin(tilt)];
     const down = [-Math.sin(turn) * Math.sin(tilt), -Math.cos(turn) * Math.sin(tilt), -Math.cos(tilt)];
-    const sheared = shearedMaximum(volume, sides.map((side) => dot(side, ahead) / dot(side, side)));
+    const depths = sides.map((side) => dot(side, ahead));
+    const fade = this.menu.value === "faded" ? 1 / dot(depths.map(Math.abs), volume.shape) : 0;
+    const ray = sides.map((side, axis) => depths[axis] / dot(side, side));
+    const sheared = shearedMaximum(
+      volume,
+      ray,
+      depths.map((depth) => depth * fade),
+    );
     const limits = limitsOf(sheared.plane, 0.002);
     const image = coloured(sheared.plane, sheared.width, limits, EMBER);
     const onScreen = sides.map((side) => [dot(side, right), dot(side, down)]);
     const angles = `turn ${Math.round(this.turn)}° · tilt ${Math.round(this.tilt)}°`;
-    this.note.textContent = `${angles}${stretch > 1 ? ` · height × ${stretch}` : ""} · drag to turn`;
+    this.note.textContent = `${angles}${stretch > 1 ? ` · height × ${stretch}` : ""}`;
     this.surface.show((surface) => {
       this.paint(surface, image, sheared, onScreen);
-      paintColourBar(surface, surface.width - COLOUR_BAR_WIDTH, 1.2, surface.height - 2.4, limits, EMBER, volume.units);
+      paintColourBar(
+        surface,
+        surface.width - COLOUR_BAR_WIDTH,
+        1.2,
+        surface.height - 2.4,
+        limits,
+        EMBER,
+        volume.units,
+      );
     });
   }
 
   paint(surface, image, { origin, u, v }, onScreen) {
     const { shape, axes } = this.volume;
     const room = [surface.width - COLOUR_BAR_WIDTH, surface.height];
-    const reach = [0, 1].map((xy) => dot(shape, onScreen.map((side) => Math.abs(side[xy]))));
+    const reach = [0, 1].map((xy) =>
+      dot(
+        shape,
+        onScreen.map((side) => Math.abs(side[xy])),
+      ),
+    );
     const scale = Math.min((room[0] - 4) / reach[0], (room[1] - 3) / reach[1]);
     const sides = onScreen.map((side) => side.map((part) => part * scale));
     const at = (point) =>
-      [0, 1].map((xy) => room[xy] / 2 + dot(point.map((p, i) => p - shape[i] / 2), sides.map((side) => side[xy])));
+      [0, 1].map(
+        (xy) =>
+          room[xy] / 2 +
+          dot(
+            point.map((p, i) => p - shape[i] / 2),
+            sides.map((side) => side[xy]),
+          ),
+      );
     const { pen } = surface;
     pen.save();
-    pen.transform(...sides[u], ...sides[v], ...at(origin.map((p, axis) => (axis === u || axis === v ? p : 0.5))));
+    pen.transform(
+      ...sides[u],
+      ...sides[v],
+      ...at(origin.map((p, axis) => (axis === u || axis === v ? p : 0.5))),
+    );
     pen.drawImage(image, 0, 0);
     pen.restore();
-    const corners = Array.from({ length: 8 }, (_, bits) => shape.map((size, axis) => ((bits >> axis) & 1) * size));
+    const corners = Array.from({ length: 8 }, (_, bits) =>
+      shape.map((size, axis) => ((bits >> axis) & 1) * size),
+    );
     axes.forEach(({ name }, axis) => {
-      const edges = corners.filter((corner) => !corner[axis]).map((from) => [at(from), at(from.with(axis, shape[axis]))]);
+      const edges = corners
+        .filter((corner) => !corner[axis])
+        .map((from) => [at(from), at(from.with(axis, shape[axis]))]);
       surface.lines(edges, "dim", { alpha: 0.4 });
       const middles = edges.map(([a, b]) => [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2]);
       const [x, y] = middles.sort((a, b) => (axis ? b[1] - a[1] : a[0] - b[0]))[0];

@@ -53,7 +53,11 @@ export class Slices {
     }
     this.axis = volume.axes[this.menu.selectedIndex];
     this.profile = profileOf(volume, this.axis);
-    Object.assign(this.slider, { max: this.axis.size - 1, disabled: this.axis.size < 2, ariaLabel: this.axis.name });
+    Object.assign(this.slider, {
+      max: this.axis.size - 1,
+      disabled: this.axis.size < 2,
+      ariaLabel: this.axis.name,
+    });
     this.cut();
   }
 
@@ -62,7 +66,11 @@ export class Slices {
     const merit = chosen === null ? this.profile.variances : axis.values.map((at) => -Math.abs(at - chosen));
     const level = merit.reduce((best, value, i) => (value > merit[best] ? i : best), 0);
     const where = withUnits(number(axis.values[level], 4), axis.units);
-    const plane = planeOf(volume, volume.axes.filter((other) => other !== axis), level * axis.stride);
+    const plane = planeOf(
+      volume,
+      volume.axes.filter((other) => other !== axis),
+      level * axis.stride,
+    );
     Object.assign(this.slider, { value: level, ariaValueText: where });
     this.note.textContent = `${axis.name} ${where} · ${volume.note}`;
     this.raster.show(plane, axis === volume.axes[0] ? volume.globe : null);
@@ -78,13 +86,38 @@ export class Slices {
     const curve = Array.from(profile.means, (mean, index) => [xOf(mean), yOf(index)]);
     surface.lines([[[left, bottom], ...curve, [left, top]]], "warm", { fill: true, alpha: 0.18 });
     surface.lines([curve], "warm", { width: 0.1 });
-    surface.lines([[[left, top], [left, bottom]]], "faint");
+    surface.lines(
+      [
+        [
+          [left, top],
+          [left, bottom],
+        ],
+      ],
+      "faint",
+    );
     for (const value of ticks(axis.values[0], axis.values.at(-1), (bottom - top) / 2.2)) {
       const y = yOf((value - axis.values[0]) / axis.step);
-      surface.lines([[[left - 0.3, y], [left, y]]], "faint");
+      surface.lines(
+        [
+          [
+            [left - 0.3, y],
+            [left, y],
+          ],
+        ],
+        "faint",
+      );
       surface.text(number(value, 5), left - 0.55, y, { align: "right" });
     }
-    surface.lines([[[left, yOf(level)], [right, yOf(level)]]], "text", { width: 0.1 });
+    surface.lines(
+      [
+        [
+          [left, yOf(level)],
+          [right, yOf(level)],
+        ],
+      ],
+      "text",
+      { width: 0.1 },
+    );
     surface.dot(right, yOf(level), 0.42, "text");
     surface.text(where, surface.width / 2, 1.1, { ink: "text", size: 1 });
   }

@@ -37,7 +37,11 @@ export class Surface {
     pen.save();
     // Glyphs are laid out at their size on the screen, as tiny fonts scaled up are spaced badly.
     pen.scale(1 / unit, 1 / unit);
-    Object.assign(pen, { font: `${size * unit}px ${colour("mono")}`, textAlign: align, textBaseline: "middle" });
+    Object.assign(pen, {
+      font: `${size * unit}px ${colour("mono")}`,
+      textAlign: align,
+      textBaseline: "middle",
+    });
     Object.assign(pen, { fillStyle: colour(ink), strokeStyle: colour("well"), lineWidth: 0.25 * unit });
     if (halo) pen.strokeText(words, x * unit, y * unit);
     pen.fillText(words, x * unit, y * unit);
@@ -49,7 +53,12 @@ export class Surface {
     const { pen } = this;
     if (halo) this.lines(lines, "well", { width: width + 0.16, alpha: 0.7, dash });
     pen.save();
-    Object.assign(pen, { strokeStyle: colour(ink), fillStyle: colour(ink), lineWidth: width, globalAlpha: alpha });
+    Object.assign(pen, {
+      strokeStyle: colour(ink),
+      fillStyle: colour(ink),
+      lineWidth: width,
+      globalAlpha: alpha,
+    });
     pen.setLineDash(dash);
     pen.beginPath();
     for (const points of lines) points.forEach(([x, y], i) => (i ? pen.lineTo(x, y) : pen.moveTo(x, y)));

@@ -13,14 +13,20 @@ const chance = (p) => (p < 1e-9 ? "<1e-9" : number(p, 1));
 /** 1, 2 and 5 times the powers of ten between two ends, or only the powers if those are many. */
 function logTicks(low, high) {
   const first = Math.floor(Math.log10(low));
-  const decades = Array.from({ length: Math.ceil(Math.log10(high)) - first + 1 }, (_, i) => 10 ** (first + i));
+  const decades = Array.from(
+    { length: Math.ceil(Math.log10(high)) - first + 1 },
+    (_, i) => 10 ** (first + i),
+  );
   const factors = high / low > 300 ? [1] : [1, 2, 5];
   return decades.flatMap((decade) => factors.map((f) => f * decade)).filter((at) => at >= low && at <= high);
 }
 
 function logScale(values, margin, from, to) {
   const [low, high] = [Math.min(...values) / margin, Math.max(...values) * margin];
-  return [(value) => from + ((to - from) * Math.log(value / low)) / Math.log(high / low), logTicks(low, high)];
+  return [
+    (value) => from + ((to - from) * Math.log(value / low)) / Math.log(high / low),
+    logTicks(low, high),
+  ];
 }
 
 export class Waves {
@@ -40,8 +46,22 @@ export class Waves {
     this.listNote.textContent = detection ? `${this.found.length} found at p < ${FOUND_P}` : "";
     this.rows.replaceChildren();
     this.found.forEach((wave, index) => {
-      const { wavelength_km: km, azimuth_deg: azimuth, amplitude, amplitude_k: kelvin, snr, p_value: p } = wave;
-      this.addRow(letter(index), number(km), `${Math.round(azimuth)}°`, percent(amplitude), number(snr, 2), chance(p));
+      const {
+        wavelength_km: km,
+        azimuth_deg: azimuth,
+        amplitude,
+        amplitude_k: kelvin,
+        snr,
+        p_value: p,
+      } = wave;
+      this.addRow(
+        letter(index),
+        number(km),
+        `${Math.round(azimuth)}°`,
+        percent(amplitude),
+        number(snr, 2),
+        chance(p),
+      );
       const place = `${latitude(wave.lat)} ${longitude(wave.lon)}`;
       this.addRow(kelvin ? `±${number(kelvin, 2)} K · ${place}` : place).className = "place";
     });
@@ -83,19 +103,48 @@ export class Waves {
     const limits = rings.map((ring) => [ring.wavelength_km, ring.min_amplitude]).sort((a, b) => a[0] - b[0]);
     const found = this.found.map((wave) => [wave.wavelength_km, wave.amplitude]);
     const all = [...limits, ...found];
-    const [xOf, xTicks] = logScale(all.map((point) => point[0]), 1.1, left, right);
-    const [yOf, yTicks] = logScale(all.map((point) => point[1]), 1.7, bottom, top);
+    const [xOf, xTicks] = logScale(
+      all.map((point) => point[0]),
+      1.1,
+      left,
+      right,
+    );
+    const [yOf, yTicks] = logScale(
+      all.map((point) => point[1]),
+      1.7,
+      bottom,
+      top,
+    );
     for (const km of xTicks) {
-      surface.lines([[[xOf(km), top], [xOf(km), bottom]]], "rule");
+      surface.lines(
+        [
+          [
+            [xOf(km), top],
+            [xOf(km), bottom],
+          ],
+        ],
+        "rule",
+      );
       surface.text(number(km), xOf(km), bottom + 0.8);
     }
     for (const share of yTicks) {
-      surface.lines([[[left, yOf(share)], [right, yOf(share)]]], "rule");
+      surface.lines(
+        [
+          [
+            [left, yOf(share)],
+            [right, yOf(share)],
+          ],
+        ],
+        "rule",
+      );
       surface.text(percent(share), left - 0.5, yOf(share), { align: "right" });
     }
     surface.text("wavelength, km", (left + right) / 2, bottom + 2);
     const curve = limits.map(([km, share]) => [xOf(km), yOf(share)]);
-    surface.lines([[...curve, [curve.at(-1)[0], top], [curve[0][0], top]]], "live", { fill: true, alpha: 0.1 });
+    surface.lines([[...curve, [curve.at(-1)[0], top], [curve[0][0], top]]], "live", {
+      fill: true,
+      alpha: 0.1,
+    });
     surface.lines([curve], "live", { width: 0.12 });
     curve.forEach((point) => surface.dot(...point, 0.17, "live"));
     found.forEach(([km, share], index) => {
