@@ -12,4 +12,6 @@ def describe_summary(summary: Summary) -> str:
     line = f"{summary.pass_id}: {state}; {describe_counts(summary.counts)}; {summary.seconds['solve']:.1f} s"
     if summary.cycles:
         line += f"; RRSE {summary.cycles[-1].rrse:.4f} after {len(summary.cycles)} cycles"
+    if missed := summary.findings.get("views_off_volume"):
+        line += f"; {missed} views did not see the volume"
     return line

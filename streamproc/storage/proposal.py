@@ -41,7 +41,10 @@ def fit_to(data_set: DataSet, config: Config, bin_images: bool = False) -> tuple
     if isinstance(data_set, Lightcurves):
         return _completed(config, _propose_for_lightcurves(config))
     images = data_set if isinstance(data_set, ImageSet) else None
-    if config.volume.kind != "box" or not (images or config.solver.method in SOLVERS):
+    volume = config.volume
+    # Finding a recording's cameras takes reading all of it, which only a proposal is worth.
+    is_open = config.solver.method in SOLVERS and not (volume.lower and (volume.voxel or volume.shape))
+    if volume.kind != "box" or not (images or is_open):
         return config, {}
     if not (cameras := cameras_of(data_set)):
         raise InputError("the source holds no frames")
@@ -99,7 +102,7 @@ def _propose(
     if not proposed:
         return {}
     proposal = {"volume": proposed}
-    if "method" not in config.solver.model_fields_set and not config.solver.iterations:
+    if not {"method", "iterations", "subsets"} & config.solver.model_fields_set:
         proposal["solver"] = {"method": "kaczmarz"}
     free = bin_images and images and not config.source.raw and "binning" not in config.source.model_fields_set
     if free and "voxel" in proposed:

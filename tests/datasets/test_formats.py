@@ -170,6 +170,7 @@ def test_real_colmap_points_reproject_to_a_pixel(data):
         (sets.nerf, '"frames"', '"views"', r'list of "frames"'),
         (sets.table, "qz", "other", r"line 1: the rotation lacks the column qz"),
         (sets.table, "cy", "other", r"line 1: give both cx and cy"),
+        (sets.table, ",70.0,", ",1e300,", r"line 2: 0\.png: .*out of range"),
         (sets.table, "fx", "f (mm)", r"line 1: fx is in 'mm'"),
         (sets.table, "fx", "other", r"line 1: no column gives the focal length"),
         (sets.table, "2024-03-14T", "03/04/2024 ", r"line 2: time: .*source\.dates"),

@@ -25,6 +25,8 @@ from streamproc.wire.inbound import End, Frame
 
 log = structlog.get_logger()
 
+_LARGEST = 1e15
+
 
 @dataclass(frozen=True, eq=False)
 class Found:
@@ -37,7 +39,7 @@ class Found:
 
 
 class ImageSet:
-    """Opening one reads only the images' headers. Pixels are read as the frames are asked for."""
+    """Opening one finds every image and its camera. Pixels are read as the frames are asked for."""
 
     def __init__(self, listing: Listing, settings: SourceConfig) -> None:
         self.listing, self.settings = listing, settings
@@ -134,8 +136,9 @@ def _found(shot: Shot, path: Path) -> Found:
     shape, in_colour = read_layout(path)
     try:
         K = shot.lens.matrix(shape)
-        if not np.isfinite([*K.flat, *shot.position, *(shot.lens.distortion or ())]).all():
-            raise InputError("its camera has a number that is not finite")
+        numbers = [*K.flat, 1 / K[0, 0], 1 / K[1, 1], *shot.position, *(shot.lens.distortion or ())]
+        if not (np.abs(numbers) < _LARGEST).all():
+            raise InputError("its camera has a number that is out of range")
     except InputError as error:
         raise InputError(f"{shot.where}: {path.name}: {error}") from None
     if shot.lens.parallel:

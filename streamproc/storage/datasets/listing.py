@@ -70,7 +70,7 @@ def rotation_from_quaternion(w: float, x: float, y: float, z: float) -> Array:
     """Hamilton's convention."""
     from scipy.spatial.transform import Rotation
 
-    if not 1e-6 < np.linalg.norm([w, x, y, z]) < 1e6:
+    if not 1e-6 < max(map(abs, (w, x, y, z))) < 1e6:
         raise InputError(f"the quaternion ({w:g}, {x:g}, {y:g}, {z:g}) is not a rotation")
     return np.asarray(Rotation.from_quat([x, y, z, w]).as_matrix())
 
