@@ -54,7 +54,7 @@ class Sight(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """First-order autoregressions along the track about `mean[node, unknown, lane]`, in units of `scale`.
+    """First-order autoregressions along the track about `mean[unknown]`, in units of `scale`.
 
     The first `frozen_rows` of the layer are final and stay as they are.
     """

@@ -251,10 +251,10 @@ def _add_prior(prior: Prior, estimate: Array, matrix: Array, side: Array) -> Non
             sigma, correlation, before = prior.sheet_sigma, prior.sheet_correlation, i - per_node
         # Each unknown adds the term (x − correlation · x_before)² / variance.
         weight = 1 / (sigma**2 * (1 if before < 0 else 1 - correlation**2))
-        surprise = load(estimate, i * LANES) - load(prior.mean, i * LANES)
+        surprise = load(estimate, i * LANES) - splat(prior.mean[which])
         if before >= 0:
             surprise = surprise - splat(correlation) * (
-                load(estimate, before * LANES) - load(prior.mean, before * LANES)
+                load(estimate, before * LANES) - splat(prior.mean[which])
             )
             accumulate(side, before * LANES, splat(weight * correlation) * surprise)
             accumulate(matrix, ((before + 1) * reach + before) * LANES, splat(weight * correlation**2))

@@ -35,8 +35,7 @@ class Levels:
 class Band:
     """Maps are in the columns of the rectified views. Sheets are held on even rows only.
 
-    `guides` are other bands whose pattern is expected here too, each with a factor for the layer and one for
-    the sheets. `moments` of the residual are kept only while the band `teaches` the atmosphere.
+    `moments` of the residual are kept only while the band `teaches` the atmosphere.
     """
 
     def __init__(self, grid: TrackGrid, sheets: int, levels: Levels) -> None:
@@ -46,7 +45,6 @@ class Band:
         self.maps = RollingMaps(1 + sheets, grid.cols, fill=np.nan)
         self.noise = RollingMaps(1, grid.cols)
         self.moments = RollingMaps(MOMENTS, grid.cols)
-        self.guides: list[tuple[Band, float, float]] = []
         self.teaches = False
         # For each strip, the first row and one past the last of the newest view that it was fitted to.
         self.fitted_rows = np.full((2, grid.cols // LANES), np.iinfo(np.int32).min)
@@ -61,6 +59,10 @@ class Band:
     def solved(self, start: int, stop: int) -> Array:
         """Which cells of these rows a solve has reached."""
         return np.asarray(np.arange(start, stop)[:, None] < self.fitted_rows[1].repeat(LANES))
+
+    def below(self) -> Array:
+        """All sheets together, on even rows."""
+        return np.asarray(self.maps.data[1:, ::ROWS_PER_NODE].sum(axis=0))
 
     def solve(self, strips: Sequence[int], final_row: int, atmosphere: Atmosphere) -> None:
         """Fit the strips to every view in the window. Rows before `final_row` stay as they are."""
@@ -84,10 +86,10 @@ class Band:
                 sight.eyes[0, 1] -= LANES
         return out.transpose(1, 0, 2).reshape(patch.column.shape)
 
-    def prior(self, mean: Array, frozen_rows: int = 0) -> Prior:
+    def prior(self, frozen_rows: int = 0) -> Prior:
         levels, sheets, cell_km = self.levels, len(self.maps.data) - 1, self.grid.cell_km
         return Prior(
-            mean / np.float32(levels.scale),
+            self._means() / np.float32(levels.scale),
             levels.scale,
             levels.layer_sigma / levels.scale,
             float(np.exp(-cell_km / _LAYER_CORRELATION_KM)),
@@ -103,12 +105,7 @@ class Band:
         scale, cols = self.levels.scale, slice(strip * LANES, (strip + 1) * LANES)
         estimate = self._unknowns(start, cols)[0] / np.float32(scale)
         stop = start + len(estimate) * ROWS_PER_NODE
-        mean = np.broadcast_to(self._means(), estimate.shape).copy()
-        for guide, of_layer, of_sheets in self.guides:
-            pattern = guide._unknowns(start, cols)[0] - guide._means()
-            mean[:, :ROWS_PER_NODE] += of_layer * pattern[:, :ROWS_PER_NODE]
-            mean[:, ROWS_PER_NODE:] += of_sheets * pattern[:, ROWS_PER_NODE:]
-        step = solve_strip(sight, self.prior(mean, frozen_rows), estimate, strip)
+        step = solve_strip(sight, self.prior(frozen_rows), estimate, strip)
         estimate += step.change
         maps = self.maps.view(start, stop)[..., cols]
         maps[0] = estimate[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
@@ -122,13 +119,13 @@ class Band:
     def _means(self) -> Array:
         sheets = len(self.maps.data) - 1
         means = [self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets
-        return np.array(means, np.float32)[:, None]
+        return np.array(means, np.float32)
 
     def _unknowns(self, start: int, cols: slice) -> Array:
         """[strip, node, unknown, lane] from `start` on. What was never solved for is at its mean."""
         first, stop, _ = cols.indices(self.grid.cols)
         return _gathered(
-            self.maps.data, start - self.maps.first_row, first, (stop - first) // LANES, self._means()[:, 0]
+            self.maps.data, start - self.maps.first_row, first, (stop - first) // LANES, self._means()
         )
 
 

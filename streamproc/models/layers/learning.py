@@ -1,63 +1,49 @@
-"""What the layer model learns from its own fit: levels, the layer's altitude and the law of reflection."""
+"""What the layer model learns from its residual: the layer's altitude and the law of reflection."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
 from streamproc.arrays import Array
-from streamproc.models.coverage import Coverage
-from streamproc.models.layers.band import Band, Levels
+from streamproc.models.layers.band import Band
 from streamproc.models.layers.window import Atmosphere
-from streamproc.projection.rectify import Patch
 from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE
 
-# Priors are this much wider than the spread that was seen, so that they decide only what the data cannot.
-_PRIOR_WIDENING = 2.0
-_MIN_LAYER_SPREAD = 0.03
-_MIN_BELOW_SPREAD = 0.005
 _WELL_COVERED = 0.5
 _MIN_CELLS = 64
-_DARKEST_PERCENT = 2
-
 # Longer waves are mimicked by the sheets, and shorter ones are smeared away.
 _PARALLAX_WAVELENGTHS_KM = (20.0, 200.0)
 # A wavenumber counts once its power is this many times that of the noise.
 _MIN_POWER = 3.0
 # A travelling wave mimics parallax, so no wavenumber counts for more than this signal-to-noise ratio.
 _MAX_LEVERAGE = 5.0
-_EXPECTED_STEP_KM = 3.0
-_EXPECTED_STEP_OF_LAW = 0.2
+# Successive sweeps share most of their views, and neighbouring wavenumbers share their noise.
+_VARIANCE_FACTOR = 6.0
+
+Step = tuple[float, float]
+"""A measured correction and its variance."""
+_UNKNOWN: Step = (0.0, np.inf)
 
 
-def first_levels(patch: Patch) -> Levels:
-    """A guess from one view."""
-    seen = patch.weight > 0
-    if not seen.any():
-        return Levels(1.0, 0.0, 1.0, 0.0, 1.0)
-    level, noise = float(np.median(patch.column[seen])), float(np.median(patch.weight[seen])) ** -0.5
-    scale = abs(level) + noise
-    return Levels(scale, 0.85 * level, 0.1 * scale, 0.15 * level, 0.3 * scale)
+@dataclass
+class Filter:
+    """A Kalman filter for a quantity that drifts by `drift` a sweep, within `bounds`."""
+
+    variance: float
+    drift: float
+    bounds: tuple[float, float]
+
+    def updated(self, value: float, step: Step) -> float:
+        gain, limit = self.variance / (self.variance + step[1]), 2 * self.variance**0.5
+        move = min(max(gain * step[0], -limit), limit)
+        if gain > 0:
+            # A large move shows that the linear step does not hold yet.
+            self.variance = max((1 - gain) * self.variance + self.drift**2, move**2 / 2)
+        return min(max(value + move, self.bounds[0]), self.bounds[1])
 
 
-def levels(band: Band, coverage: Coverage, lambertian: float, view: Patch) -> Levels:
-    """From the cells that many views have seen."""
-    guess, rows = first_levels(view), (band.maps.first_row, band.maps.first_row + band.maps.data.shape[1])
-    views = coverage.views(*rows) * band.solved(*rows)
-    covered = (views > _WELL_COVERED * views.max()) & np.isfinite(band.maps.data[0])
-    layer, below = band.maps.data[0][covered], _below(band)[covered[::ROWS_PER_NODE]]
-    if min(layer.size, below.size) < _MIN_CELLS:
-        return guess
-    # A glow beneath that brightens with the slant just as the layer does is known only by being positive.
-    excess = (1 - lambertian) ** 2 * float(np.percentile(below, _DARKEST_PERCENT))
-    return Levels(
-        guess.scale,
-        float(layer.mean()) + excess,
-        _PRIOR_WIDENING * max(float(layer.std(dtype=float)), _MIN_LAYER_SPREAD * guess.scale),
-        float(below.mean()) - excess,
-        _PRIOR_WIDENING * max(float(below.std(dtype=float)), _MIN_BELOW_SPREAD * guess.scale),
-    )
-
-
-def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> float:
+def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> Step:
     """How much higher the layer lies than assumed.
 
     At a wrong altitude each view is shifted in proportion to its tangent, so the residual's slope against
@@ -66,7 +52,7 @@ def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> floa
     slope, spread, covered = _regression(band.moments.data[: MOMENTS // 2])
     covered[: max(final_row - band.maps.first_row, 0)] = False
     if covered.sum() < _MIN_CELLS:
-        return 0.0
+        return _UNKNOWN
     box, taper = _tapered(covered)
     shape = [fft.next_fast_len(size, real=True) for size in taper.shape]
     layer, noise = (
@@ -86,7 +72,7 @@ def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> floa
     weight = usable * (ratio > _MIN_POWER) / np.maximum(ratio / _MAX_LEVERAGE, 1)
     left = _left_by_sheets(band, atmosphere, cycles_per_row, band.moments.data[0][covered], spread[covered])
     terms = -weight * (gradient.conj() * tilt).real * band.grid.cell_km
-    return _damped(terms, float((weight * left[:, None] * (power - noise_power)).sum()), _EXPECTED_STEP_KM)
+    return _root(terms, float((weight * left[:, None] * (power - noise_power)).sum()))
 
 
 def _left_by_sheets(
@@ -96,7 +82,7 @@ def _left_by_sheets(
 
     With tangents spread evenly, each wavenumber is a fit of its own, with one unknown for each height.
     """
-    prior, drops = band.prior(np.zeros(0)), band.window.drops(atmosphere)
+    prior, drops = band.prior(), band.window.drops(atmosphere)
     tangents = np.linspace(-1, 1, 24) * np.sqrt(3 * spread.mean() / weight.mean())
     angles = 2 * np.pi * cycles_per_row[:, None]
     basis = np.exp(1j * angles[..., None] * tangents[:, None] * (drops - drops[0]))
@@ -123,11 +109,11 @@ def _regression(moments: Array) -> tuple[Array, Array, Array]:
     return np.divide(product - residual * mean, spread, out=0 * spread, where=covered), spread, covered
 
 
-def lambertian_step(band: Band) -> float:
+def lambertian_step(band: Band) -> Step:
     """How much more the sheets dim with the slant than assumed, judged by their own pattern."""
     slope, _, covered = _regression(band.moments.data[MOMENTS // 2 :, ::ROWS_PER_NODE])
     if covered.sum() < _MIN_CELLS:
-        return 0.0
+        return _UNKNOWN
     box, taper = _tapered(covered)
     node_km = ROWS_PER_NODE * band.grid.cell_km
 
@@ -135,13 +121,9 @@ def lambertian_step(band: Band) -> float:
         fine, coarse = (ndimage.gaussian_filter1d(image[box], km / node_km, axis=0) for km in (10, 30))
         return np.asarray(fine - coarse)
 
-    below = pattern(np.nan_to_num(_below(band)) / band.levels.scale)
+    below = pattern(np.nan_to_num(band.below()) / band.levels.scale)
     terms = (taper * below * pattern(slope)).sum(axis=0)
-    return _damped(terms, float((taper * below**2).sum()), _EXPECTED_STEP_OF_LAW)
-
-
-def _below(band: Band) -> Array:
-    return np.asarray(band.maps.data[1:, ::ROWS_PER_NODE].sum(axis=0))
+    return _root(terms, float((taper * below**2).sum()))
 
 
 def _tapered(covered: Array) -> tuple[tuple[slice, ...], Array]:
@@ -151,11 +133,8 @@ def _tapered(covered: Array) -> tuple[tuple[slice, ...], Array]:
     return box, np.clip(2 * inside - 1, 0, 1) ** 2 * covered[box]
 
 
-def _damped(terms: Array, slope: float, expected: float) -> float:
-    """The root of a linear equation whose terms are noisy, shrunk toward 0 as far as they are."""
-    if slope <= 0:
-        return 0.0
-    variance = 2 * float((terms**2).sum()) / slope**2
-    return float(
-        np.clip(terms.sum() / slope * expected**2 / (expected**2 + variance), -2 * expected, 2 * expected)
-    )
+def _root(terms: Array, slope: float) -> Step:
+    """The root of a linear equation whose terms are noisy."""
+    if not slope > 0:
+        return _UNKNOWN
+    return float(terms.sum()) / slope, _VARIANCE_FACTOR * float((terms**2).sum()) / slope**2

@@ -8,9 +8,10 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
-from streamproc.models.bands import BACKGROUND, in_order
-from streamproc.models.layers import learning
+from streamproc.models.bands import in_order
 from streamproc.models.layers.band import Band
+from streamproc.models.layers.learning import Filter, altitude_step_km, lambertian_step
+from streamproc.models.layers.levels import first_levels, learnt_levels
 from streamproc.models.layers.placing import Placing
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.model import Progress
@@ -25,7 +26,6 @@ _SIGMAS_PER_FWHM = 2.3548
 # Every strip is solved this many times while the camera moves one footprint.
 _SWEEPS_PER_FOOTPRINT = 4.5
 _STRIPS_AT_ONCE = 2
-_FINAL_SWEEPS = 2
 _MAX_LEARNING_SWEEPS = 10
 _SETTLED_KM = 0.1
 _SETTLED_LAW = 0.01
@@ -42,6 +42,8 @@ class Layers(TrackedModel):
             tuple((np.arange(settings.sheets) + 0.25) * settings.cloud_top_km / settings.sheets),
             1.0 if settings.lambertian is None else settings.lambertian,
         )
+        self._altitude = Filter(4.0**2, 0.2, (2 * settings.cloud_top_km, config.volume.top_km))
+        self._law = Filter(0.3**2, 0.03, (0.0, 1.0))
         self._bands: dict[str, Band] = {}
         self._due: dict[str, list[int]] = {}
         self._newest: dict[str, Patch] = {}
@@ -55,6 +57,7 @@ class Layers(TrackedModel):
 
     def _opened(self) -> None:
         self._bands, self._due, self._newest = {}, {}, {}
+        self._first_row = self.next_row
 
     def _moved(self, old_first_row: int) -> None:
         for band in self._bands.values():
@@ -66,7 +69,7 @@ class Layers(TrackedModel):
     def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
         if band not in self._bands:
             self._bands = in_order(
-                self._bands | {band: Band(self.grid, self.settings.sheets, learning.first_levels(patch))}
+                self._bands | {band: Band(self.grid, self.settings.sheets, first_levels(patch))}
             )
         own = self._bands[band]
         advance_rows = abs(patch.eye_row - self._newest.get(band, patch).eye_row)
@@ -92,45 +95,36 @@ class Layers(TrackedModel):
                 band.solve(stale, self.next_row, self.atmosphere)
 
     def _settle(self, progress: Progress) -> None:
-        for name, band in self._bands.items():
-            for sweep in range(_MAX_LEARNING_SWEEPS if band.window else 0):
+        """A stretch too short to have retired rows has not learnt its levels and atmosphere yet."""
+        names = [name for name, band in self._bands.items() if band.window]
+        for name in names if self.next_row == self._first_row else ():
+            for sweep in range(_MAX_LEARNING_SWEEPS if name == names[0] else 1):
                 progress(f"settling {name}")
-                before = self.atmosphere
+                band, before = self._bands[name], self.atmosphere
                 band.solve(band.window.strips(), self.next_row, before)
-                moved_km, moved_law = self._learn(name)
-                if sweep + 1 >= _FINAL_SWEEPS and moved_km < _SETTLED_KM and moved_law < _SETTLED_LAW:
-                    self.atmosphere = before
+                self._learn(name)
+                moved_km, moved_law = (
+                    self.layer_km - before.layer_km,
+                    self.atmosphere.lambertian - before.lambertian,
+                )
+                if sweep > 0 and abs(moved_km) < _SETTLED_KM and abs(moved_law) < _SETTLED_LAW:
                     break
+        for name in names:
+            progress(f"finishing {name}")
+            self._bands[name].solve(self._bands[name].window.strips(), self.next_row, self.atmosphere)
         self.findings |= {"layer_altitude_km": self.layer_km, "lambertian": self.atmosphere.lambertian}
 
-    def _learn(self, name: str) -> tuple[float, float]:
-        """Update a band's levels and, from the first band, the atmosphere. Returns how far that moved."""
-        band, before = self._bands[name], self.atmosphere
-        band.levels = learning.levels(band, self.coverage[name], before.lambertian, self._newest[name])
-        band.guides = self._guides(name)
+    def _learn(self, name: str) -> None:
+        """Update a band's levels and, from the first band, the atmosphere."""
+        band, now = self._bands[name], self.atmosphere
+        band.levels = learnt_levels(band, self.coverage[name], now.lambertian, self._newest[name])
         taught, band.teaches = band.teaches, band is next(b for b in self._bands.values() if b.window)
-        if taught and band.teaches:
-            layer_km, lambertian = before.layer_km, before.lambertian
-            if self.settings.estimate_layer_km:
-                lowest_km = 2 * self.settings.cloud_top_km
-                layer_km = min(
-                    max(layer_km + learning.altitude_step_km(band, before, self.next_row), lowest_km),
-                    self.grid.settings.top_km,
-                )
-            if self.settings.lambertian is None:
-                lambertian = min(max(lambertian + learning.lambertian_step(band), 0.0), 1.0)
-            self.atmosphere = replace(before, layer_km=layer_km, lambertian=lambertian)
-        return abs(self.layer_km - before.layer_km), abs(self.atmosphere.lambertian - before.lambertian)
-
-    def _guides(self, name: str) -> list[tuple[Band, float, float]]:
-        import os
-
-        guides, own = [], self._bands[name]
-        if name != BACKGROUND and BACKGROUND in self._bands and "b" in os.environ.get("G", ""):
-            guides.append((self._bands[BACKGROUND], 0.0, self.settings.background_scale.get(name, 1.0)))
-        if name in ("p12", "p14") and "q" in self._bands and "q" in os.environ.get("G", ""):
-            guides.append((self._bands["q"], own.levels.layer / self._bands["q"].levels.layer, 0.0))
-        return guides
+        if taught and band.teaches and self.settings.estimate_layer_km:
+            layer_km = self._altitude.updated(now.layer_km, altitude_step_km(band, now, self.next_row))
+            self.atmosphere = replace(self.atmosphere, layer_km=layer_km)
+        if taught and band.teaches and self.settings.lambertian is None:
+            lambertian = self._law.updated(now.lambertian, lambertian_step(band))
+            self.atmosphere = replace(self.atmosphere, lambertian=lambertian)
 
     def _band_map(self, band: str, start: int, stop: int) -> BandMap:
         coverage = self.coverage[band]
@@ -139,11 +133,9 @@ class Layers(TrackedModel):
         return self._placing(band, start, stop).band_map()
 
     def _radiance(self, band: str, start: int, stop: int) -> Array:
-        return (
-            self._placing(band, start, stop).radiance()
-            if band in self._bands
-            else super()._radiance(band, start, stop)
-        )
+        if band not in self._bands:
+            return super()._radiance(band, start, stop)
+        return self._placing(band, start, stop).radiance()
 
     def _placing(self, band: str, start: int, stop: int) -> Placing:
         return Placing(
