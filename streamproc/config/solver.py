@@ -13,6 +13,7 @@ class SolverConfig(Section):
     backend: Literal["auto", "cpu", "gpu"] = "auto"
     schedule: Literal["auto", "stream", "whole"] = "auto"
     oversampling: float | None = Field(None, ge=0.25, le=8)
+    sharpen: bool | None = None
     views_per_frame: PositiveInt | None = None
     relaxation: float | None = Field(None, gt=0, lt=2)
 
@@ -26,6 +27,11 @@ class SolverConfig(Section):
     max_cycles: PositiveInt = 8
     inner_iterations: PositiveInt = 10
     inner_tolerance: PositiveFloat = 0.01
+
+    @property
+    def sharpens(self) -> bool:
+        """Sharpening gives the projector negative weights, which a multiplicative solver cannot take."""
+        return self.method == "kaczmarz" if self.sharpen is None else self.sharpen
 
 
 class WindowConfig(Section):

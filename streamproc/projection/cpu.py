@@ -1,5 +1,6 @@
 """The CPU back end."""
 
+import weakref
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,13 +11,18 @@ from streamproc.jit import in_parts, kernel, map_threads
 from streamproc.projection import gram_kernels, ray_kernels, shear_kernels
 from streamproc.projection.backend import Backend
 from streamproc.projection.fan import Fan
+from streamproc.projection.rail import Rail
 
 _VIEWS_PER_SWEEP = 8
+_MIN_VIEWS_ON_RAIL = 24
 
 
 class CpuBackend(Backend):
     name = "cpu"
     xp = np
+
+    def __init__(self) -> None:
+        self._rails = weakref.WeakKeyDictionary[Fan, tuple[object, Rail | None]]()
 
     def upload(self, array: Array) -> Array:
         # Arrays from the wire are read-only, which the compiled kernels take as another type.
@@ -39,6 +45,8 @@ class CpuBackend(Backend):
             in_parts(
                 shear_kernels.add_swapped, volume.reshape(-1, len(slices)), slices.reshape(len(slices), -1)
             )
+        if rail := self._rail_of(fans, slices.shape, first_row):
+            return rail.shear(slices)
         images = []
         for start in range(0, len(fans), _VIEWS_PER_SWEEP):
             sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
@@ -48,7 +56,9 @@ class CpuBackend(Backend):
 
     def shear_back(self, images: Sequence[Array], fans: Sequence[Fan], volume: Array, first_row: int) -> None:
         slices = _slices(volume, fans[0].axis)
-        for start in range(0, len(fans), _VIEWS_PER_SWEEP):
+        if rail := self._rail_of(fans, slices.shape, first_row):
+            rail.shear_back(images, slices)
+        for start in range(0, 0 if rail else len(fans), _VIEWS_PER_SWEEP):
             sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
             jobs = [(fan.warp, images[start + i], plane) for i, (fan, plane) in enumerate(sweep.planes)]
             map_threads(lambda job: job[0].add_transposed(job[1], job[2]), jobs)
@@ -73,6 +83,15 @@ class CpuBackend(Backend):
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         flat = (each.reshape(-1) for each in (volume, excess, sensitivity))
         in_parts(_scale_by_ratio, *flat, np.float32(relaxation))
+
+    def _rail_of(self, fans: Sequence[Fan], shape: tuple[int, ...], first_row: int) -> Rail | None:
+        """A whole-set solve asks for the same fans again and again. The rail goes when they do."""
+        if len(fans) < _MIN_VIEWS_ON_RAIL or fans[0].warp.sharpness:
+            return None
+        key = (shape, first_row, *map(weakref.ref, fans))
+        if self._rails.get(fans[0], (None, None))[0] != key:
+            self._rails = weakref.WeakKeyDictionary({fans[0]: (key, Rail.of(fans, shape, first_row))})
+        return self._rails[fans[0]][1]
 
 
 class _Sweep:

@@ -28,7 +28,9 @@ MODEL_ERROR = 0.01
 # Beyond this a residual pulls less the larger it is, which rejects a particle hit that other views lack.
 OUTLIER_SIGMAS = 3.0
 FROZEN_WEIGHT = 1e7
-NOISE_SAMPLES = 2**14
+# Each view reads its own stretch of the white noise: shared stretches would colour it.
+NOISE_SAMPLES = 2**16
+NOISE_STRIDE = 401
 
 
 @cache

@@ -16,6 +16,7 @@ from streamproc.projection.strip import (
     MODEL_ERROR,
     MOMENTS,
     NOISE_SAMPLES,
+    NOISE_STRIDE,
     OUTLIER_SIGMAS,
     ROWS_PER_NODE,
     Prior,
@@ -198,7 +199,9 @@ def _add_samples(
                     continue
                 predicted, _, gain = _predict(sight, view, along, estimate, at, share, lanes)
                 residual, weight = _weighed(sight.samples, spans[view, 0] + row - first_row, scale, predicted)
-                noise = load(white, ((offset + view * 1021 + row) & (NOISE_SAMPLES - 1)) * LANES)
+                noise = load(
+                    white, ((offset + view * NOISE_STRIDE + row - first_row) & (NOISE_SAMPLES - 1)) * LANES
+                )
                 pull, push = weight * residual, square_root(weight) * noise
                 for a in range(LAYER_TAPS):
                     accumulate(side, at[a] * LANES, splat(share[a]) * pull)

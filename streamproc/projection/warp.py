@@ -13,11 +13,13 @@ from streamproc.jit import kernel
 class Warp:
     """out[pixel] = gain · source(row, col), bilinear, and 0 beyond the source's outermost centres.
 
-    `nodes` holds row, col and gain on the `Lattice` of the output, whose size is `shape`.
+    `nodes` holds row, col and gain on the `Lattice` of the output, whose size is `shape`. With a
+    `sharpness` s, the source is first filtered by (−s, 1 + 2s, −s) along each axis, and is 0 outside.
     """
 
     nodes: Array
     shape: tuple[int, int]
+    sharpness: float = 0.0
 
     @classmethod
     def of(cls, rows: Array, cols: Array, gain: Array, shape: tuple[int, int]) -> Self:
@@ -27,12 +29,31 @@ class Warp:
         return cls(nodes, shape)
 
     def __call__(self, source: Array) -> Array:
-        out = np.empty(self.shape, np.float32)
-        _sample(self.nodes, np.ascontiguousarray(source, np.float32), out)
+        out, source = np.empty(self.shape, np.float32), np.ascontiguousarray(source, np.float32)
+        if self.sharpness:
+            blurred, source = source, np.zeros_like(source)
+            _add_sharpened(blurred, self.sharpness, source)
+        _sample(self.nodes, source, out)
         return out
 
     def add_transposed(self, image: Array, source: Array) -> None:
-        _spread(self.nodes, np.ascontiguousarray(image, np.float32), source)
+        blurred = np.zeros_like(source) if self.sharpness else source
+        _spread(self.nodes, np.ascontiguousarray(image, np.float32), blurred)
+        if self.sharpness:
+            _add_sharpened(blurred, self.sharpness, source)
+
+
+@kernel
+def _add_sharpened(source: Array, sharpness: float, out: Array) -> None:
+    rows, cols = source.shape
+    side, centre, line = np.float32(-sharpness), np.float32(1 + 2 * sharpness), np.zeros(cols + 2, np.float32)
+    for i in range(rows):
+        above, below = source[max(i - 1, 0)], source[min(i + 1, rows - 1)]
+        up, down = side * np.float32(i > 0), side * np.float32(i < rows - 1)
+        for j in range(cols):
+            line[j + 1] = centre * source[i, j] + up * above[j] + down * below[j]
+        for j in range(cols):
+            out[i, j] += centre * line[j + 1] + side * (line[j] + line[j + 2])
 
 
 @kernel

@@ -26,7 +26,8 @@ class Kaczmarz(Solver):
         # A step that shares a factor with the number of views would never reach some of them.
         step = next(p for p in count(self.settings.step) if math.gcd(p, len(views)) == 1)
         order = [views[k * step % len(views)] for k in range(len(views))]
-        previous = self.fit(volume, views)
+        blank = Fit.of((view.data, 0 * view.data, view.mask) for view in views)
+        previous = self.fit(volume, views) if volume.any() else blank
         for _ in range(self.settings.max_cycles):
             self.step(volume, order, streaming=False)
             fit = self.fit(volume, views)

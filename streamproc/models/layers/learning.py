@@ -12,12 +12,15 @@ from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE
 
 _WELL_COVERED = 0.5
 _MIN_CELLS = 64
+_MIN_TERMS = 4
 # Longer waves are mimicked by the sheets, and shorter ones are smeared away.
-_PARALLAX_WAVELENGTHS_KM = (20.0, 200.0)
+_PARALLAX_WAVELENGTHS_KM = (35.0, 200.0)
+# Shorter patterns of cloud move too much from one sheet to the next.
+_CLOUD_WAVELENGTHS_KM = (50.0, 200.0)
 # A wavenumber counts once its power is this many times that of the noise.
-_MIN_POWER = 3.0
+_MIN_POWER = 8.0
 # A travelling wave mimics parallax, so no wavenumber counts for more than this signal-to-noise ratio.
-_MAX_LEVERAGE = 5.0
+_MAX_LEVERAGE = 30.0
 # Successive sweeps share most of their views, and neighbouring wavenumbers share their noise.
 _VARIANCE_FACTOR = 6.0
 
@@ -28,18 +31,22 @@ _UNKNOWN: Step = (0.0, np.inf)
 
 @dataclass
 class Filter:
-    """A Kalman filter for a quantity that drifts by `drift` a sweep, within `bounds`."""
+    """A Kalman filter for a quantity that drifts by `drift` a sweep and stays within `bounds`."""
 
     variance: float
     drift: float
+    largest_move: float
     bounds: tuple[float, float]
 
     def updated(self, value: float, step: Step) -> float:
-        gain, limit = self.variance / (self.variance + step[1]), 2 * self.variance**0.5
-        move = min(max(gain * step[0], -limit), limit)
-        if gain > 0:
-            # A large move shows that the linear step does not hold yet.
-            self.variance = max((1 - gain) * self.variance + self.drift**2, move**2 / 2)
+        correction, noise = step
+        if noise == np.inf:
+            return value
+        # A correction far beyond its noise shows that the filter was too sure of itself.
+        variance = max(self.variance, correction**2 - 2 * noise)
+        gain = variance / (variance + noise)
+        self.variance = (1 - gain) * variance + self.drift**2
+        move = min(max(gain * correction, -self.largest_move), self.largest_move)
         return min(max(value + move, self.bounds[0]), self.bounds[1])
 
 
@@ -49,54 +56,74 @@ def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> Step
     At a wrong altitude each view is shifted in proportion to its tangent, so the residual's slope against
     the tangent is the layer's own gradient times the error, less what the sheets have absorbed.
     """
-    slope, spread, covered = _regression(band.moments.data[: MOMENTS // 2])
+    slope, _, covered = _regression(band.moments.data[: MOMENTS // 2])
     covered[: max(final_row - band.maps.first_row, 0)] = False
     if covered.sum() < _MIN_CELLS:
         return _UNKNOWN
     box, taper = _tapered(covered)
     shape = [fft.next_fast_len(size, real=True) for size in taper.shape]
-    layer, noise = (
-        np.gradient(each.data[0, box[0].start - 1 :][:, box[1]], axis=0)[1 : len(taper) + 1]
-        / band.levels.scale
-        for each in (band.maps, band.noise)
-    )
-    gradient, noise, tilt = (
-        fft.rfft2(np.nan_to_num(each) * taper, shape) for each in (layer, noise, slope[box])
-    )
-    power, noise_power = np.abs(gradient) ** 2, ndimage.uniform_filter(np.abs(noise) ** 2, (3, 25)) + 1e-20
+    gradient = np.gradient(band.maps.data[0], axis=0)[box] / band.levels.scale
+    gradient, tilt = (fft.rfft2(np.nan_to_num(each) * taper, shape) for each in (gradient, slope[box]))
+    power = np.abs(gradient) ** 2
+    # Columns are solved apart, so noise is about white across the track, where the layer is smooth.
+    noise_power = power[:, power.shape[1] // 4 : power.shape[1] // 2 + 1].mean(axis=1, keepdims=True) + 1e-20
     # The neighbours set a wavenumber's weight, which so hardly depends on its own noise.
-    ratio = (9 * ndimage.uniform_filter(power, 3) - power) / 8 / noise_power
+    ratio = (9 * ndimage.uniform_filter(power / noise_power, 3) - power / noise_power) / 8
     cycles_per_row = np.abs(fft.fftfreq(shape[0]))
-    wavelength_km = band.grid.cell_km / np.maximum(cycles_per_row, 1e-9)[:, None]
-    usable = (wavelength_km > _PARALLAX_WAVELENGTHS_KM[0]) & (wavelength_km < _PARALLAX_WAVELENGTHS_KM[1])
+    usable = _within(cycles_per_row / band.grid.cell_km, _PARALLAX_WAVELENGTHS_KM)
     weight = usable * (ratio > _MIN_POWER) / np.maximum(ratio / _MAX_LEVERAGE, 1)
-    left = _left_by_sheets(band, atmosphere, cycles_per_row, band.moments.data[0][covered], spread[covered])
+    left = _left_in_residual(band, atmosphere, cycles_per_row)[0]
     terms = -weight * (gradient.conj() * tilt).real * band.grid.cell_km
-    return _root(terms, float((weight * left[:, None] * (power - noise_power)).sum()))
+    return _root(terms, weight * left[:, None] * (power - noise_power))
 
 
-def _left_by_sheets(
-    band: Band, atmosphere: Atmosphere, cycles_per_row: Array, weight: Array, spread: Array
-) -> Array:
-    """The share of a slope against the tangent that stays in the residual, for each wavenumber.
+def lambertian_step(band: Band, atmosphere: Atmosphere) -> Step:
+    """How much more the sheets dim with the slant than assumed, judged by their own pattern."""
+    slope, _, covered = _regression(band.moments.data[MOMENTS // 2 :, ::ROWS_PER_NODE])
+    if covered.sum() < _MIN_CELLS:
+        return _UNKNOWN
+    box, taper = _tapered(covered)
+    below, slope = (
+        fft.rfft(np.diff(np.nan_to_num(each[box]), axis=0, prepend=0) * taper, axis=0)
+        for each in (band.below() / band.levels.scale, slope)
+    )
+    cycles_per_row = fft.rfftfreq(len(taper), ROWS_PER_NODE)
+    usable = _within(cycles_per_row / band.grid.cell_km, _CLOUD_WAVELENGTHS_KM)
+    left = _left_in_residual(band, atmosphere, cycles_per_row)[1]
+    terms = (usable * (below.conj() * slope).real).sum(axis=0)
+    return _root(terms, (usable * left[:, None] * np.abs(below) ** 2).sum(axis=0))
+
+
+def _within(cycles_per_km: Array, wavelengths_km: tuple[float, float]) -> Array:
+    return ((cycles_per_km * wavelengths_km[0] < 1) & (cycles_per_km * wavelengths_km[1] > 1))[:, None]
+
+
+def _left_in_residual(band: Band, atmosphere: Atmosphere, cycles_per_row: Array) -> Array:
+    """For each wavenumber, the share that the fit does not absorb of an error in altitude and in the law.
 
     With tangents spread evenly, each wavenumber is a fit of its own, with one unknown for each height.
     """
-    prior, drops = band.prior(), band.window.drops(atmosphere)
-    tangents = np.linspace(-1, 1, 24) * np.sqrt(3 * spread.mean() / weight.mean())
-    angles = 2 * np.pi * cycles_per_row[:, None]
+    _, spread, covered = _regression(band.moments.data[: MOMENTS // 2])
+    if not covered.any():
+        return np.zeros((2, len(cycles_per_row)))
+    prior, drops, weight = band.prior(), band.window.drops(atmosphere), band.moments.data[0][covered].mean()
+    tangents = np.linspace(-1, 1, 16) * np.sqrt(2.65 * spread[covered].mean() / weight)
+    slant, angles = 1 / np.sqrt(1 + tangents**2) - 1, 2 * np.pi * cycles_per_row[:, None]
     basis = np.exp(1j * angles[..., None] * tangents[:, None] * (drops - drops[0]))
-    basis[..., 1:] *= 1 + atmosphere.lambertian * (1 / np.sqrt(1 + tangents[:, None] ** 2) - 1)
     sheets = len(drops) - 1
+    probes = np.stack(
+        [basis[..., 0] * tangents, basis[..., 1 + sheets // 2] * (slant - slant.mean())], axis=-1
+    )
+    basis[..., 1:] *= 1 + atmosphere.lambertian * slant[:, None]
     steps = np.array([1] + [ROWS_PER_NODE] * sheets)
     sigma = np.array([prior.layer_sigma] + [prior.sheet_sigma] * sheets)
     correlation = np.array([prior.layer_correlation] + [prior.sheet_correlation] * sheets)
     spectra = (
-        steps * sigma**2 * (1 - correlation**2) / np.abs(1 - correlation * np.exp(1j * angles * steps)) ** 2
+        steps * sigma**2 * (1 - correlation**2) / abs(1 - correlation * np.exp(1j * angles * steps)) ** 2
     )
-    covariance = (basis * spectra[:, None]) @ basis.conj().transpose(0, 2, 1) * weight.mean() / len(tangents)
-    left = np.linalg.solve(covariance + np.eye(len(tangents)), tangents)
-    return np.asarray((left @ tangents).real / (tangents @ tangents))
+    covariance = (basis * spectra[:, None]) @ basis.conj().transpose(0, 2, 1) * weight / len(tangents)
+    left = np.linalg.solve(covariance + np.eye(len(tangents)), probes)
+    return np.asarray(((probes.conj() * left).sum(axis=1).real / (abs(probes) ** 2).sum(axis=1)).T)
 
 
 def _regression(moments: Array) -> tuple[Array, Array, Array]:
@@ -109,23 +136,6 @@ def _regression(moments: Array) -> tuple[Array, Array, Array]:
     return np.divide(product - residual * mean, spread, out=0 * spread, where=covered), spread, covered
 
 
-def lambertian_step(band: Band) -> Step:
-    """How much more the sheets dim with the slant than assumed, judged by their own pattern."""
-    slope, _, covered = _regression(band.moments.data[MOMENTS // 2 :, ::ROWS_PER_NODE])
-    if covered.sum() < _MIN_CELLS:
-        return _UNKNOWN
-    box, taper = _tapered(covered)
-    node_km = ROWS_PER_NODE * band.grid.cell_km
-
-    def pattern(image: Array) -> Array:
-        fine, coarse = (ndimage.gaussian_filter1d(image[box], km / node_km, axis=0) for km in (10, 30))
-        return np.asarray(fine - coarse)
-
-    below = pattern(np.nan_to_num(band.below()) / band.levels.scale)
-    terms = (taper * below * pattern(slope)).sum(axis=0)
-    return _root(terms, float((taper * below**2).sum()))
-
-
 def _tapered(covered: Array) -> tuple[tuple[slice, ...], Array]:
     """The box around the covered cells, and a weight that falls smoothly to zero at their edge."""
     box = ndimage.find_objects(covered.astype(np.int8))[0]
@@ -133,8 +143,10 @@ def _tapered(covered: Array) -> tuple[tuple[slice, ...], Array]:
     return box, np.clip(2 * inside - 1, 0, 1) ** 2 * covered[box]
 
 
-def _root(terms: Array, slope: float) -> Step:
-    """The root of a linear equation whose terms are noisy."""
-    if not slope > 0:
+def _root(terms: Array, slopes: Array) -> Step:
+    """The x for which noisy terms are x times their slopes."""
+    slope = float(slopes.sum())
+    if not slope > 0 or np.count_nonzero(slopes) < _MIN_TERMS:
         return _UNKNOWN
-    return float(terms.sum()) / slope, _VARIANCE_FACTOR * float((terms**2).sum()) / slope**2
+    root = float(terms.sum()) / slope
+    return root, _VARIANCE_FACTOR * float(((terms - root * slopes) ** 2).sum()) / slope**2 + 1e-12

@@ -42,8 +42,8 @@ class Layers(TrackedModel):
             tuple((np.arange(settings.sheets) + 0.25) * settings.cloud_top_km / settings.sheets),
             1.0 if settings.lambertian is None else settings.lambertian,
         )
-        self._altitude = Filter(4.0**2, 0.2, (2 * settings.cloud_top_km, config.volume.top_km))
-        self._law = Filter(0.3**2, 0.03, (0.0, 1.0))
+        self._altitude = Filter(5.0**2, 0.4, 8.0, (2 * settings.cloud_top_km, config.volume.top_km))
+        self._law = Filter(0.3**2, 0.03, 1.0, (0.0, 1.0))
         self._bands: dict[str, Band] = {}
         self._due: dict[str, list[int]] = {}
         self._newest: dict[str, Patch] = {}
@@ -123,7 +123,7 @@ class Layers(TrackedModel):
             layer_km = self._altitude.updated(now.layer_km, altitude_step_km(band, now, self.next_row))
             self.atmosphere = replace(self.atmosphere, layer_km=layer_km)
         if taught and band.teaches and self.settings.lambertian is None:
-            lambertian = self._law.updated(now.lambertian, lambertian_step(band))
+            lambertian = self._law.updated(now.lambertian, lambertian_step(band, now))
             self.atmosphere = replace(self.atmosphere, lambertian=lambertian)
 
     def _band_map(self, band: str, start: int, stop: int) -> BandMap:
