@@ -1,0 +1,77 @@
+"""Bad frames among those of a simulated orbit, with the real model."""
+
+import numpy as np
+import pytest
+import xarray
+
+from streamproc.errors import InputError
+from streamproc.models.tracked import TrackedModel
+from streamproc.pipeline.processor import Processor
+from streamproc.solvers.measurement import Fit
+from support import SMALL_AIRGLOW, run_pass, simulated
+
+TINY = (*SMALL_AIRGLOW, "simulator.detector.pixels=16", "simulator.detector.period_s=6.0")
+TINY += ("simulator.bands=['p12']", "volume.layers=16")
+
+
+@pytest.fixture(scope="module")
+def orbit():
+    config, scenario = simulated("airglow", *TINY)
+    return config, list(scenario.messages(64))
+
+
+def swath(results):
+    blocks = [each.to_xarray() for each in results if each.kind == "swath"]
+    return xarray.concat(blocks, "along", data_vars="minimal", coords="minimal", compat="override")
+
+
+def with_camera(frame, **fields):
+    return frame.model_copy(update={"camera": frame.camera.model_copy(update=fields)})
+
+
+def test_bad_frames_leave_the_swath_as_if_they_had_been_lost(orbit):
+    config, messages = orbit
+    messages = messages[:24]
+    bad = {
+        6: with_camera(messages[6], position=orbit[1][40].camera.position, R=orbit[1][40].camera.R),
+        9: messages[9].model_copy(update={"time_ns": 0}),
+        12: messages[12].model_copy(update={"image": 0 * messages[12].image}),
+        15: messages[15].model_copy(update={"image": 1e8 * messages[15].image}),
+        18: with_camera(messages[18], R=(np.diag([-1, -1, 1]) @ messages[18].camera.R).tolist()),
+    }
+    faulty = run_pass(config, [bad.get(seq, each) for seq, each in enumerate(messages)])
+    clean = run_pass(config, [each for seq, each in enumerate(messages) if seq not in bad])
+    assert (faulty[-1].counts.rejected, clean[-1].counts.rejected) == (5, 0)
+    xarray.testing.assert_equal(swath(faulty), swath(clean))
+
+
+def test_a_first_frame_that_asks_for_a_huge_volume_is_refused(orbit):
+    config, (first, *rest) = orbit
+    K = np.array(first.camera.K)
+    K[0, 0] *= 1e12
+    results = run_pass(config, [with_camera(first, K=K.tolist()), *rest[:3]])
+    assert (results[-1].counts.rejected, results[-1].counts.used) == (1, 3)
+
+
+def test_a_box_beyond_the_limit_is_refused_at_the_start():
+    with pytest.raises(InputError, match=r"limits\.volume_mb"):
+        Processor(simulated("turntable", "volume.voxel=1e-4")[0])
+
+
+def test_after_a_reset_the_swath_goes_on_in_the_same_rows(orbit, monkeypatch):
+    config, messages = orbit
+    clean, add, diverged = swath(run_pass(config, messages)), TrackedModel.add, []
+
+    def diverging_once(model, view, effort):
+        fit = add(model, view, effort)
+        if model.next_row and not diverged:
+            diverged.append(model.next_row)
+            return Fit(np.nan, np.nan)
+        return fit
+
+    monkeypatch.setattr(TrackedModel, "add", diverging_once)
+    results = run_pass(config, messages)
+    assert results[-1].resets == 1
+    np.testing.assert_allclose(swath(results)["lat"], clean["lat"], atol=0.01)
+    middle = swath(results)["radiance"][0, -20:-5, 6:10]
+    np.testing.assert_allclose(middle, clean["radiance"][0, -20:-5, 6:10], rtol=0.3)

@@ -1,0 +1,130 @@
+"""Counting, and when passes open and close. Times of arrival are given, so nothing here waits."""
+
+import random
+from contextlib import suppress
+
+import pytest
+
+from station import end, frame, nonzero, toy_config
+from streamproc.errors import InputError
+from streamproc.pipeline.ledger import Ledger
+from streamproc.wire.inbound import End
+
+S = 10**9
+
+
+@pytest.fixture
+def ledger():
+    return Ledger(toy_config())
+
+
+def use(ledger, message, at_s=0):
+    ticket = ledger.arrive(message, int(at_s * S))
+    ledger.settle(ticket.account, ticket.arrived_ns, "used")
+
+
+def sealed(ledger):
+    return [account.pass_id for account in ledger.accounts() if account.sealed]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_counts_equal_those_of_plain_sets(ledger, seed):
+    chance, seen, waiting, outcomes = random.Random(seed), set(), [], dict.fromkeys(["used", "dropped"], 0)
+    for step in range(1, 301):
+        sensor, seq = chance.choice("xy"), max(step // 2 + chance.randint(-9, 9), 0)
+        with suppress(InputError):
+            waiting.append(ledger.arrive(frame(seq, sensor=sensor)))
+        seen.add((sensor, seq))
+        if waiting and chance.random() < 0.5:
+            ticket, outcome = waiting.pop(0), chance.choice(list(outcomes))
+            ledger.settle(ticket.account, ticket.arrived_ns, outcome)
+            outcomes[outcome] += 1
+        lost = sum(top + 1 for top in dict(sorted(seen)).values()) - len(seen)
+        expected = {"received": step, "rejected": step - len(seen), "queued": len(waiting), "lost": lost}
+        assert dict(ledger.totals()) == expected | outcomes
+
+
+def test_a_pass_closes_only_when_its_last_frame_has_left_the_queue(ledger):
+    ticket = ledger.arrive(frame(0))
+    ledger.announce(end(1))
+    assert ledger.finished() is None
+    ledger.settle(ticket.account, ticket.arrived_ns, "dropped")
+    assert nonzero(ledger.close(ledger.finished())) == nonzero(ledger.totals()) == {"dropped": 1}
+
+
+def test_control_messages_are_not_counted_and_open_nothing(ledger):
+    ledger.announce(end(5))
+    assert (nonzero(ledger.totals()), ledger.accounts()) == ({}, ())
+
+
+def test_an_older_pass_closes_soon_after_a_newer_one_begins(ledger):
+    use(ledger, frame(0, "old"), 0)
+    use(ledger, frame(0, "new"), 1)
+    assert sealed(ledger) == []
+    use(ledger, frame(1, "new"), 2.5)
+    assert sealed(ledger) == ["old"]
+
+
+def test_a_stray_id_does_not_close_a_slow_pass(ledger):
+    for seq in range(10):
+        use(ledger, frame(seq), 10 * seq)
+        if seq == 2:
+            use(ledger, frame(0, "stray"), 21)
+    ledger.expire(140 * S)
+    assert sealed(ledger) == ["stray"]
+
+
+def test_only_a_live_clock_times_a_pass_out(ledger):
+    use(ledger, frame(0), 0)
+    use(ledger, frame(1), 1000)
+    ledger.expire(1059 * S)
+    assert sealed(ledger) == []
+    ledger.expire(1061 * S)
+    assert sealed(ledger) == ["a"]
+
+
+def test_ended_passes_make_room_and_others_do_not(ledger):
+    for name in "abcd":
+        use(ledger, frame(0, name))
+    with pytest.raises(InputError, match="open_passes"):
+        use(ledger, frame(0, "e"))
+    ledger.announce(end(9, "c"))
+    use(ledger, frame(0, "e"))
+    assert sealed(ledger) == ["c"]
+
+
+def test_a_flood_of_passes_cannot_grow_the_books(ledger):
+    for number in range(1000):
+        with suppress(InputError):
+            use(ledger, frame(0, f"p{number}"))
+            ledger.announce(end(1, f"p{number}"))
+    assert nonzero(ledger.totals()) == {"used": 68, "rejected": 932}
+
+
+@pytest.mark.parametrize("announced", [3, 8], ids=["since the restart", "in all"])
+@pytest.mark.parametrize("clock_s", [100, -100], ids=["clock runs on", "clock is reset"])
+def test_a_restart_loses_nothing(ledger, announced, clock_s):
+    for seq in range(5):
+        use(ledger, frame(seq))
+    for seq in range(3):
+        use(ledger, frame(seq, time_ns=(clock_s + seq) * S))
+    ledger.announce(end(announced))
+    assert nonzero(ledger.close(ledger.finished())) == {"used": 8}
+
+
+def test_a_reused_id_reopens_even_if_its_first_frame_is_lost(ledger):
+    use(ledger, frame(9))
+    ledger.announce(End(pass_id="a"))
+    ledger.seal_all()
+    for seq in (1, 2):
+        with pytest.raises(InputError, match="has closed"):
+            use(ledger, frame(seq, time_ns=(100 + seq) * S))
+    use(ledger, frame(3, time_ns=103 * S))
+    assert [account.sealed for account in ledger.accounts()] == [True, False]
+
+
+def test_wild_sequence_numbers_block_nothing_and_fit_the_wire(ledger):
+    for sensor in "xyz":
+        use(ledger, frame(2**63 - 1, sensor=sensor, time_ns=0, position=(0, 0, 0)))
+        use(ledger, frame(1, sensor=sensor))
+    assert nonzero(ledger.totals()) == {"used": 6, "lost": 2**63 - 1}
