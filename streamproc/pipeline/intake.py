@@ -25,7 +25,7 @@ class Intake:
         try:
             check_size(parts, self._message_mb)
             message = decode(parts, INBOUND)
-        except InputError as error:
+        except Exception as error:  # whatever a message does to the decoder, it must not stop the stream
             self.ledger.malformed(arrived_ns)
             log.warning("message rejected", cause=str(error))
             return None

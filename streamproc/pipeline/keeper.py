@@ -13,6 +13,7 @@ from streamproc.calibration.view import View
 from streamproc.errors import InputError
 from streamproc.models.model import Model
 from streamproc.solvers.measurement import Fit
+from streamproc.wire.gridded import Gridded, Variable
 
 log = structlog.get_logger()
 
@@ -43,6 +44,7 @@ class Keeper:
         self._views: deque[tuple[int, float]] = deque(maxlen=_MAX_VIEWS_TO_REBUILD)
         self._brightest = 0.0
         self._failures = 0
+        self._spoiled: list[Gridded] = []
         self._start(record.bookmark)
 
     def add(self, view: View, effort: float, arrived_ns: int) -> Fit:
@@ -55,6 +57,10 @@ class Keeper:
                 raise InputError("the frame makes the solver diverge")
         self._views.append((arrived_ns, effort))
         return fit
+
+    def take_swath(self) -> list[Gridded]:
+        spoiled, self._spoiled = self._spoiled, []
+        return spoiled + self.model.take_swath()
 
     def snapshot(self) -> PassRecord:
         views = list(self._views)
@@ -85,6 +91,7 @@ class Keeper:
         self.record.resets += 1
         self._failures = 0
         self._views.clear()
+        self._spoiled += map(_blanked, self.model.take_swath())
         bookmark = self.model.bookmark()
         self._start(bookmark.state if bookmark else None)
 
@@ -92,3 +99,13 @@ class Keeper:
         self.model = self._new_model()
         if bookmark is not None:
             self.model.resume(bookmark)
+
+
+def _blanked(rows: Gridded) -> Gridded:
+    """Rows that a model gave up as it went wrong keep their place in the swath, but not their values."""
+
+    def blank(each: Variable) -> dict[str, Any]:
+        return {"data": np.full_like(each.data, np.nan)} if each.data.dtype.kind == "f" else {}
+
+    variables = {name: each.model_copy(update=blank(each)) for name, each in rows.variables.items()}
+    return rows.model_copy(update=blank(rows) | {"variables": variables})

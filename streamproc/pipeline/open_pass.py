@@ -56,12 +56,12 @@ class OpenPass:
         self.keeper.add(view, effort, ticket.arrived_ns)
         self._screen.accept(ticket.frame, view)
         if self._record.bookmark is None:
-            self.model.take_swath()
+            self.keeper.take_swath()
         return self.swath()
 
     def swath(self) -> list[PassMessage]:
         results: list[PassMessage] = []
-        for rows in self.model.take_swath():
+        for rows in self.keeper.take_swath():
             results.append(Swath(pass_id=self.pass_id, first_row=self._record.swath_rows, **dict(rows)))
             self._record.swath_rows += rows.data.shape[rows.dims.index("along")]
         return results

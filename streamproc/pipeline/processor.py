@@ -74,18 +74,19 @@ class Processor:
 
     def solve(self, ticket: Ticket, effort: float = 1.0) -> list[PassMessage]:
         """Use a frame that the intake has admitted, perhaps on another thread."""
-        results: list[PassMessage] = []
+        results, used = list[PassMessage](), False
         with self._contained(ticket.account):
-            try:
-                current, view = self._pass(ticket.account), self._calibrate(ticket.frame)
-                results.append(current.add(ticket, view, effort))
-            except InputError as error:
-                log_frame("frame rejected", ticket.frame, str(error))
-            else:
-                self.latest = ticket.frame, view
-                results += current.swath()
-                results += current.pictures_due(ticket.frame.sensor)
-        self.ledger.settle(ticket.account, ticket.arrived_ns, "used" if results else "rejected")
+            current = self._pass(ticket.account)
+            with self._contained(ticket.account):
+                try:
+                    view = self._calibrate(ticket.frame)
+                    results.append(current.add(ticket, view, effort))
+                    self.latest, used = (ticket.frame, view), True
+                except InputError as error:
+                    log_frame("frame rejected", ticket.frame, str(error))
+            results += current.swath()
+            results += current.pictures_due(ticket.frame.sensor) if used else []
+        self.ledger.settle(ticket.account, ticket.arrived_ns, "used" if used else "rejected")
         return results
 
     def refine(self) -> list[PassMessage] | None:

@@ -88,6 +88,17 @@ def test_sensors_on_several_inputs_share_a_pass(tmp_path):
     assert toy_total(tmp_path / "a") == 22
 
 
+def test_a_sensor_that_goes_away_is_found_again_and_nothing_is_counted_for_it(tmp_path):
+    with toy_station(tmp_path) as station:
+        station.send(frame(0))
+        station.listener.next("metrics")
+        station.sensor.close()
+        station.listener.next("status")
+        station.sensor = Publisher(station.sensor.endpoint)
+        assert station.sensor.wait_for_subscriber(PATIENCE_S)
+        assert nonzero(station.run(frame(1), end(2)).counts) == {"used": 2}
+
+
 def test_a_late_subscriber_gets_the_pictures_but_no_old_summary(tmp_path):
     with toy_station(tmp_path) as station:
         station.run(*whole_pass(3))

@@ -73,5 +73,6 @@ def test_after_a_reset_the_swath_goes_on_in_the_same_rows(orbit, monkeypatch):
     results = run_pass(config, messages)
     assert results[-1].resets == 1
     np.testing.assert_allclose(swath(results)["lat"], clean["lat"], atol=0.01)
+    assert swath(results)["radiance"][0, : diverged[0]].isnull().all()
     middle = swath(results)["radiance"][0, -20:-5, 6:10]
     np.testing.assert_allclose(middle, clean["radiance"][0, -20:-5, 6:10], rtol=0.3)

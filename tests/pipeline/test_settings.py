@@ -21,7 +21,7 @@ SCALARS = st.sampled_from(
     ["nan", "-inf", "1e308", "1e-320", "0", "-1", "true", "''", "1979-05-27", "9" * 400]
 )
 VALUES = st.recursive(
-    SCALARS | st.integers().map(str) | st.text(max_size=8),
+    SCALARS | st.integers().map(str) | st.text("a1.=[]{}'\"\\\n\0é", max_size=8),
     lambda inner: (
         st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
         | inner.map(lambda value: f"{{rows = {value}}}")
@@ -35,5 +35,5 @@ VALUES = st.recursive(
 def test_any_setting_loads_or_is_refused(preset, key, value):
     with suppress(InputError):
         config = load_config(preset, [f"{key}={value}"])
-        assert Config.model_validate_json(config.model_dump_json(exclude_unset=True)) is not None
+        assert Config.model_validate_json(config.model_dump_json(exclude_unset=True)).daemon == config.daemon
         assert all(megabytes >= 0 for megabytes in estimate_mb(config, (8, 8), 1).values())

@@ -65,7 +65,7 @@ def test_the_pace_is_the_recorded_one_over_the_speed(monkeypatch, speed, due_s):
         ("replay FILE --from 99", "no messages from 99"),
         ("replay FILE --from noon", "takes seconds"),
         ("replay FILE --key FILE", "give both"),
-        ("check turntable --set daemon.publish=5556", "no endpoint"),
+        ("check turntable --set daemon.publish=host:5556", "no endpoint"),
         ("check turntable --set model.sigma=1", "unknown key"),
         ("check turntable --set volume.voxel=1e-5", "volume_mb"),
         ("check turntable --image 5000 5000", "image_pixels"),

@@ -113,7 +113,14 @@ def decodes_or_is_refused(message):
         assert encode(decode(encode(frame), INBOUND))[1] == encode(frame)[1]
 
 
-SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary()
+SCALARS = (
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.floats()
+    | st.text("ab<é\0")
+    | st.binary()
+)
 VALUES = st.recursive(
     SCALARS | st.sampled_from([IMAGE, EYE]),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from([*IMAGE, 1]), inner),

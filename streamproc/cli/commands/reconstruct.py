@@ -27,6 +27,7 @@ def reconstruct(
     from streamproc.daemon.logs import configure_logging
     from streamproc.errors import InputError
     from streamproc.storage.proposal import as_toml, fit_to
+    from streamproc.storage.recording.reader import Recording
     from streamproc.wire.outbound import Summary
 
     configure_logging(logging.WARNING)
@@ -61,5 +62,8 @@ def reconstruct(
     finally:
         for summary in summaries:
             print(f"{describe_summary(summary)}\nresults: {out / summary.pass_id}")
+        for job in jobs:
+            for loss in job.data_set.losses if isinstance(job.data_set, Recording) else ():
+                print(loss)
     if not any(summary.counts.used for summary in summaries):
         raise InputError("no frame could be used")
