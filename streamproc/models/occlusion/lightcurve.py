@@ -94,18 +94,19 @@ class Lightcurve(Model):
 
     def _point(self, view: View) -> tuple[Point, float]:
         """The view's total light, and the area at the body that its image covers."""
-        camera = view.camera
-        observer, image_area = -camera.R[2], view.radiance.size / abs(camera.K[0, 0] * camera.K[1, 1])
-        if not isinstance(camera, Parallel):
-            observer = camera.position - (self.grid.lower + self.grid.upper) / 2
-            image_area *= observer @ observer
+        camera, is_parallel = view.camera, isinstance(view.camera, Parallel)
+        observer = -camera.R[2] if is_parallel else camera.position - (self.grid.lower + self.grid.upper) / 2
         sun = None if view.sun is None else self._direction(np.array(view.sun), "sun")
         light = response(self._normals, self._direction(observer, "camera"), sun, self.settings.lambert)
-        flux = float(view.radiance[view.valid].mean(dtype=float)) * float(image_area)
-        if not (0 < image_area < 1e100):
+        with np.errstate(all="ignore"):
+            image_area = float(
+                view.radiance.size * (observer @ observer) / abs(camera.K[0, 0] * camera.K[1, 1])
+            )
+        if not 1e-100 < image_area < 1e100:
             raise InputError("the camera's K gives its pixels no usable area")
+        flux = float(view.radiance[view.valid].mean(dtype=float)) * image_area
         light *= self.settings.brightness * (self.grid.voxel[2] if self._dimensions == 2 else 1)
-        return Point(light.astype(np.float32), flux, view.meta.get("curve")), float(image_area)
+        return Point(light.astype(np.float32), flux, view.meta.get("curve")), image_area
 
     def _direction(self, vector: Array, what: str) -> Array:
         if not vector.any():
