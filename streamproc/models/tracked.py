@@ -57,7 +57,7 @@ class TrackedModel(Model):
             raise InputError(f'volume.kind must be "track" for solver.method = "{config.solver.method}"')
         self.coverage: dict[str, Coverage] = {}
         self.next_row = 0
-        self.keeps_all_rows = False
+        self.keeps_all_rows = self.is_learning = False
         self._windows: dict[str, list[_Reach]] = defaultdict(list)
         self._waiting: list[View] = []
         self._last_camera: Camera | None = None
@@ -223,8 +223,10 @@ class TrackedModel(Model):
         self._seen_stop_row = max(self._seen_stop_row, patch.stop_row)
 
         final_row = patch.first_row - int(_LAG_FOOTPRINTS * len(patch.column))
-        # The first rows have few views each; they wait until the model has seen whole passages.
-        settled = self.next_row > 0 or final_row >= len(patch.column) // 2
+        # The first rows have few views each; they wait until the model has seen whole passages, and one
+        # more if what it learns from them still moves.
+        wait_footprints = _LAG_FOOTPRINTS + self.is_learning
+        settled = self.next_row > 0 or final_row >= wait_footprints * len(patch.column)
         if settled and not self.keeps_all_rows and final_row >= self.next_row + _ROWS_PER_SWATH:
             self._retire(final_row)
         for name, reaches in self._windows.items():

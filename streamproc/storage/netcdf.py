@@ -15,6 +15,8 @@ from streamproc.wire.outbound import Swath, Volume
 
 FORMAT_VERSION = 1
 _CHUNK_ROWS = 64
+# CF wants labels as characters: a coordinate of strings would have to be numeric and monotonic.
+_LABEL = np.dtype("S64")
 _NOT_OF_THE_RESULT = {"access", "daemon", "limits", "recording", "retention", "simulator", "viewer"}
 
 
@@ -22,7 +24,7 @@ def write_volume(path: Path, volume: Volume, config: Config) -> None:
     with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
         _define(file, volume, f"Volume of pass {volume.pass_id}", config, growing=())
         for name, labels in volume.labels.items():
-            file[name][:] = np.array(labels, object)
+            file[name][:] = np.array(labels, _LABEL)
         for name, each in _all_variables(volume).items():
             file[name][...] = each.data
 
@@ -35,7 +37,7 @@ def append_swath(path: Path, rows: Swath, config: Config) -> None:
         known = list(file["band"][:])
         for band in rows.labels["band"]:
             if band not in known:
-                file["band"][len(known)] = band
+                file["band"][len(known)] = np.array(band, _LABEL)
                 known.append(band)
         along = slice(rows.first_row, rows.first_row + len(rows.coords["along"].data))
         for name, each in _all_variables(rows).items():
@@ -88,4 +90,6 @@ def _define(
         if auxiliary and name not in grid.coords:
             created.coordinates = " ".join(auxiliary)
     for name in grid.labels:
-        file.createVariable(name, str, (name,)).long_name = f"name of the {name}"
+        file.createDimension(f"{name}_characters", _LABEL.itemsize)
+        created = file.createVariable(name, "S1", (name, f"{name}_characters"))
+        created.setncatts({"long_name": f"name of the {name}", "_Encoding": "ascii"})

@@ -58,6 +58,7 @@ class ProductWriter:
             write_volume(folder / "volume.nc", result, self._config)
         elif isinstance(result, Summary):
             self.writing[result.pass_id].tidy()
+            _try_quicklook(folder)
             write_summary(folder, result)
             del self.writing[result.pass_id]
         else:
@@ -89,6 +90,16 @@ def write_summary(folder: Path, summary: Summary) -> None:
     fields = summary.model_dump(mode="json", exclude_none=True) | {"format_version": FORMAT_VERSION}
     with replacing(folder / "summary.json") as scratch:
         scratch.write_text(json.dumps(fields, indent=2) + "\n", encoding="utf-8")
+
+
+def _try_quicklook(folder: Path) -> None:
+    """The summary matters more than the picture."""
+    from streamproc.storage.quicklook import write_quicklook
+
+    try:
+        write_quicklook(folder)
+    except Exception as error:
+        log.warning("no quick-look picture", pass_id=folder.name, cause=str(error))
 
 
 def _append_line(path: Path, line: str) -> None:

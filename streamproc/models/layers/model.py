@@ -27,8 +27,8 @@ _SIGMAS_PER_FWHM = 2.3548
 _SWEEPS_PER_FOOTPRINT = 4.5
 _STRIPS_AT_ONCE = 2
 _MAX_LEARNING_SWEEPS = 10
-_SETTLED_KM = 0.1
-_SETTLED_LAW = 0.01
+_SETTLED_KM = 0.4
+_SETTLED_LAW = 0.02
 
 
 class Layers(TrackedModel):
@@ -43,7 +43,7 @@ class Layers(TrackedModel):
             1.0 if settings.lambertian is None else settings.lambertian,
         )
         self._altitude = Filter(5.0**2, 0.4, 8.0, (2 * settings.cloud_top_km, config.volume.top_km))
-        self._law = Filter(0.3**2, 0.03, 1.0, (0.0, 1.0))
+        self._law = Filter(0.3**2, 0.08, 1.0, (0.0, 1.0))
         self._bands: dict[str, Band] = {}
         self._due: dict[str, list[int]] = {}
         self._newest: dict[str, Patch] = {}
@@ -100,14 +100,9 @@ class Layers(TrackedModel):
         for name in names if self.next_row == self._first_row else ():
             for sweep in range(_MAX_LEARNING_SWEEPS if name == names[0] else 1):
                 progress(f"settling {name}")
-                band, before = self._bands[name], self.atmosphere
-                band.solve(band.window.strips(), self.next_row, before)
+                self._bands[name].solve(self._bands[name].window.strips(), self.next_row, self.atmosphere)
                 self._learn(name)
-                moved_km, moved_law = (
-                    self.layer_km - before.layer_km,
-                    self.atmosphere.lambertian - before.lambertian,
-                )
-                if sweep > 0 and abs(moved_km) < _SETTLED_KM and abs(moved_law) < _SETTLED_LAW:
+                if sweep > 0 and not self.is_learning:
                     break
         for name in names:
             progress(f"finishing {name}")
@@ -125,6 +120,9 @@ class Layers(TrackedModel):
         if taught and band.teaches and self.settings.lambertian is None:
             lambertian = self._law.updated(now.lambertian, lambertian_step(band, now))
             self.atmosphere = replace(self.atmosphere, lambertian=lambertian)
+        if band.teaches:
+            moved_km, moved_law = self.layer_km - now.layer_km, self.atmosphere.lambertian - now.lambertian
+            self.is_learning = abs(moved_km) > _SETTLED_KM or abs(moved_law) > _SETTLED_LAW
 
     def _band_map(self, band: str, start: int, stop: int) -> BandMap:
         coverage = self.coverage[band]

@@ -1,0 +1,89 @@
+"""One small picture of a pass's products, drawn without a plotting library so that closing a pass stays quick."""
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from streamproc.arrays import Array
+from streamproc.storage.atomic import replacing
+
+_COLOURS = np.array(
+    [(8, 8, 32), (72, 24, 112), (168, 48, 112), (240, 112, 72), (252, 200, 96), (255, 255, 224)]
+)
+_PAPER, _INK = (24, 26, 32), (225, 228, 235)
+_WIDTH_PX, _MAX_HEIGHT_PX, _MARGIN_PX, _LINE_PX = 1200, 400, 12, 24
+
+
+def write_quicklook(folder: Path) -> None:
+    """From `swath.nc`, or else `volume.nc`. Nothing is written if there is neither."""
+    if (folder / "swath.nc").exists():
+        caption, panels = _of_swath(folder / "swath.nc")
+    elif (folder / "volume.nc").exists():
+        caption, panels = _of_volume(folder / "volume.nc")
+    else:
+        return
+    drawn = [_panel(title, image) for title, image in panels.items() if np.isfinite(image).any()]
+    tops = np.cumsum([_MARGIN_PX + _LINE_PX] + [each.height + _MARGIN_PX for each in drawn]).tolist()
+    page = Image.new("RGB", (_WIDTH_PX + 2 * _MARGIN_PX, tops[-1]), _PAPER)
+    _write(page, _MARGIN_PX, _MARGIN_PX, f"{folder.name}: {caption}")
+    for each, top in zip(drawn, tops, strict=False):
+        page.paste(each, (_MARGIN_PX, top))
+    with replacing(folder / "quicklook.png") as scratch:
+        page.save(scratch, compress_level=3)
+
+
+def _of_swath(path: Path) -> tuple[str, dict[str, Array]]:
+    """The track runs from left to right."""
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        rows = slice(None, None, len(file["along"]) // (2 * _WIDTH_PX) + 1)
+        panels = {
+            f"radiance in {file['band'][0]}": file["radiance"][0, rows].T,
+            "temperature (K)": file["temperature"][rows].T,
+            "cloud reflectance": file["cloud_reflectance"][rows].T,
+        }
+        cols = np.isfinite(next(iter(panels.values()))).any(axis=1)
+        panels = {title: image[cols] for title, image in panels.items()}
+        middle, length_km = len(file["across"]) // 2, file["along"][-1] - file["along"][0]
+        start, end = (f"{file['lat'][row, middle]:.1f} N {file['lon'][row, middle]:.1f} E" for row in (0, -1))
+    return f"{length_km:.0f} km from {start} (left) to {end}", panels
+
+
+def _of_volume(path: Path) -> tuple[str, dict[str, Array]]:
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        main = next((each for each in file.variables.values() if each.ndim >= 3), None)
+        if main is None or not main.size:
+            return "no volume", {}
+        data = main[(-1,) * (main.ndim - 3) + (...,)]
+        panels = {
+            f"largest along {name}": np.fmax.reduce(data, axis)[::-1]
+            for axis, name in enumerate(main.dimensions[-3:])
+        }
+        return main.name, {title: image for title, image in panels.items() if min(image.shape) > 1}
+
+
+def _panel(title: str, image: Array) -> Image.Image:
+    low, high = np.nanpercentile(image, [1, 99])
+    coloured = _coloured((image - low) / ((high - low) or 1))
+    zoom = min(_WIDTH_PX / coloured.width, _MAX_HEIGHT_PX / coloured.height)
+    coloured = coloured.resize([max(round(side * zoom), 1) for side in coloured.size])
+    panel = Image.new("RGB", (_WIDTH_PX, coloured.height + _LINE_PX), _PAPER)
+    panel.paste(coloured, (0, _LINE_PX))
+    panel.paste(_coloured(np.tile(np.linspace(0, 1, 160), (12, 1))), (_WIDTH_PX - 250, 3))
+    _write(panel, 0, 0, title)
+    _write(panel, _WIDTH_PX - 256, 0, f"{low:.4g}", "ra")
+    _write(panel, _WIDTH_PX - 84, 0, f"{high:.4g}")
+    return panel
+
+
+def _coloured(levels: Array) -> Image.Image:
+    stops = np.linspace(0, 1, len(_COLOURS))
+    rgb = np.stack([np.interp(levels, stops, channel) for channel in _COLOURS.T], axis=-1)
+    return Image.fromarray(np.where(np.isnan(rgb), _PAPER, rgb).astype(np.uint8))
+
+
+def _write(image: Image.Image, x: int, y: int, text: str, anchor: str = "la") -> None:
+    ImageDraw.Draw(image).text((x, y), text, _INK, ImageFont.load_default(15), anchor)
