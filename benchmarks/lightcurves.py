@@ -64,9 +64,7 @@ def main():
     _, measured, predicted = (np.concatenate(each) for each in zip(*curves, strict=True))
     errors = [rms(a - b) for _, a, b in curves]
     print(f"{len(curves)} curves, {len(measured)} points")
-    print(
-        f"RMS error of left-out curves: {rms(measured - predicted):.2%}; of a constant: {rms(measured - 1):.2%}"
-    )
+    print(f"Left-out RMS error: {rms(measured - predicted):.2%}; of a constant: {rms(measured - 1):.2%}")
     print(f"by curve: best {min(errors):.2%}, median {np.median(errors):.2%}, worst {max(errors):.2%}")
     if arguments.picture:
         draw(curves, errors, arguments.picture)
