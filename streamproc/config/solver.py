@@ -21,6 +21,14 @@ class SolverConfig(Section):
     subsets: PositiveInt = 1
     altitude_prior: bool = False
 
+    damping: float = Field(0.0, ge=0, lt=1)
+    tv_weight: float = Field(0.01, ge=0, le=0.2)
+    tv_exponent: float = Field(1.0, ge=0.5, le=2)
+    deconvolution: PositiveFloat | None = None
+    psf_tile: int = Field(64, ge=8)
+    sphere_radius: float = Field(0.866, ge=0.25, le=4)
+    chord_weights: bool = True
+
     regularization: PositiveFloat = 2.0
     step: PositiveInt = 3
     stop_decay: NonNegativeFloat = 0.05

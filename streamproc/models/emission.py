@@ -7,6 +7,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
+from streamproc.errors import InputError
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Pinhole
 from streamproc.models.coarsen import stride_for, thinned
@@ -54,6 +55,11 @@ class Emission:
         for fit in self.solver.solve(self.volume, self.window):
             cycles.append(fit)
             progress(f"cycle {len(cycles)}: RRSE {fit.rrse:.4f}")
+        if afresh and self.solver.settings.deconvolution:
+            from streamproc.solvers.deconvolution import deconvolve
+
+            progress("measuring the point spread")
+            self.volume = deconvolve(self.solver, self.volume, self.window, self._profile)
         return cycles
 
 
@@ -75,6 +81,8 @@ def volume_product(grid: Grid, bands: Mapping[str, Emission], max_voxels: int | 
 
 def warm_up_emission(config: Config, backend: Backend) -> None:
     """Solve a tiny box, seen along two axes and from inside, which takes every path through the kernels."""
+    if config.solver.deconvolution and not config.solves_whole_set:
+        raise InputError('solver.deconvolution needs a whole-set solve: set solver.schedule = "whole"')
     emission = Emission(BoxGrid(np.zeros(3), np.ones(3), (8, 8, 8), 14.0), config, backend)
     K, image = np.array([[30.0, 0, 4], [0, 30, 4], [0, 0, 1]]), np.ones((8, 8), np.float32)
     for turn, position in ((0, (4, 4, -30)), (-1, (-30, 4, 4)), (0, (4, 4, 1))):

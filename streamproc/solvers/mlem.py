@@ -20,16 +20,7 @@ class Mlem(Solver):
     """
 
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
-        """Uniform, or the profile, scaled so that it predicts the data's total."""
-        volume = self.projector.zeros()
-        volume += 1 if profile is None else self.projector.backend.upload(profile)[:, None, None]
-        sample = views[:: max(len(views) // 4, 1)]
-        seen = predicted = 0.0
-        for view, image in zip(sample, self.predict(volume, sample), strict=True):
-            seen += float((abs(view.data) * (image > 0)).sum(dtype="float64"))
-            predicted += float((image * view.mask).sum(dtype="float64"))
-        volume *= seen / predicted if predicted > 0 else 0
-        return volume
+        return self.level_start(views, profile)
 
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
         relaxation = min(self.settings.relaxation or _STREAMING_RELAXATION, 1.0) if streaming else 1.0
@@ -63,4 +54,7 @@ class Mlem(Solver):
             residual = (view.data - image) * view.mask
             excess.append(residual / xp.maximum(image + (_TINY - view.lowest), residual / _MAX_RATIO))
         back = self.projector.adjoint(excess, [view.plan for view in views])
-        self.projector.backend.scale_by_ratio(volume, back, sensitivity, relaxation)
+        self._multiply(volume, back, sensitivity, relaxation)
+
+    def _multiply(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
+        self.projector.backend.scale_by_ratio(volume, excess, sensitivity, relaxation)

@@ -12,6 +12,9 @@ from streamproc.solvers.measurement import Fit, Measurement
 SOLVERS = {
     "mlem": "streamproc.solvers.mlem:Mlem",
     "kaczmarz": "streamproc.solvers.kaczmarz:Kaczmarz",
+    "mlem-tv": "streamproc.solvers.mlem_tv:MlemTv",
+    "pcart": "streamproc.solvers.pcart:Pcart",
+    "landweber": "streamproc.solvers.landweber:Landweber",
 }
 
 _DEFAULT_ITERATIONS = 8
@@ -36,6 +39,18 @@ class Solver(ABC):
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
         """The volume to begin with. `profile` is the expected weight of each layer, if one is known."""
         return self.projector.zeros()
+
+    def level_start(self, views: Sequence[Measurement], profile: Array | None) -> Array:
+        """Uniform, or the profile, scaled so that it predicts the data's total."""
+        volume = self.projector.zeros()
+        volume += 1 if profile is None else self.projector.backend.upload(profile)[:, None, None]
+        sample = views[:: max(len(views) // 4, 1)]
+        seen = predicted = 0.0
+        for view, image in zip(sample, self.predict(volume, sample), strict=True):
+            seen += float((abs(view.data) * (image > 0)).sum(dtype="float64"))
+            predicted += float((image * view.mask).sum(dtype="float64"))
+        volume *= seen / predicted if predicted > 0 else 0
+        return volume
 
     def stream(self, volume: Array, window: Sequence[Measurement], tick: int, effort: float = 1.0) -> None:
         """The update for an arriving frame: the newest view, and older ones spread over the window.

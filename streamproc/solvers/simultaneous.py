@@ -1,0 +1,49 @@
+"""What PCART and Landweber share: adding the back projection of all residuals at once."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+
+from streamproc.arrays import Array
+from streamproc.solvers.measurement import Fit, Measurement
+from streamproc.solvers.solver import Solver
+
+# A full step on a few views fits their noise and forgets the others.
+_STREAMING_RELAXATION = 0.5
+
+
+class Simultaneous(Solver):
+    """x ← (1 − η)·x + λ · scale · Aᵀ(weights · (y − A·x)), where η is `solver.damping`."""
+
+    @abstractmethod
+    def _scale(self, views: Sequence[Measurement]) -> Array | float: ...
+
+    @abstractmethod
+    def _weights(self, views: Sequence[Measurement]) -> list[Array]: ...
+
+    def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
+        return self.level_start(views, profile)
+
+    def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
+        relaxation = self.settings.relaxation or (_STREAMING_RELAXATION if streaming else 1.0)
+        self._update(volume, views, self.predict(volume, views), relaxation * self._scale(views))
+
+    def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
+        if self.settings.subsets > 1:
+            yield from super().solve(volume, views)
+            return
+        scale, predicted = (self.settings.relaxation or 1.0) * self._scale(views), self.predict(volume, views)
+        for _ in range(self.iterations):
+            self._update(volume, views, predicted, scale)
+            predicted = self.predict(volume, views)
+            yield Fit.of((view.data, image, view.mask) for view, image in zip(views, predicted, strict=True))
+
+    def _update(
+        self, volume: Array, views: Sequence[Measurement], predicted: Sequence[Array], scale: Array | float
+    ) -> None:
+        triples = zip(views, predicted, self._weights(views), strict=True)
+        residuals = [(view.data - image) * weight for view, image, weight in triples]
+        change = self.projector.adjoint(residuals, [view.plan for view in views])
+        change *= scale
+        if self.settings.damping:
+            volume *= 1 - self.settings.damping
+        volume += change
