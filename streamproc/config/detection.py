@@ -1,9 +1,25 @@
 """`[detection]`: the search for waves."""
 
-from pydantic import NonNegativeInt
+from pathlib import Path
+from typing import Self
+
+from pydantic import NonNegativeInt, PositiveFloat, model_validator
 
 from streamproc.config.section import Section
 
 
 class DetectionConfig(Section):
     every: NonNegativeInt = 16
+    shortest_km: PositiveFloat = 30.0
+    longest_km: PositiveFloat = 300.0
+    window_km: PositiveFloat = 900.0
+    krassovsky_ratio: PositiveFloat = 2.0
+    background: Path | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.longest_km < 1.5 * self.shortest_km:
+            raise ValueError("longest_km must be at least 1.5 times shortest_km")
+        if self.window_km < max(self.longest_km, 5 * self.shortest_km):
+            raise ValueError("window_km must be at least longest_km and 5 times shortest_km")
+        return self

@@ -51,12 +51,16 @@ def without_background(bands: Mapping[str, BandMap], settings: TrackSettings) ->
     return result
 
 
+def ratio_temperature_k(p12: Array, p14: Array) -> Array:
+    with np.errstate(all="ignore"):
+        logarithm = np.log(_STRENGTH_RATIO * p12 / p14)
+        return np.where((logarithm > 0) & (p14 > 0), _ENERGY_GAP_K / logarithm, np.nan)
+
+
 def rotational_temperature_k(p12: BandMap, p14: BandMap) -> tuple[Array, Array]:
     """Temperature and its standard deviation. NaN where the ratio gives none."""
     with np.errstate(all="ignore"):
-        logarithm = np.log(_STRENGTH_RATIO * p12.radiance / p14.radiance)
-        possible = (logarithm > 0) & (p14.radiance > 0)
-        temperature = np.where(possible, _ENERGY_GAP_K / logarithm, np.nan)
+        temperature = ratio_temperature_k(p12.radiance, p14.radiance)
         relative = np.sqrt(p12.variance / p12.radiance**2 + p14.variance / p14.radiance**2)
     return temperature, temperature**2 / _ENERGY_GAP_K * relative
 

@@ -19,7 +19,7 @@ from streamproc.models.coarsen import stride_for, thinned
 from streamproc.models.coverage import Coverage
 from streamproc.models.model import Bookmark, Model, Progress
 from streamproc.models.rolling import RollingMaps
-from streamproc.models.swath import BandMap, swath_rows
+from streamproc.models.swath import BandMap, ratio_temperature_k, swath_rows
 from streamproc.models.track_settings import TrackSettings
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch, rectify
@@ -158,14 +158,22 @@ class TrackedModel(Model):
             return None
         start, stop = max(self.grid.first_row, 0), self._seen_stop_row
         band = next(iter(self.coverage))
-        data = self._radiance(band, start, stop).astype(np.float32)
+        background: Array | float = 0.0
         if band != BACKGROUND and BACKGROUND in self.coverage:
-            scale = self.settings.background_scale.get(band, 1.0)
-            data -= scale * np.nan_to_num(self._radiance(BACKGROUND, start, stop))
-        main = variable(
-            "along across", data, self.settings.radiance_units, "vertical column of the layer", band=band
-        )
-        return Gridded.of("radiance", main, coords=self._map_coords(start, stop))
+            background = np.nan_to_num(self._radiance(BACKGROUND, start, stop))
+
+        def line(name: str) -> Array:
+            scale = self.settings.background_scale.get(name, 1.0)
+            return np.asarray(self._radiance(name, start, stop) - scale * background, np.float32)
+
+        data, cells = line(band), "along across"
+        main = variable(cells, data, self.settings.radiance_units, "vertical column of the layer", band=band)
+        views = np.minimum(self.coverage[band].views(start, stop), 2**15 - 1).astype(np.int16)
+        variables = {"views": variable(cells, views, "1", "number of views that saw the cell")}
+        if band == "p12" and "p14" in self.coverage:
+            temperature = ratio_temperature_k(data, line("p14"))
+            variables["temperature"] = variable(cells, temperature, "K", "OH rotational temperature")
+        return Gridded.of("radiance", main, coords=self._map_coords(start, stop), variables=variables)
 
     def layer_profile(self) -> Array:
         """The share of the layer's column in each of the grid's layers."""

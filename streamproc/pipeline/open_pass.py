@@ -1,7 +1,7 @@
 """One pass while it is open: its model, and the messages that each step gives rise to."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,17 +12,19 @@ from streamproc.models.model import Model, Progress
 from streamproc.pipeline.account import Ticket
 from streamproc.pipeline.keeper import Keeper
 from streamproc.pipeline.screen import Screen
+from streamproc.quality.watch import Detector, WaveWatch
 from streamproc.version import __version__
 from streamproc.wire.base import PassMessage
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Summary, Swath, Volume
 
 
 class OpenPass:
-    def __init__(self, pass_id: str, keeper: Keeper) -> None:
+    def __init__(self, pass_id: str, keeper: Keeper, detector: Detector) -> None:
         self.pass_id = pass_id
         self.keeper = keeper
         self._record = keeper.record
         self._screen = Screen(self.model.config.limits, self.model.moves_steadily)
+        self.waves = WaveWatch(pass_id, detector)
         self._steps = 0
         self._frames_since_step = 0
         self._sensors: set[str] = set()
@@ -74,6 +76,9 @@ class OpenPass:
             return []
         self._frames_since_step = 0
         return self._rolling()
+
+    def detections_due(self, results: list[PassMessage]) -> Sequence[PassMessage]:
+        return self.waves.observe(results, self._steps)
 
     def refine(self) -> list[PassMessage] | None:
         """None if the model has nothing to do."""

@@ -17,6 +17,7 @@ from streamproc.pipeline.keeper import Keeper, PassRecord
 from streamproc.pipeline.memory import box_voxels
 from streamproc.pipeline.open_pass import OpenPass
 from streamproc.projection.select import select_backend
+from streamproc.quality.watch import Detector
 from streamproc.wire.base import PassMessage
 from streamproc.wire.codec import Part
 from streamproc.wire.inbound import End, Frame
@@ -56,6 +57,7 @@ class Processor:
         self._progress = progress
         self._unattended = unattended
         self._calibrate = Calibrator(config.calibration)
+        self._detector = Detector(config.detection)
         self._passes: dict[Account, OpenPass] = {}
         self._model_class(config, self.backend).warm_up()
 
@@ -86,6 +88,7 @@ class Processor:
                     log_frame("frame rejected", ticket.frame, str(error))
             results += current.swath()
             results += current.pictures_due(ticket.frame.sensor) if used else []
+            results += current.detections_due(results)
         self.ledger.settle(ticket.account, ticket.arrived_ns, "used" if used else "rejected")
         return results
 
@@ -108,6 +111,7 @@ class Processor:
             with self._contained(account):
                 results += closing.swath()
                 results += closing.final_pictures()
+                results += closing.waves.close(results)
             complete = account.ended and solved and self.failures == failures
             results.append(closing.summary(counts, complete))
             log.info("pass closed", pass_id=account.pass_id, complete=complete, **dict(counts))
@@ -121,7 +125,7 @@ class Processor:
         """Take up a pass from its snapshot. `solve_again` must follow for each of its views."""
         record.resumes += 1
         with self._contained(account):
-            self._passes[account] = OpenPass(account.pass_id, Keeper(self._new_model, record))
+            self._passes[account] = OpenPass(account.pass_id, Keeper(self._new_model, record), self._detector)
 
     def solve_again(self, ticket: Ticket, effort: float) -> list[PassMessage]:
         with self._contained(ticket.account):
@@ -139,7 +143,9 @@ class Processor:
 
     def _pass(self, account: Account) -> OpenPass:
         if account not in self._passes:
-            self._passes[account] = OpenPass(account.pass_id, Keeper(self._new_model, PassRecord()))
+            self._passes[account] = OpenPass(
+                account.pass_id, Keeper(self._new_model, PassRecord()), self._detector
+            )
             log.info("pass opened", pass_id=account.pass_id)
         return self._passes[account]
 

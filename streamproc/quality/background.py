@@ -1,0 +1,96 @@
+"""The spectrum of a map without its waves, learnt from that same map."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamproc.arrays import Array
+
+_KNOTS_PER_OCTAVE = 2.5
+# Powers count as at most this many times the background, so that a wave cannot pull it up much.
+_CLIP = 5.0
+_ITERATIONS = 6
+# Standard deviations in the logarithm: of the bend from knot to knot, and of each kind of anisotropy.
+_BEND, _LOBES, _RIDGE = 0.4, 0.4, 1.0
+# Long waves are the airglow's own, which has no favourite direction; artefacts take over at short ones.
+_ANISOTROPY_AT_LONGEST = 0.3
+# A trained spectrum leaves this much of that freedom.
+_LEFT_BY_TRAINING = 0.25
+# Real spectra are smoother than the prior allows, so the fit errs less than its covariance says.
+_SHARE_OF_DOUBT = 0.75
+# The variance of what the model cannot follow, and how much more there is among the streaks.
+_MISFIT, _RIDGE_MISFIT = 0.005, 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The background at each frequency, and the variance of its logarithm."""
+
+    power: Array
+    doubt: Array
+
+    def score(self, power: Array | float) -> Array:
+        """−log of the chance that the background alone gives this power: the tail of an F distribution."""
+        return np.asarray(np.log1p(power / self.power * self.doubt) / self.doubt)
+
+    def power_for(self, score: Array) -> Array:
+        return np.asarray(self.power * np.expm1(score * self.doubt) / self.doubt)
+
+
+class Background:
+    """log S is a smooth curve in wavelength, plus broad lobes in direction, plus a ridge on each axis.
+
+    The ridges are streaks along and across the track. The fit is Whittle's likelihood with a Gaussian prior.
+    """
+
+    def __init__(
+        self, frequencies: Array, roughness: Array, sample_share: float, trained: Array | None = None
+    ) -> None:
+        self._share = sample_share
+        self._offset = 0.0 if trained is None else np.log(trained)
+        octaves = np.log2(np.hypot(*frequencies.T))
+        place = (octaves - octaves.min()) / np.ptp(octaves)
+        radial, broad = _hats(place, max(round(np.ptp(octaves) * _KNOTS_PER_OCTAVE), 3)), _hats(place, 4)
+        angle = np.arctan2(frequencies[:, 1], frequencies[:, 0])
+        lobes = [np.cos(2 * angle), np.cos(4 * angle), np.sin(2 * angle) / 2]
+        squared = frequencies**2 * np.diag(roughness)
+        ridges = [np.exp(-squared[:, 0] / 3), 1 / (1 + squared[:, 0] / 25), np.exp(-squared[:, 1] / 3) / 3]
+        self._misfit = _MISFIT + _RIDGE_MISFIT * ridges[1]
+        terms = [radial, *(broad * each.astype(np.float32) for each in (*lobes, *ridges))]
+        self._terms = np.vstack(terms)
+
+        bends, steps = np.diff(np.eye(len(radial)), 2, axis=0), np.diff(np.eye(4), axis=0)
+        blocks = [bends.T @ bends / _BEND**2]
+        walk = steps.T @ steps + np.diag([_ANISOTROPY_AT_LONGEST**-2, 0, 0, 0])
+        blocks += [walk / _LOBES**2] * len(lobes) + [walk / _RIDGE**2] * len(ridges)
+        self._prior, first = 1e-3 * np.eye(len(self._terms)), 0
+        for block in blocks:
+            own = slice(first, first := first + len(block))
+            self._prior[own, own] += block / (1 if trained is None else _LEFT_BY_TRAINING**2)
+        self._information = self._share * (self._terms @ self._terms.T) + self._prior
+
+    def fit(self, power: Array, left_out: Array, at: Array | slice = slice(None)) -> Level:
+        """The level at the samples `at`, from the powers of all but the `left_out`."""
+        terms, unused = self._terms, self._terms[:, left_out]
+        covariance = np.linalg.inv(self._information - self._share * (unused @ unused.T))
+        weights = (self._share * ~left_out).astype(np.float32)
+        logarithm = (np.log(power + 1e-12 * power.mean() + 1e-300) - self._offset).astype(np.float32)
+        level = logarithm.mean()
+        logarithm -= level
+        coefficients = (covariance @ (terms @ (weights * (logarithm + np.euler_gamma)))).astype(np.float32)
+        for _ in range(_ITERATIONS):
+            ratio = np.exp(np.minimum(logarithm - coefficients @ terms, math.log(_CLIP)))
+            pull = terms @ (weights * (ratio - (1 - math.exp(-_CLIP))))
+            coefficients += covariance @ (pull - self._prior @ coefficients)
+        doubt = (covariance.astype(np.float32) @ terms[:, at] * terms[:, at]).sum(axis=0, dtype=float)
+        return Level(
+            np.exp((coefficients @ terms + level + self._offset)[at], dtype=float),
+            _SHARE_OF_DOUBT * doubt + self._misfit[at],
+        )
+
+
+def _hats(place: Array, count: int) -> Array:
+    """Linear interpolation between `count` knots from 0 to 1, as one row of weights for each knot."""
+    offsets = place.astype(np.float32) * (count - 1) - np.arange(count, dtype=np.float32)[:, None]
+    return np.asarray(np.maximum(1 - np.abs(offsets), 0))
