@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,9 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from streamproc.arrays import Array
 from streamproc.studies.study import Row
-from streamproc.studies.sweep import Plot
+from streamproc.studies.study_file import Plot
 from streamproc.studies.table import columns
 
 _MARKERS = "osD^v"
@@ -77,3 +78,30 @@ def _lines(
     axes.grid(alpha=0.3)
     if others:
         axes.legend(fontsize="small")
+
+
+def draw_detectability(
+    images: Mapping[str, Array], curves: Mapping[str, tuple[Array, Array]], path: Path
+) -> None:
+    """Maps on one scale of colours, beside ROC curves."""
+    figure = Figure(figsize=(3.4 * (len(images) + 1), 3.5), layout="constrained")
+    *panels, last = figure.subplots(1, len(images) + 1)
+    low, high = np.percentile(list(images.values()), [0.5, 99.5])
+    for axes, (title, image) in zip(panels, images.items(), strict=True):
+        axes.imshow(image, vmin=low, vmax=high, origin="lower", cmap="magma")
+        axes.set(title=title, xlabel="across (cells)", ylabel="along (cells)")
+    for name, (false, true) in curves.items():
+        last.plot(false, true, label=name)
+    last.set(title="ROC", xlabel="false alarms", ylabel="detections")
+    last.legend(fontsize="small")
+    figure.savefig(path, dpi=90)
+
+
+def draw_image(
+    image: Array, extent: tuple[float, float, float, float], labels: tuple[str, str], path: Path
+) -> None:
+    figure = Figure(figsize=(5.0, 3.6), layout="constrained")
+    axes = figure.subplots()
+    figure.colorbar(axes.imshow(image, extent=extent, origin="lower", cmap="magma"))
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    figure.savefig(path, dpi=90)

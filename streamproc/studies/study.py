@@ -15,6 +15,10 @@ from streamproc.quality.estimate import Estimate
 
 KINDS = {
     "cross-validation": "streamproc.studies.cross_validation:CrossValidation",
+    "altitude-resolution": "streamproc.studies.altitude:AltitudeResolution",
+    "detectability": "streamproc.studies.detectability:Detectability",
+    "live-detection": "streamproc.studies.live:LiveDetection",
+    "projector-accuracy": "streamproc.studies.projectors:ProjectorAccuracy",
     "scores": "streamproc.studies.scores:Scores",
     "diffuse-surface": "streamproc.studies.diffuse_surface:DiffuseSurfaceStudy",
 }

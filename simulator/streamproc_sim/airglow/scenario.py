@@ -100,6 +100,11 @@ class Airglow(Scenario):
         )
         return np.asarray(self.level_e_s * blurred(np.nan_to_num(image), settings.detector))
 
+    def nadir_km(self, time_s: float) -> tuple[float, float]:
+        """The point of the chart that lies under the platform."""
+        x_km, y_km = self.chart.place(normal(self.orbit.state(time_s)[0]), self._speed_km_s * time_s)
+        return float(x_km), float(y_km)
+
     def mtf(self, wavelength_km: float) -> float:
         detector = self.settings.detector
         pixel_km = (self.settings.orbit.altitude_km - self.settings.layer_km) / self._focal_px
