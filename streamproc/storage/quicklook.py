@@ -1,4 +1,4 @@
-"""One small picture of a pass's products, drawn without a plotting library so that closing a pass stays quick."""
+"""One small picture of a pass, drawn without a plotting library so that closing the pass stays quick."""
 
 from pathlib import Path
 

@@ -58,6 +58,16 @@ class Comparison:
         found, truth = np.hypot(fitted[0], fitted[1])
         return float(found / truth)
 
+    def spot_error_km(self) -> float:
+        """From the first spot's true place to the centroid of the brightest patch in the swath."""
+        if not len(spots := self._scene.layer(self.band).spots):
+            return np.nan
+        excess = np.where(self.scored, self.found - self._smoothed(self.found, 4 * spots[0, 2]), 0)
+        patches = ndimage.label(excess > excess.max() / 4)[0]
+        weight = (excess - excess.max() / 4) * (patches == patches.flat[excess.argmax()])
+        x_km, y_km = (np.average(each, weights=weight) for each in (self.x_km, self.y_km))
+        return float(np.hypot(x_km - spots[0, 0], y_km - spots[0, 1]))
+
     def temperature_scores(self) -> dict[str, float]:
         error_k = self.swath["temperature"].to_numpy() - self._scene.temperature_k(
             self.x_km, self.y_km, self.time_s
@@ -81,9 +91,10 @@ class Comparison:
                 "correlation": self.correlation(),
                 "relative_error": float(np.linalg.norm(found - truth) / np.linalg.norm(truth)),
                 "wave_gain": self.wave_gain(),
+                "spot_error_km": self.spot_error_km(),
                 "layer_altitude_error_km": float(self.swath["layer_altitude"][-1]) - layer_km,
             } | self.temperature_scores()
-        return {name: value if np.isfinite(value) else None for name, value in scores.items()}
+        return {name: value for name, value in scores.items() if np.isfinite(value)}
 
     def middle_step(self, period_s: float) -> int:
         return round(float(np.median(self.time_s)) / period_s)

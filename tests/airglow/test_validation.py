@@ -1,0 +1,62 @@
+"""Full-size passes from raw reads, on seeds that nothing was tuned on."""
+
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from streamproc.pipeline.processor import Processor
+from support import SMALL_AIRGLOW, run_pass, simulated
+
+pytestmark = pytest.mark.slow
+ONE_BAND = "simulator.bands=['p12']"
+
+
+def fly(out, seed, *overrides, steps=150):
+    config, scenario = simulated("airglow", *overrides, seed=seed)
+    run_pass(config, scenario.messages(steps), out, rolling=False)
+    return scenario.compare(out / scenario.pass_id)
+
+
+@pytest.mark.parametrize(("seed", "layer_km"), [(101, 80), (102, 85), (103, 90), (104, 95), (105, 100)])
+def test_four_bands_under_clouds(tmp_path, seed, layer_km):
+    spot = "simulator.spots=[{along_km=520, across_km=-130}]"
+    scores = fly(tmp_path, seed, f"simulator.layer_km={layer_km}").scores(layer_km)
+    assert scores["correlation"] >= 0.9
+    assert scores["wave_gain"] == pytest.approx(1, abs=0.15)
+    assert abs(scores["temperature_bias_k"]) < 1
+    assert scores["temperature_rms_10_km_k"] < 3
+    assert 1 / 1.5 < scores["temperature_error_over_uncertainty"] < 1.5
+    assert abs(scores["layer_altitude_error_km"]) < 2
+    assert fly(tmp_path, seed, f"simulator.layer_km={layer_km}", ONE_BAND, spot).spot_error_km() < 1
+
+
+def test_a_glow_beneath_that_is_not_lambertian(tmp_path):
+    assert fly(tmp_path, 106, ONE_BAND, "simulator.lambertian=0").correlation() > 0.85
+
+
+@pytest.mark.parametrize("prior", ["true", "false"])
+def test_streaming_mlem_matches_eight_iterations_over_the_whole_set(tmp_path, prior):
+    mlem = (ONE_BAND, "solver.method=mlem", f"solver.altitude_prior={prior}")
+    streamed, whole = (fly(tmp_path, 107, *mlem, *more, steps=110) for more in ((), ("solver.iterations=8",)))
+    assert streamed.correlation() >= whole.correlation()
+
+
+@pytest.mark.parametrize("method", ["layers", "mlem"])
+def test_nothing_accumulates_over_a_night_side_pass(method):
+    config, scenario = simulated(
+        "airglow", *SMALL_AIRGLOW, ONE_BAND, f"solver.method={method}", "volume.layers=16"
+    )
+    processor, held = Processor(config), []
+    tracemalloc.start()
+    try:
+        for step in range(2000):
+            processor.process(scenario.frames(step)[0])
+            if step % 100 == 99:
+                gc.collect()
+                held.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    assert processor.ledger.totals().used == 2000
+    assert np.max(held[12:]) < 1.15 * np.max(held[3:12])

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from streamproc.calibration.building import Exposure, build_masters
+from streamproc.calibration.calibrator import Calibrator
+from streamproc.calibration.masters import Masters
+from streamproc.cli.commands.calibrate import calibrate
+from streamproc.cli.commands.simulate import simulate
+from streamproc.errors import InputError
+from support import simulated
+
+SHAPE = (40, 48)
+POOR_DETECTOR = [
+    "simulator.bands=['p12', 'q']",
+    "simulator.detector.response_spread=0.05",
+    "simulator.detector.glow_e_s=400",
+]
+
+
+def ccd(exposure_s, light_dn_s, seed):
+    """Bias 1000 plus the row, a dark rate of 2, a hot pixel, a dead one, and a response that falls to the right."""
+    rows, cols = np.indices(SHAPE)
+    rate, response = np.full(SHAPE, 2.0), 1.2 - 0.4 * cols / 47
+    rate[4, 5], response[9, 9] = 200, 0.02
+    noise = np.random.default_rng(seed).normal(0, 3, SHAPE)
+    return np.rint(1000 + rows + exposure_s * (rate + light_dn_s * response) + noise).astype("u2")
+
+
+def write_fits(path, exposure_s, light_dn_s=0, seed=0, **cards):
+    unit = fits.PrimaryHDU(ccd(exposure_s, light_dn_s, seed))
+    unit.header.update({"EXPTIME": exposure_s} | cards)
+    unit.writeto(path)
+
+
+def test_fits_files_give_the_detector_back(tmp_path):
+    for seed, exposure_s in enumerate([0, 0, 0, 30, 100, 100]):
+        write_fits(
+            tmp_path / f"{seed}.FIT", exposure_s, 0, seed, IMAGETYP="Dark Frame" if exposure_s else "BIAS"
+        )
+    for seed, lamp in ((7, 8000), (8, 9000)):
+        write_fits(tmp_path / f"Flat_{seed}.fits", 4, lamp, seed, IMAGETYP="Light Frame")
+    calibrate(tmp_path / "new" / "ccd.nc", [tmp_path])
+    masters, (rows, cols) = Masters.load(tmp_path / "new" / "ccd.nc"), np.indices(SHAPE)
+    good = masters.bad == 0
+    assert np.argwhere(~good).tolist() == [[4, 5], [9, 9]]
+    np.testing.assert_allclose(masters.dark_dn, 1000 + rows, atol=8)
+    np.testing.assert_allclose(masters.dark_rate_dn_s[good], 2, atol=0.15)
+    np.testing.assert_allclose(masters.flat[good], (1.2 - 0.4 * cols / 47)[good], atol=0.005)
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_a_particle_hit_stays_out_of_the_dark(count):
+    images = [ccd(0, 0, seed) for seed in range(count)]
+    images[1][20, 20] += 3000
+    masters = build_masters([Exposure.of("dark", image, None, 0, np.inf) for image in images], [])
+    assert masters.dark_dn[20, 20] == pytest.approx(1020, abs=10)
+
+
+def test_exposures_that_cannot_be_used_are_named(tmp_path):
+    write_fits(tmp_path / "m31.fits", 4, 100, IMAGETYP="Light Frame")
+    write_fits(tmp_path / "bias.fits", 0)
+    write_fits(tmp_path / "unlit.fits", 0, seed=1)
+    out, bias = tmp_path / "out.nc", [tmp_path / "bias.fits"]
+    with pytest.raises(InputError, match=r"nothing says what .*m31.fits is: use --dark or --flat"):
+        calibrate(out, [tmp_path / "m31.fits"])
+    with pytest.raises(InputError, match="no dark or bias frames"):
+        calibrate(out, flat=[tmp_path / "m31.fits"])
+    with pytest.raises(InputError, match=r"unlit\.fits is too dark for a flat"):
+        calibrate(out, bias, flat=[tmp_path / "unlit.fits"])
+    with pytest.raises(InputError, match="never overwritten"):
+        calibrate(tmp_path / "m31.fits", bias)
+    assert not out.exists()
+
+
+def test_recorded_darks_and_flats_take_a_poor_detector_s_pattern_out(tmp_path):
+    for target in ("dark", "flat"):
+        simulate(
+            "airglow",
+            record=tmp_path / f"{target}s.mcap",
+            frames=30 if target == "dark" else 6,
+            overrides=[*POOR_DETECTOR, f"simulator.target={target}"],
+        )
+    with pytest.raises(InputError, match="hold p12, q: choose one with --sensor"):
+        calibrate(tmp_path / "p12.nc", [tmp_path / "flats.mcap"])
+    calibrate(tmp_path / "p12.nc", [tmp_path], sensor="p12", config="airglow")
+    config, scenario = simulated("airglow", *POOR_DETECTOR, "simulator.detector.noise=false")
+    errors = []
+    for file in (None, tmp_path / "p12.nc"):
+        view = Calibrator(config.calibration.model_copy(update={"file": file}))(scenario.frames(0)[0])
+        errors.append(np.std((view.radiance / scenario.render("p12", 0))[view.valid]))
+    assert errors[0] > 0.05
+    assert errors[1] < 0.025
+
+
+def test_a_real_ccd(data, tmp_path):
+    """Each product is checked on a frame that it was not made from."""
+    files = sorted((data / "fits").iterdir())
+    dark_60_s, second_flat = (
+        next(f for f in files if key in f.name) for key in ("expos60s", "23s-Neg5-Vis.00000001")
+    )
+    calibrate(tmp_path / "ccd.nc", [each for each in files if each not in (dark_60_s, second_flat)])
+    masters = Masters.load(tmp_path / "ccd.nc")
+    good = masters.bad == 0
+    assert good.mean() > 0.99
+    left = fits.getdata(dark_60_s) - masters.dark_dn - 60 * masters.dark_rate_dn_s
+    assert abs(np.median(left)) < 3
+    assert left[good].std() < 0.6 * fits.getdata(dark_60_s)[good].std()
+    light = fits.getdata(second_flat) - masters.dark_dn - 23 * masters.dark_rate_dn_s
+    assert (light / masters.flat)[good].std() < 0.5 * light[good].std()
