@@ -112,14 +112,18 @@ class TrackGrid:
         lat, lon = self.degrees(rows, cols) if degrees is None else degrees
         rows, across_km = rows + 0.5, (cols + 0.5 + self.first_col) * self.cell_km
         return {
-            "along": variable("along", rows * self.cell_km, "km", "distance along the track"),
-            "across": variable("across", across_km, "km", "distance right of the track"),
+            "along": variable("along", rows * self.cell_km, "km", "distance along the track", **_axis("y")),
+            "across": variable("across", across_km, "km", "distance right of the track", **_axis("x")),
             "lat": variable("along across", lat, "degrees_north", "latitude", standard_name="latitude"),
             "lon": variable("along across", lon, "degrees_east", "longitude", standard_name="longitude"),
         }
 
     def coords(self, stride: int = 1) -> dict[str, Variable]:
-        name, heights_km = "height_above_reference_ellipsoid", self.altitudes_km[::stride]
-        altitude = variable("altitude", heights_km, "km", "altitude", standard_name=name, positive="up")
+        long_name, heights_km = "altitude above the WGS-84 ellipsoid", self.altitudes_km[::stride]
+        altitude = variable("altitude", heights_km, "km", long_name, standard_name="altitude", positive="up")
         rows = np.arange(self.first_row, self.first_row + self.rows, stride)
         return {"altitude": altitude} | self.map_coords(rows, np.arange(0, self.cols, stride))
+
+
+def _axis(name: str) -> dict[str, str]:
+    return {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"}

@@ -38,7 +38,7 @@ class Solver(ABC):
 
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
         """The volume to begin with. `profile` is the expected weight of each layer, if one is known."""
-        return self.projector.zeros()
+        return self.projector.zeros() if profile is None else self.level_start(views, profile)
 
     def level_start(self, views: Sequence[Measurement], profile: Array | None) -> Array:
         """Uniform, or the profile, scaled so that it predicts the data's total."""

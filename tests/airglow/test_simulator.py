@@ -9,10 +9,18 @@ from streamproc_sim.airglow.settings import OrbitSettings
 from support import SMALL_AIRGLOW, simulated
 
 BARE = [
-    "simulator.bands=['p12']", "simulator.lumpiness=0", "simulator.waves=[]", "simulator.clouds=[]", "simulator.continuum=0",
-    "simulator.soil_reflectance=0", "simulator.water_reflectance=0", "simulator.cities_per_million_km2=0",
-    "simulator.orbit.attitude_deg=[0, 0, 0]", "simulator.orbit.jitter_deg=0", "simulator.orbit.past_node_deg=0",
-]  # fmt: skip
+    "simulator.bands=['p12']",
+    "simulator.lumpiness=0",
+    "simulator.waves=[]",
+    "simulator.clouds=[]",
+    "simulator.continuum=0",
+    "simulator.soil_reflectance=0",
+    "simulator.water_reflectance=0",
+    "simulator.cities_per_million_km2=0",
+    "simulator.orbit.attitude_deg=[0, 0, 0]",
+    "simulator.orbit.jitter_deg=0",
+    "simulator.orbit.past_node_deg=0",
+]
 
 
 def light(*overrides, step=0):
@@ -71,7 +79,7 @@ def test_the_reported_mtf_is_that_of_the_rendered_frames():
 def test_a_wave_travels_at_its_speed():
     _, scenario = light(*SMALL_AIRGLOW, "simulator.waves=[{speed_m_s=180, wavelength_km=90}]")
     x_km = np.linspace(0, 200, 9)
-    now, later = (scenario.scene.column("p12", x_km, 0 * x_km, time_s) - 1 for time_s in (0, 250))
+    now, later = (scenario.scene.column("p12", x_km, x_km, time_s) - 1 for time_s in (0, 250))
     assert np.ptp(now) > 0.01
     np.testing.assert_allclose(later, -now, atol=1e-5)
 

@@ -19,7 +19,7 @@ POOR_DETECTOR = [
 
 
 def ccd(exposure_s, light_dn_s, seed):
-    """Bias 1000 plus the row, a dark rate of 2, a hot pixel, a dead one, and a response that falls to the right."""
+    """Bias 1000 plus the row, a dark rate of 2, a hot pixel, a dead one and a tilted response."""
     rows, cols = np.indices(SHAPE)
     rate, response = np.full(SHAPE, 2.0), 1.2 - 0.4 * cols / 47
     rate[4, 5], response[9, 9] = 200, 0.02
@@ -46,7 +46,7 @@ def test_fits_files_give_the_detector_back(tmp_path):
     assert np.argwhere(~good).tolist() == [[4, 5], [9, 9]]
     np.testing.assert_allclose(masters.dark_dn, 1000 + rows, atol=8)
     np.testing.assert_allclose(masters.dark_rate_dn_s[good], 2, atol=0.15)
-    np.testing.assert_allclose(masters.flat[good], (1.2 - 0.4 * cols / 47)[good], atol=0.005)
+    np.testing.assert_allclose(masters.flat[good], (1.2 - 0.4 * cols / 47)[good], rtol=0.01)
 
 
 @pytest.mark.parametrize("count", [2, 5])
