@@ -8,7 +8,7 @@ comma := ,
 CUDA_EXTRA := $(CUDA:%=$(comma)cuda%)
 NVRTC_EXTRA := $(if $(filter 12,$(CUDA)),,$(comma)nvrtc)
 
-.PHONY: demo test validate lint schemas
+.PHONY: demo test validate bench lint schemas
 
 demo: $(VENV)/.base
 	$(BIN)/streamproc demo
@@ -18,6 +18,12 @@ test: $(VENV)/.test
 
 validate: $(VENV)/.test
 	$(BIN)/pytest -m slow
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/against_rtk.py
+	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/projectors.py
+	$(BIN)/python benchmarks/scaling.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -42,3 +48,7 @@ $(VENV)/.test: pyproject.toml | $(BIN)/python
 $(VENV)/.lint: $(VENV)/.test
 	$(BIN)/python -m pip install -e ".[lint]"
 	touch $@
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e ".[bench$(CUDA_EXTRA)]"
+	touch $@ $(VENV)/.base
