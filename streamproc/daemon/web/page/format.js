@@ -30,12 +30,15 @@ export function roundStep(least) {
   return power * [1, 2, 5, 10].find((factor) => factor * power >= least * 0.999);
 }
 
-/** Round values between two ends, at most `most` intervals of them. */
+/** Round values between two ends, about `most` intervals of them and at least one. */
 export function ticks(from, to, most) {
   const low = Math.min(from, to);
   const high = Math.max(from, to);
   if (!(high > low) || !Number.isFinite(high - low)) return [low];
   const step = roundStep((high - low) / Math.max(most, 2));
   const first = Math.ceil(low / step);
-  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
+  const length = Math.floor(high / step) - first + 1;
+  return length < 2 && most < 9
+    ? ticks(low, high, most + 1)
+    : Array.from({ length }, (_, i) => (first + i) * step);
 }

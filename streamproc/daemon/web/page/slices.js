@@ -52,10 +52,10 @@ export class Slices {
       this.menu.selectedIndex = Math.max(thin, 0);
     }
     this.axis = volume.axes[this.menu.selectedIndex];
+    this.slider.parentElement.hidden = this.axis.size < 2;
     this.profile = profileOf(volume, this.axis);
     Object.assign(this.slider, {
       max: this.axis.size - 1,
-      disabled: this.axis.size < 2,
       ariaLabel: this.axis.name,
     });
     this.cut();
@@ -80,7 +80,7 @@ export class Slices {
   paintGauge(surface, level, where) {
     const { axis, profile } = this;
     const [left, right, top, bottom] = [3.7, surface.width - 0.9, 2.4, surface.height - 1.2];
-    const yOf = (index) => bottom + (top - bottom) * (axis.size > 1 ? index / (axis.size - 1) : 0.5);
+    const yOf = (index) => bottom + ((top - bottom) * index) / (axis.size - 1);
     const [low, high] = [Math.min(0, ...profile.means), Math.max(0, ...profile.means)];
     const xOf = (mean) => left + ((right - left - 0.6) * (mean - low)) / (high - low || 1);
     const curve = Array.from(profile.means, (mean, index) => [xOf(mean), yOf(index)]);
