@@ -92,6 +92,18 @@ async def test_a_wave_is_drawn_at_its_place_and_angle_across_the_date_line(page)
         assert heading == pytest.approx([np.sin(np.pi / 6), -np.cos(np.pi / 6)], abs=0.01)
 
 
+async def test_contrast_is_relative_to_the_local_mean(page):
+    # The window is 11 cells of 11.12 km, so it holds one period of this wave.
+    wave = 500 * (1 + 0.03 * np.cos(2 * np.pi * np.arange(81) / 11))[:, None] * np.ones(41)
+    async with showing(page, eastward_map().model_copy(update={"data": wave})):
+        spot = 400, 180
+        contrast = (await read_at(page, "map", *spot)).split()[-2]
+        await page.locator("#map select").select_option("radiance")
+        radiance = float((await read_at(page, "map", *spot)).split()[-1])
+        assert radiance != 500
+        assert float(contrast.replace("−", "-")) == pytest.approx((radiance - 500) / 5, abs=0.01)
+
+
 async def test_the_altitude_control_picks_a_slice_and_holds_it(page):
     volume = np.arange(5.0)[:, None, None] * np.ones((5, 6, 6))
     volume[3, 0, 0] = 0

@@ -1,6 +1,7 @@
 // Asks the daemon for its state a few times a second, and fetches the pictures that have changed.
 
 import { GLOW, GREY } from "./colours.js";
+import { contrastOf } from "./contrast.js";
 import { duration } from "./format.js";
 import { showHeader, showSilence } from "./header.js";
 import { planeOf, unpack } from "./picture.js";
@@ -48,7 +49,18 @@ async function refresh(state, part, name, show) {
 
 function showFlat(id, picture) {
   find(`#${id} p`).textContent = picture?.note ?? "";
-  rasters[id].show(picture && planeOf(picture, picture.axes), picture?.globe);
+  rasters[id].show(picture && planeOf(picture, picture.axes));
+}
+
+function showMap(picture) {
+  const menu = find("#map select");
+  menu.hidden = !picture?.globe;
+  menu.onchange = () => showMap(picture);
+  if (menu.hidden) return showFlat("map", picture);
+  const plane = planeOf(picture, picture.axes);
+  const relative = menu.value === "contrast";
+  find("#map p").textContent = picture.note + (relative ? " · relative to the local mean" : "");
+  rasters.map.show(relative ? contrastOf(plane) : plane, picture.globe);
 }
 
 function chosenSensor({ sensors }) {
@@ -88,7 +100,7 @@ async function draw(state) {
       { fromZero: false },
     );
   });
-  await refresh(state, "map", "slice", (picture) => showFlat("map", picture));
+  await refresh(state, "map", "slice", showMap);
   await refresh(state, "volume", "volume", (volume) => {
     slices.show(volume);
     projection.show(volume);

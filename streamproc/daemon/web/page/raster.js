@@ -24,7 +24,8 @@ export class Raster {
     Object.assign(this, { plane, globe });
     if (!plane?.values.length) return this.surface.show(null);
     // A map is faint structure on a bright layer; an object has its detail at the ends of its range.
-    this.limits = limitsOf(plane.values, globe ? 0.015 : 0.002);
+    // On a map, exactly zero marks what was never seen.
+    this.limits = globe ? limitsOf(plane.values.filter(Boolean), 0.025) : limitsOf(plane.values, 0.002);
     this.image = coloured(plane.values, plane.x.size, this.limits, this.colours);
     this.surface.show(() => this.paint());
   }

@@ -95,7 +95,7 @@ export class Waves {
     map.surface.dot(x, y, 0.72, "warm");
     map.surface.text(name, x, y + 0.05, { ink: "well", size: 1 });
     const [left, top] = at(0, (half + 1) * (dx > 0 ? -1 : 1));
-    map.surface.text(`${number(wave.wavelength_km)} km`, left, top, { ink: "warm", size: 0.95, halo: true });
+    map.surface.text(`${number(wave.wavelength_km)} km`, left, top, { ink: "text", size: 0.95, halo: true });
   }
 
   paintRings(surface, rings) {
