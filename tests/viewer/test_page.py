@@ -96,7 +96,7 @@ async def test_contrast_is_relative_to_the_local_mean(page):
     # The window is 11 cells of 11.12 km, so it holds one period of this wave.
     wave = 500 * (1 + 0.03 * np.cos(2 * np.pi * np.arange(81) / 11))[:, None] * np.ones(41)
     async with showing(page, eastward_map().model_copy(update={"data": wave})):
-        spot = 400, 180
+        spot = 180, 180
         contrast = (await read_at(page, "map", *spot)).split()[-2]
         await page.locator("#map select").select_option("radiance")
         radiance = float((await read_at(page, "map", *spot)).split()[-1])
