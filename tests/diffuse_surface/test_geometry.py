@@ -125,6 +125,12 @@ def test_a_silhouette_has_subpixel_edges_despite_flaws(level):
         Silhouette.of(image_of(screen), image_of(screen))
 
 
+def test_a_drift_of_the_rooms_light_is_not_taken_for_the_object():
+    covered = np.tile((np.arange(64) > 20) & (np.arange(64) < 40), (9, 1))
+    edges = Silhouette.of(image_of(np.where(covered, 8, 2.1)), image_of(np.full((9, 64), 2.0))).edges
+    np.testing.assert_allclose(edges, [(20.5, 39.5)] * 9, atol=0.05)
+
+
 def test_a_saturated_backlight_still_gives_a_silhouette():
     covered = np.tile((np.arange(64) > 10) & (np.arange(64) < 50), (9, 1))
     edges = Silhouette.of(image_of(0.1 * covered, covered), image_of(0.0 * covered, False)).edges

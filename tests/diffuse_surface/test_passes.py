@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import xarray
+from PIL import Image
 
 from streamproc.calibration.calibrator import Calibrator
 from streamproc.models.diffuse_surface.model import DiffuseSurface
 from streamproc.projection.cpu import CpuBackend
+from streamproc.storage.sources import open_data_set
 from streamproc.wire.camera import PinholeCamera
 from streamproc.wire.inbound import Beam, End, Frame
 from support import look_at, read_summary, run_pass, settings, simulated, streamproc
@@ -227,6 +229,19 @@ def test_frames_that_cannot_be_used_are_refused_and_change_nothing(cylinder):
     summary, volume = solve(config, frames[:10] + bad + frames[10:])
     assert summary.counts.rejected == len(bad)
     np.testing.assert_array_equal(volume.data, expected)
+
+
+def test_a_folder_of_images_with_a_table_of_poses(cylinder, tmp_path):
+    _, _, frames, expected = cylinder
+    rows = [["file", "band", "x", "y", "z", *(f"r{i}{j}" for i in "123" for j in "123"), "fx"]]
+    for frame in frames:
+        Image.fromarray(frame.image).save(tmp_path / f"{frame.seq}.png")
+        camera = frame.camera
+        rows.append([f"{frame.seq}.png", frame.band, *camera.position, *np.ravel(camera.R), camera.K[0][0]])
+    (tmp_path / "poses.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    config, _ = simulated("diffuse-surface", *SMALL, "model.light_angle_deg=60", "source.raw=true")
+    results = run_pass(config, open_data_set(tmp_path, config.source), rolling=False)
+    assert error(next(each.data for each in results if each.kind == "volume"), expected) < 0.01
 
 
 @pytest.mark.parametrize("frames", [1, 4])

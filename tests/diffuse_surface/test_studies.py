@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streamproc.errors import InputError
+from streamproc.models.diffuse_surface.adviser import Rig
 from streamproc.studies.sweep import find_studies, load_sweep
 
 PAPER_RMSE = {0: 3.15e-3, 30: 2.57e-4, 60: 1.32e-4}
@@ -29,8 +30,10 @@ def test_admm_beats_back_projection_and_fails_only_at_a_blind_centre(size):
 @pytest.mark.slow
 def test_raw_images_give_the_coverage_of_the_formulas():
     results = first_scene("light-angle-images", "full")
+    # By the law of sines, leaving out exits beyond 85° hides as much surface as a wider view would.
+    usable_arc_deg = 85 - np.degrees(np.arcsin(np.sin(np.radians(85)) * np.sin(np.radians(15))))
     for angle, result in results.items():
-        assert result["coverage"] == pytest.approx(result["formula_coverage"], abs=0.05)
+        assert result["coverage"] == pytest.approx(Rig(180 - 2 * usable_arc_deg, angle).coverage, abs=0.02)
         assert angle > 60 or result["rmse"] < result["back_projection_rmse"]
 
 

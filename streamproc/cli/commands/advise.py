@@ -20,7 +20,7 @@ def advise(
     best = Rig(fov, Rig(fov, 0).best_light_angle_deg)
     chosen = None if light_angle is None else Rig(fov, light_angle)
     print(f"best light angle: {best.light_angle_deg:g}°, with coverage {best.coverage:.3f}")
-    print("stay a few degrees below it: beyond it, no observed path crosses the centre")
+    print("stay at least 5° below it: the paths through the centre leave at the very edge of the view")
     if chosen:
         offsets = f"{chosen.nearest_offset:.3f} to {chosen.farthest_offset:.3f}"
         print(f"at {chosen.light_angle_deg:g}°: coverage {chosen.coverage:.3f}, from {offsets} of the radius")

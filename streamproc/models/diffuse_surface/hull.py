@@ -65,7 +65,7 @@ def _contrast(view: View, background: View) -> tuple[Array, Array]:
         )
     contrast = np.abs(view.radiance - background.radiance)
     found = contrast**2 > _SIGNIFICANT_SIGMAS**2 * (view.variance + background.variance)
-    typical = float(np.median(contrast[found])) if found.any() else 1.0
+    typical = float(np.percentile(contrast[found], 90)) if found.any() else 1.0
     # Saturated in only one of the two, as a backlight is, means different.
     contrast[view.valid != background.valid] = typical
     found |= view.valid != background.valid

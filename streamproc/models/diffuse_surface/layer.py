@@ -8,6 +8,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
 from streamproc.models.diffuse_surface.admm import Admm
+from streamproc.models.diffuse_surface.contour import Contour
 from streamproc.models.diffuse_surface.hull import Hull, Silhouette
 from streamproc.models.diffuse_surface.settings import DiffuseSurfaceSettings
 from streamproc.models.diffuse_surface.shots import Shot, pair
@@ -17,6 +18,7 @@ from streamproc.solvers.measurement import Fit
 # Each silhouette moves every entry and exit, so all paths are aligned afresh. Waiting until this share of
 # the window is new keeps the cost of that constant per frame.
 _REALIGN_SHARE = 0.25
+_SMALLEST_VOXELS = 4
 
 
 class Layer:
@@ -58,7 +60,7 @@ class Layer:
 
     def align(self) -> None:
         """Bring the survey up to date with the hull and the window."""
-        contour = self._hull.contour()
+        contour = self._contour()
         self.survey = Survey.of(self._pairs(), contour, self.grid, self._settings) if contour else None
         self._solver, self._new_frames = None, 0
 
@@ -87,13 +89,17 @@ class Layer:
         height = float(self.grid.lower[2] + self.grid.upper[2]) / 2
         return {"z": height, "silhouettes": self._hull.silhouettes, "pairs": pairs} | found
 
+    def _contour(self) -> Contour | None:
+        contour = self._hull.contour()
+        return contour if contour and contour.area >= _SMALLEST_VOXELS * self.grid.voxel[:2].prod() else None
+
     def _pairs(self) -> list[tuple[Shot, Shot]]:
         return pair(self.targets, self.references, self._settings.pairing_tolerance_deg)
 
     def _what_is_missing(self, pairs: int) -> str:
         if not self._hull.silhouettes:
             return "there is no hull, as no silhouette frame could be used"
-        if not self._hull.contour():
+        if not self._contour():
             return "the silhouettes carve everything away: check the poses, or raise model.allowed_vetoes"
         if not pairs:
             return "no target frame has a reference frame within model.pairing_tolerance_deg of its pose"

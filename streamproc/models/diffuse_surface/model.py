@@ -98,7 +98,7 @@ class DiffuseSurface(Model):
         if not found:
             warnings.append("nothing was measured: no reference or target frame could be used")
         for text in warnings:
-            log.warning(text)
+            log.warning("doubtful measurement", cause=text)
         self.findings = {"layers": found, "warnings": warnings}
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
