@@ -11,7 +11,9 @@ from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.projection.backend import Backend
 from streamproc.projection.fan import Fan
+from streamproc.projection.strip import Prior, Sight, Step
 from streamproc_gpu.launch import Launcher
+from streamproc_gpu.strips import Strips
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class GpuBackend(Backend):
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy
         self._launch = Launcher(cupy)
+        self._strips = Strips(cupy, self._launch)
 
     def upload(self, array: Array) -> Array:
         if isinstance(array, self.xp.ndarray):
@@ -92,6 +95,12 @@ class GpuBackend(Backend):
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         self._launch("scale_by_ratio", volume.size, volume, excess, sensitivity, relaxation)
 
+    def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
+        return self._strips.solve(sight, prior, estimate, noise_offset)
+
+    def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
+        return self._strips.moments(sight, scale, estimate)
+
     def _empty(self, *shape: int) -> Array:
         return self.xp.empty(shape, "float32")  # type: ignore[no-any-return]
 
@@ -107,13 +116,20 @@ class GpuBackend(Backend):
 
     def _to_image(self, plane: Array, fan: Fan) -> Array:
         image = self._empty(*fan.shape)
-        self._warp("warp", plane, image, fan)
+        self._warp("warp", self._sharpened(plane, fan), image, fan)
         return image
 
     def _to_plane(self, image: Array, fan: Fan) -> Array:
         plane: Array = self.xp.zeros(fan.plane_shape, "float32")
         self._warp("warp_back", plane, image, fan)
-        return plane
+        return self._sharpened(plane, fan)
+
+    def _sharpened(self, plane: Array, fan: Fan) -> Array:
+        if not fan.warp.sharpness:
+            return plane
+        out = self._empty(*plane.shape)
+        self._launch("sharpen", out.size, plane, out, *plane.shape, fan.warp.sharpness)
+        return out
 
     def _warp(self, kernel: str, plane: Array, image: Array, fan: Fan) -> None:
         nodes = fan.warp.nodes

@@ -3,9 +3,9 @@
 from typing import Any
 
 from streamproc.arrays import Array
+from streamproc.projection.banded import MIN_PIVOT
 from streamproc_gpu.launch import Launcher
 
-_MIN_PIVOT = 1e-6
 _WARP = 32
 _COLUMNS_PER_WARP = 8
 _MAX_WARPS = 16
@@ -19,5 +19,5 @@ def solve_banded(xp: Any, launch: Launcher, matrix: Array, sides: Array) -> Arra
     systems, size, width = matrix.shape
     solutions: Array = xp.empty(sides.shape, "float32")
     threads = _WARP * min(-(-width // _COLUMNS_PER_WARP), _MAX_WARPS)
-    launch.in_blocks("solve_banded", systems, threads, matrix, sides, solutions, size, width - 1, _MIN_PIVOT)
+    launch.in_blocks("solve_banded", systems, threads, matrix, sides, solutions, size, width - 1, MIN_PIVOT)
     return solutions

@@ -7,6 +7,7 @@ from typing import Any
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.projection.fan import Fan
+from streamproc.projection.strip import Prior, Sight, Step
 
 
 class Backend(ABC):
@@ -28,6 +29,11 @@ class Backend(ABC):
 
     def release_unused(self) -> None:  # noqa: B027
         """Give back memory that was kept for reuse, when arrays of its size will no longer be needed."""
+
+    def for_each(self, work: Callable[[int], None], items: Sequence[int]) -> None:
+        """Independent pieces of work, side by side if the device gains by that."""
+        for item in items:
+            work(item)
 
     def keep_rays(self, rays: Rays) -> Rays:
         """The same geometry with its arrays on the device."""
@@ -60,3 +66,11 @@ class Backend(ABC):
     @abstractmethod
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         """volume *= max(1 + relaxation · excess / sensitivity, 0) where sensitivity > 0."""
+
+    @abstractmethod
+    def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
+        """One reweighted least-squares step from `estimate[node, unknown, lane]`. Both are on the host."""
+
+    @abstractmethod
+    def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
+        """`[row, which, lane]` on the host: see `MOMENTS`. Those of the middle sheet are on even rows."""

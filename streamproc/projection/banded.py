@@ -10,7 +10,7 @@ from streamproc.jit import kernel
 from streamproc.projection.simd import LANES, larger, load, splat, square_root, store
 
 # Rounding must not make a pivot vanish: none falls below this share of its entry on the diagonal.
-_MIN_PIVOT = 1e-6
+MIN_PIVOT = 1e-6
 
 
 @kernel
@@ -77,7 +77,7 @@ def _finish_row(matrix: Array, row_at: int, first: int, row: int) -> None:
     diagonal, total = load(matrix, row_at + row * LANES), splat(0)
     for k in range(first * LANES, row * LANES, LANES):
         total = total + load(matrix, row_at + k) * load(matrix, row_at + k)
-    pivot = larger(diagonal - total, diagonal * splat(np.float32(_MIN_PIVOT)))
+    pivot = larger(diagonal - total, diagonal * splat(np.float32(MIN_PIVOT)))
     store(matrix, row_at + row * LANES, splat(1) / square_root(pivot))
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.jit import in_parts, kernel, map_threads
-from streamproc.projection import gram_kernels, ray_kernels, shear_kernels
+from streamproc.projection import gram_kernels, ray_kernels, shear_kernels, strip_kernels
 from streamproc.projection.backend import Backend
 from streamproc.projection.fan import Fan
 from streamproc.projection.rail import Rail
+from streamproc.projection.strip import Prior, Sight, Step
 
 _VIEWS_PER_SWEEP = 8
 _MIN_VIEWS_ON_RAIL = 24
@@ -30,6 +31,9 @@ class CpuBackend(Backend):
 
     def download(self, array: Array) -> Array:
         return array
+
+    def for_each(self, work: Callable[[int], None], items: Sequence[int]) -> None:
+        map_threads(work, items)
 
     def trace(self, volume: Array, first_row: int, rays: Rays) -> Array:
         image = np.zeros(rays.shape, np.float32)
@@ -83,6 +87,12 @@ class CpuBackend(Backend):
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         flat = (each.reshape(-1) for each in (volume, excess, sensitivity))
         in_parts(_scale_by_ratio, *flat, np.float32(relaxation))
+
+    def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
+        return strip_kernels.solve_strip(sight, prior, estimate, noise_offset)
+
+    def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
+        return strip_kernels.strip_moments(sight, scale, estimate)
 
     def _rail_of(self, fans: Sequence[Fan], shape: tuple[int, ...], first_row: int) -> Rail | None:
         """A whole-set solve asks for the same fans again and again. The rail goes when they do."""

@@ -55,6 +55,8 @@ class Rail:
         self._order = np.argsort(np.concatenate([each[slices // 2, 1:] for each in along]))
 
     def shear(self, slices: Array) -> list[Array]:
+        # Pixels that miss the volume read the padding, where a back projection has left values.
+        self._lines[:, self._across.shape[1] - 1 :] = 0
         in_parts(_across, True, *self._laid_out(slices), self._across, self._lines)
         in_parts(_multiply, *self._forward, self._order, self._lines, self._stack)
         return map_threads(lambda view: self._warps[view](self._planes[view]), range(len(self._warps)))

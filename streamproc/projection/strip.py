@@ -44,7 +44,7 @@ class Sight(NamedTuple):
     `samples[i]` is eight values and eight weights. `spans[view]` is (first sample, its row, count), and
     `eyes[view]` is (row, column from the strip's first edge, tan ζ per cell, curvature, smear variance).
     `drops` are how many cells the layer and each sheet lie below the reference altitude, and `thickness`
-    is the layer's standard deviation in cells.
+    is the layer's standard deviation in cells. Only `samples` is on the back end's device.
     """
 
     samples: Array

@@ -38,14 +38,13 @@ def _zeros(shape: tuple[int, int, int]) -> Array:
     return zeros
 
 
-def solve_strip(sight: Sight, prior: Prior, estimate: Array, seed: int) -> Step:
-    """One reweighted least-squares step from `estimate[node, unknown, lane]`."""
+def solve_strip(sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
     nodes, per_node, _ = estimate.shape
     size = nodes * per_node
-    matrix = _zeros((size + size % 2, _reach(sight, per_node) + 1, LANES))
+    matrix = _zeros((size + size % 2, band_reach(sight.spans, sight.eyes, sight.drops) + 1, LANES))
     matrix[size:, -1] = 1
     sides = np.zeros((2, len(matrix), LANES), np.float32)
-    _add_samples(sight, prior.scale, estimate, white_noise(), seed * 7919, matrix, sides[0], sides[1])
+    _add_samples(sight, prior.scale, estimate, white_noise(), noise_offset, matrix, sides[0], sides[1])
     _add_prior(prior, estimate, matrix, sides[0])
     factorise(matrix)
     for side in sides:
@@ -62,13 +61,14 @@ def _tangents(eyes: Array, view: int, row: int) -> tuple[float, float]:
 
 
 @kernel
-def _reach(sight: Sight, per_node: int) -> int:
+def band_reach(spans: Array, eyes: Array, drops: Array) -> int:
+    """How far from the diagonal the normal equations of a sight can have entries."""
     steepest = 0.0
-    for view in range(len(sight.spans)):
-        for row in (sight.spans[view, 1], sight.spans[view, 1] + sight.spans[view, 2] - 1):
-            steepest = max(steepest, abs(_tangents(sight.eyes, view, row)[0]))
-    rows = steepest * (sight.drops.max() - sight.drops.min()) + LAYER_TAPS / 2
-    return int(rows / ROWS_PER_NODE + 3) * per_node
+    for view in range(len(spans)):
+        for row in (spans[view, 1], spans[view, 1] + spans[view, 2] - 1):
+            steepest = max(steepest, abs(_tangents(eyes, view, row)[0]))
+    rows = steepest * (drops.max() - drops.min()) + LAYER_TAPS / 2
+    return int(rows / ROWS_PER_NODE + 3) * (ROWS_PER_NODE + len(drops) - 1)
 
 
 @inlined
@@ -131,7 +131,6 @@ def _weighed(samples: Array, sample: int, scale: float, predicted: Any) -> tuple
 
 @kernel
 def strip_moments(sight: Sight, scale: float, estimate: Array) -> Array:
-    """`[row, which, lane]`: see `MOMENTS`. Those of the middle sheet are on even rows."""
     nodes, per_node, sheets = estimate.shape[0], estimate.shape[1], len(sight.drops) - 1
     moments = np.zeros((nodes * ROWS_PER_NODE, MOMENTS, LANES), np.float32)
     at, share, lanes = _scratch(sight)

@@ -66,6 +66,9 @@ class ndarray:
     def reshape(self, *shape):
         return self._derived(self._values.reshape(*shape))
 
+    def transpose(self, *axes):
+        return self._derived(self._values.transpose(*axes))
+
     def sum(self, axis=None, dtype=None):
         return ndarray(self._values.sum(axis, dtype))
 

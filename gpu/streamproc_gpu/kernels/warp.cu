@@ -57,3 +57,16 @@ KERNEL warp_back(int count, float* plane, const float* image, const float* nodes
     atomicAdd(plane + tap.at + width, bottom * (1 - tap.across));
     atomicAdd(plane + tap.at + width + 1, bottom * tap.across);
 }
+
+// The filter (-s, 1 + 2s, -s) along both axes, with zeros outside the plane. It is its own transpose.
+KERNEL sharpen(int count, const float* plane, float* out, int height, int width, float sharpness) {
+    const unsigned i = thread_index();
+    if (i >= count) return;
+    const int row = i / width, col = i % width;
+    const float centre = 1 + 2 * sharpness;
+    float total = 0;
+    for (int a = max(row - 1, 0); a <= min(row + 1, height - 1); ++a)
+        for (int b = max(col - 1, 0); b <= min(col + 1, width - 1); ++b)
+            total += (a == row ? centre : -sharpness) * (b == col ? centre : -sharpness) * plane[a * width + b];
+    out[i] = total;
+}

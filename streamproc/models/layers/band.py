@@ -7,18 +7,21 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
-from streamproc.jit import kernel, map_threads
+from streamproc.jit import kernel
 from streamproc.models.layers.window import Atmosphere, Window
 from streamproc.models.rolling import RollingMaps
+from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
 from streamproc.projection.simd import LANES
 from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior
-from streamproc.projection.strip_kernels import predict_strip, solve_strip, strip_moments
+from streamproc.projection.strip_kernels import predict_strip
 
 _LAYER_CORRELATION_KM = 100.0
 _SHEET_CORRELATION_KM = 50.0
 # Solves reach this far back into final rows, whose rays cross the same clouds as later ones.
 _OVERLAP_KM = 160.0
+_NOISE_STRIDE_OF_STRIPS = 7919
+_NO_SAMPLES = np.empty((0, 2 * LANES), np.float32)
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,10 @@ class Band:
     `moments` of the residual are kept only while the band `teaches` the atmosphere.
     """
 
-    def __init__(self, grid: TrackGrid, sheets: int, levels: Levels) -> None:
+    def __init__(self, grid: TrackGrid, backend: Backend, sheets: int, levels: Levels) -> None:
         self.grid = grid
-        self.window = Window(grid)
+        self._backend = backend
+        self.window = Window(grid, backend)
         self.levels = levels
         self.maps = RollingMaps(1 + sheets, grid.cols, fill=np.nan)
         self.noise = RollingMaps(1, grid.cols)
@@ -69,7 +73,7 @@ class Band:
         start = max(final_row - round(_OVERLAP_KM / self.grid.cell_km), self.maps.first_row)
         start -= start % ROWS_PER_NODE
         frozen_rows = final_row - start if final_row > 0 else 0
-        map_threads(lambda strip: self._solve(strip, start, frozen_rows, atmosphere), strips)
+        self._backend.for_each(lambda strip: self._solve(strip, start, frozen_rows, atmosphere), strips)
         views = self.window.views
         self.fitted_rows[0, strips] = views["first_row"][-1]
         self.fitted_rows[1, strips] = (views["first_row"] + views["rows"]).max()
@@ -81,6 +85,8 @@ class Band:
         level = self.levels.layer + self.levels.below
         out = np.full((len(estimates), len(patch.column), LANES), level, np.float32)
         if sight := self.window.sight(first_strip, start, atmosphere, newest_only=True):
+            # The maps are on the host, and a prediction needs only the view's geometry.
+            sight = sight._replace(samples=_NO_SAMPLES)
             for estimate, predicted in zip(estimates, out, strict=True):
                 predict_strip(sight, estimate, predicted)
                 sight.eyes[0, 1] -= LANES
@@ -105,7 +111,9 @@ class Band:
         scale, cols = self.levels.scale, slice(strip * LANES, (strip + 1) * LANES)
         estimate = self._unknowns(start, cols)[0] / np.float32(scale)
         stop = start + len(estimate) * ROWS_PER_NODE
-        step = solve_strip(sight, self.prior(frozen_rows), estimate, strip)
+        step = self._backend.solve_strip(
+            sight, self.prior(frozen_rows), estimate, strip * _NOISE_STRIDE_OF_STRIPS
+        )
         estimate += step.change
         maps = self.maps.view(start, stop)[..., cols]
         maps[0] = estimate[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
@@ -113,7 +121,7 @@ class Band:
         noise = step.noise[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
         self.noise.view(start + frozen_rows, stop)[0, :, cols] = noise[frozen_rows:]
         if self.teaches:
-            moments = strip_moments(sight, scale, estimate)
+            moments = self._backend.strip_moments(sight, scale, estimate)
             self.moments.view(start, stop)[..., cols] = moments.transpose(1, 0, 2)
 
     def _means(self) -> Array:

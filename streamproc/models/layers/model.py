@@ -32,6 +32,8 @@ _SETTLED_LAW = 0.02
 
 
 class Layers(TrackedModel):
+    runs_on_gpu = True
+
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
         settings = self.settings
@@ -69,7 +71,7 @@ class Layers(TrackedModel):
     def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
         if band not in self._bands:
             self._bands = in_order(
-                self._bands | {band: Band(self.grid, self.settings.sheets, first_levels(patch))}
+                self._bands | {band: Band(self.grid, self.backend, self.settings.sheets, first_levels(patch))}
             )
         own = self._bands[band]
         advance_rows = abs(patch.eye_row - self._newest.get(band, patch).eye_row)

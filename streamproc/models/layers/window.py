@@ -7,6 +7,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.earth import MEAN_RADIUS_M
 from streamproc.geometry.track import TrackGrid
+from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
 from streamproc.projection.simd import LANES
 from streamproc.projection.strip import Sight
@@ -36,12 +37,13 @@ _VIEW = np.dtype(
 class Window:
     """`views` has a record for each view, oldest first, whose `eye` is a row of `Sight.eyes`.
 
-    A view's samples lie strip after strip in one slot of a pool, so that a solve copies none.
+    A view's samples lie strip after strip in one slot of a pool on the device, so that a solve copies none.
     """
 
-    def __init__(self, grid: TrackGrid) -> None:
+    def __init__(self, grid: TrackGrid, backend: Backend) -> None:
         self._grid = grid
-        self._pool = np.empty((0, 0, 2 * LANES), np.float32)
+        self._backend = backend
+        self._pool: Array = backend.xp.empty((0, 0, 2 * LANES), "float32")
         self.views = np.empty(0, _VIEW)
 
     def __len__(self) -> int:
@@ -59,7 +61,7 @@ class Window:
         slot = self._free_slot(strips * rows)
         samples = self._pool[slot, : strips * rows].reshape(strips, rows, 2, LANES)
         for index, image in enumerate((patch.column, patch.weight)):
-            samples[:, :, index] = image.reshape(rows, strips, LANES).transpose(1, 0, 2)
+            samples[:, :, index] = self._backend.upload(image).reshape(rows, strips, LANES).transpose(1, 0, 2)
         place = (slot, patch.first_col // LANES, strips, patch.first_row, rows)
         self.views = np.append(
             self.views, np.array((*place, patch.eye_km, patch.centre_row, time_s, eye), _VIEW)
@@ -97,14 +99,17 @@ class Window:
     def _free_slot(self, samples: int) -> int:
         slots, room = self._pool.shape[:2]
         if len(self) == slots or samples > room:
-            # Pages of the pool take no memory until they are written to.
-            old, used = self._pool, self.views["slot"]
-            size = (max(2 * len(self), _MIN_SLOTS), max(room, int(samples * _HEADROOM)), 2 * LANES)
-            self._pool = np.empty(size, np.float32)
-            for slot, before in enumerate(used):
-                self._pool[slot, :room] = old[before]
-            self.views["slot"] = np.arange(len(self))
+            slots = slots if len(self) < slots else max(2 * slots, _MIN_SLOTS)
+            self._enlarge(slots, max(room, int(samples * _HEADROOM)))
+            self._backend.release_unused()
         return min(set(range(len(self) + 1)) - set(self.views["slot"].tolist()))
+
+    def _enlarge(self, slots: int, room: int) -> None:
+        # On the CPU, pages of the pool take no memory until they are written to.
+        old, self._pool = self._pool, self._backend.xp.empty((slots, room, 2 * LANES), "float32")
+        for slot, before in enumerate(self.views["slot"].tolist()):
+            self._pool[slot, : old.shape[1]] = old[before]
+        self.views["slot"] = np.arange(len(self))
 
     def drops(self, atmosphere: Atmosphere) -> Array:
         """Depths below the reference altitude in cells, allowing for cells being narrower lower down."""
