@@ -14,7 +14,7 @@ from streamproc.daemon.web.pictures import packed
 
 _PAGE = Path(__file__).parent / "page"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_WATCHED_S = 3.0
+_WATCHED_S = 5.0
 _POLL_S = 0.05
 
 
@@ -44,6 +44,8 @@ class Viewer:
 
     async def let_page_catch_up(self) -> None:
         """Before the server stops, give an open page a moment to fetch the last results."""
+        # It must ask once more, for the last counts.
+        self._drawn_revision = ""
         deadline_s = time.monotonic() + _WATCHED_S
         while self.watched and time.monotonic() < deadline_s:
             if self._drawn_revision == str(self.board.revision):
