@@ -141,9 +141,11 @@ def soak(rig, frames, kills, chance):
         samples.append(rig.usage())
         print(f"{rig.sent:7} frames: {samples[-1][0]:6.1f} MB, {samples[-1][1]} open files", flush=True)
     for kill in range(kills):
-        until_s = time.monotonic() + chance.uniform(0, 3)
-        while time.monotonic() < until_s:
+        # Counted in frames, so that a slow machine is not always killed while it catches up.
+        target = rig.sent + chance.choice([0, *chance.sample(range(PASS_FRAMES), 3)])
+        while rig.sent < target:
             rig.step()
+        time.sleep(chance.uniform(0, 0.3))
         rig.kill()
         for folder in sorted(rig.out.glob("p*"), key=lambda each: each.stat().st_mtime)[-3:]:
             check_readable(folder)

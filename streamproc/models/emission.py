@@ -48,13 +48,19 @@ class Emission:
         return fit
 
     def solve(self, progress: Progress, afresh: bool = True) -> list[Fit]:
-        """Cycle over the whole window."""
-        if afresh or self.volume is None:
-            self.volume = self.solver.start(self.window, self._profile)
-        cycles = []
-        for fit in self.solver.solve(self.volume, self.window):
-            cycles.append(fit)
-            progress(f"cycle {len(cycles)}: RRSE {fit.rrse:.4f}")
+        """Cycle over the whole window. If `progress` raises in a cycle, the rolling volume stays."""
+        volume = self.volume
+        if afresh or volume is None:
+            volume = self.solver.start(self.window, self._profile)
+        cycles, words = list[Fit](), "cycle 1"
+        self.solver.pulse = lambda: progress(words)
+        try:
+            for fit in self.solver.solve(volume, self.window):
+                cycles.append(fit)
+                progress(words := f"cycle {len(cycles)}: RRSE {fit.rrse:.4f}")
+        finally:
+            self.solver.pulse = None
+        self.volume = volume
         if afresh and self.solver.settings.deconvolution:
             from streamproc.solvers.deconvolution import deconvolve
 

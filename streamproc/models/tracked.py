@@ -208,9 +208,11 @@ class TrackedModel(Model):
         self._opened()
 
     def _close(self, progress: Progress) -> None:
-        self._settle(progress)
-        self._retire(self._seen_stop_row)
-        self._last_camera = None
+        try:
+            self._settle(progress)
+        finally:
+            self._retire(self._seen_stop_row)
+            self._last_camera = None
 
     def _place(self, view: View, effort: float) -> Fit:
         band, grid = band_of(view), self.grid

@@ -1,7 +1,7 @@
 """What the solvers share: one step on a few views, driven by arriving frames or by cycles over a set."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from streamproc.arrays import Array
 from streamproc.config.solver import SolverConfig
@@ -31,6 +31,8 @@ class Solver(ABC):
         self.projector = projector
         self.settings = settings
         self.iterations = settings.iterations or _DEFAULT_ITERATIONS
+        # Called before each projection, so that a long cycle can be watched and stopped.
+        self.pulse: Callable[[], None] | None = None
 
     @abstractmethod
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
@@ -74,6 +76,8 @@ class Solver(ABC):
             yield self.fit(volume, views)
 
     def predict(self, volume: Array, views: Sequence[Measurement]) -> list[Array]:
+        if self.pulse:
+            self.pulse()
         return self.projector.forward(volume, [view.plan for view in views])
 
     def fit(self, volume: Array, views: Sequence[Measurement]) -> Fit:

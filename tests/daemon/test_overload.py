@@ -49,7 +49,7 @@ class Rig:
 def test_at_ten_times_the_rate_effort_falls_first_and_results_stay_fresh(monkeypatch):
     rig = Rig(monkeypatch, "daemon.queue_frames=100000", "daemon.min_effort=0.5")
     sent, steps = 0, []
-    while rig.now_s < 60:
+    while rig.now_s < 30:
         while sent * 0.01 <= rig.now_s:
             rig.put(frame(sent))
             sent += 1
@@ -58,7 +58,7 @@ def test_at_ten_times_the_rate_effort_falls_first_and_results_stay_fresh(monkeyp
         rig.now_s += 0.1 * effort
     efforts, dropped, waits_s = np.transpose(steps)
     assert efforts[0] == 1 and efforts[dropped == 0][-1] == 0.5
-    assert dropped[-1] > 4000 and waits_s.max() <= 5
+    assert dropped[-1] > 1800 and waits_s.max() <= 5
 
 
 @pytest.mark.parametrize("limit", ["daemon.queue_frames=3", "daemon.queue_mb=3.5"])

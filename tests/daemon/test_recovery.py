@@ -13,6 +13,7 @@ from streamproc.storage.recording.reader import Recording, recording_files
 from support import SMALL_AIRGLOW, run_pass, simulated
 from toy_models import RELEASE
 
+SCRATCH = shutil.ignore_patterns(".*")
 TRACK = (
     *SMALL_AIRGLOW,
     "simulator.detector.pixels=32",
@@ -43,7 +44,7 @@ def crashed_after(tmp_path, messages):
             )
         )
         until(lambda: recorded_frames(station.out) == len(messages))
-        return shutil.copytree(station.out, tmp_path / "crashed")
+        return shutil.copytree(station.out, tmp_path / "crashed", ignore=SCRATCH)
 
 
 def test_a_track_goes_on_after_kill_9_without_a_hole_or_a_repeat(tmp_path):
@@ -87,7 +88,7 @@ def test_frames_that_were_recorded_but_not_yet_solved_are_solved(tmp_path):
         station.callback(RELEASE.set)
         station.send(frame(0, meta={"hold": 1.0}), *whole_pass(9)[1:])
         until(lambda: recorded_frames(station.out) == 9)
-        out = shutil.copytree(station.out, tmp_path / "crashed")
+        out = shutil.copytree(station.out, tmp_path / "crashed", ignore=SCRATCH)
     with toy_station(out):
         until((out / "a" / "summary.json").exists)
     assert toy_total(out / "a") == 9

@@ -18,6 +18,7 @@ from station import (
     Listener,
     Station,
     altered,
+    end,
     frame,
     nonzero,
     toy_config,

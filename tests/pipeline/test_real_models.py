@@ -1,4 +1,4 @@
-"""Bad frames among those of a simulated orbit, with the real model."""
+"""Bad frames, resets and interruptions, with real models on simulated scenes."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,9 @@ import xarray
 
 from streamproc.errors import InputError
 from streamproc.models.tracked import TrackedModel
-from streamproc.pipeline.processor import Processor
+from streamproc.pipeline.processor import OutOfTime, Processor
 from streamproc.solvers.measurement import Fit
-from support import SMALL_AIRGLOW, run_pass, simulated
+from support import SMALL_AIRGLOW, SMALL_TURNTABLE, run_pass, simulated
 
 TINY = (*SMALL_AIRGLOW, "simulator.detector.pixels=16", "simulator.detector.period_s=6.0")
 TINY += ("simulator.bands=['p12']", "volume.layers=16")
@@ -76,3 +76,23 @@ def test_after_a_reset_the_swath_goes_on_in_the_same_rows(orbit, monkeypatch):
     assert swath(results)["radiance"][0, : diverged[0]].isnull().all()
     middle = swath(results)["radiance"][0, -20:-5, 6:10]
     np.testing.assert_allclose(middle, clean["radiance"][0, -20:-5, 6:10], rtol=0.3)
+
+
+def give_up(_):
+    raise OutOfTime
+
+
+def test_a_final_solve_that_is_given_up_still_writes_every_row(orbit):
+    config, messages = orbit
+    processor = Processor(config, progress=give_up)
+    results = [result for message in messages[:8] for result in processor.process(message)]
+    assert swath(results + processor.close()).sizes == swath(run_pass(config, messages[:8])).sizes
+
+
+def test_a_final_solve_that_is_given_up_leaves_the_rolling_volume():
+    config, scenario = simulated("turntable", *SMALL_TURNTABLE)
+    processor, messages = Processor(config, progress=give_up), list(scenario.messages(6))
+    *_, volume, summary = (result for message in messages for result in processor.process(message))
+    rolling = run_pass(simulated("turntable", *SMALL_TURNTABLE, "solver.schedule=stream")[0], messages)
+    assert not summary.complete
+    np.testing.assert_array_equal(volume.data, rolling[-2].data)
