@@ -68,6 +68,12 @@ class BoxGrid:
             for axis, name in enumerate("xyz")
         }
 
+    def plane_coords(self, axis: str, index: int) -> dict[str, Variable]:
+        """The coordinates of one plane of voxels across `axis`."""
+        coords = self.coords()
+        plane = coords[axis].model_copy(update={"dims": (), "data": np.array(coords[axis].data[index])})
+        return coords | {axis: plane}
+
     def trace(self, camera: Camera) -> Rays:
         """The part of every pixel's ray that lies in the box."""
         origins, directions = (each.reshape(-1, 3) for each in camera.pixel_rays())

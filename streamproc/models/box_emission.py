@@ -66,8 +66,8 @@ class BoxEmission(Model):
         volume = next((each.volume for each in self._bands.values() if each.volume is not None), None)
         if volume is None:
             return None
-        middle, coords = len(volume) // 2, self.grid.coords()
-        coords["z"] = coords["z"].model_copy(update={"dims": (), "data": np.array(coords["z"].data[middle])})
+        middle = len(volume) // 2
+        coords = self.grid.plane_coords("z", middle)
         data, units = self.backend.download(volume[middle].copy()), f"{self.grid.length_unit}-1"
         return Gridded.of("emission", variable("y x", data, units, "radiance per length"), coords=coords)
 

@@ -17,9 +17,11 @@ MODELS = {
 _EMISSION = {
     "box": "streamproc.models.box_emission:BoxEmission",
     "track": "streamproc.models.track_emission:TrackEmission",
+    "evolving": "streamproc.models.evolving_emission:EvolvingEmission",
 }
 
 
 def model_class(config: Config) -> type[Model]:
-    known = dict.fromkeys(SOLVERS, _EMISSION[config.volume.kind]) | MODELS
+    kind = config.volume.kind if config.window.sigma_s is None else "evolving"
+    known = dict.fromkeys(SOLVERS, _EMISSION[kind]) | MODELS
     return resolve("solver.method", config.solver.method, known, Model)  # type: ignore[type-abstract]

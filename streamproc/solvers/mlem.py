@@ -19,6 +19,8 @@ class Mlem(Solver):
     lifts each view just clear of zero instead (shifted Poisson), which leaves the fixed point at A·x = y.
     """
 
+    multiplicative = True
+
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
         return self.level_start(views, profile)
 

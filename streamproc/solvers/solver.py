@@ -26,6 +26,7 @@ class Solver(ABC):
     """Updates volumes in place, on the projector's device."""
 
     default_views_per_frame = 8
+    multiplicative = False
 
     def __init__(self, projector: Projector, settings: SolverConfig) -> None:
         self.projector = projector
