@@ -124,11 +124,3 @@ def larger(_: Any, a: Any, b: Any) -> Any:
 @inlined
 def accumulate(array: Any, at: int, value: Any) -> None:
     store(array, at, load(array, at) + value)
-
-
-@_intrinsic
-def divide(_: Any, a: Any, b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fdiv(arguments[0], arguments[1])
-
-    return _lanes(_lanes, _lanes), generate

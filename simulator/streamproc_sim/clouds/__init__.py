@@ -1,0 +1,1 @@
+"""An evolving cumulus, rendered by Monte Carlo for satellites or an aircraft."""

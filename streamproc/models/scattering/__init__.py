@@ -1,0 +1,1 @@
+"""Clouds: sunlight that is scattered many times, seen while the cloud evolves."""
