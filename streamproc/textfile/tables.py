@@ -120,7 +120,8 @@ def read_table(path: Path, columns: Mapping[str, Sequence[str]], max_bytes: int 
             raise InputError(f"{path}, line {line}: more values than the header's {len(header)}; {hint}")
         named = {name: cells[index] if index < len(cells) else "" for name, index in places.items()}
         given = {name: _UNITS[_key(cell)] for name, cell in named.items() if _key(cell) in _UNITS}
-        if not records and given and not any(map(is_number, cells)):
+        # Under the header may stand a row of units, or of dashes.
+        if not records and (given or not any(map(_key, cells))) and not any(map(is_number, cells)):
             units |= given
         else:
             records.append((line, named))

@@ -41,6 +41,7 @@ def test_encodings_and_line_ends(saved, encoding, line_end):
         CLEAN.replace("file,time,x,alt", "# Image , TIME (UTC),X,Altitude"),
         CLEAN.replace("\n", ",\n").replace("\nb", "\n\n# a note\nb") + "Total,,1.25,1203\n",
         CLEAN.replace("alt\n", "alt\n,,m,m\n"),
+        CLEAN.replace("alt\n", "alt\n,,-,-\n"),
         CLEAN.replace("2024-03-14T", "14/03/2024 "),
         f"```csv\n{CLEAN}```\n",
     ],
