@@ -59,9 +59,8 @@ def stream(name, steps, overrides):
             times_ms.append(1e3 * (time.perf_counter() - start_s))
             time.sleep(PAUSE_S)
         median, p99, most = np.percentile(times_ms, [50, 99, 100])
-        print(
-            f"{name}: median {median:.0f} ms, p99 {p99:.0f} ms, longest {most:.0f} ms, {peak_mb(process.pid):.0f} MB"
-        )
+        megabytes = peak_mb(process.pid)
+        print(f"{name}: median {median:.0f} ms, p99 {p99:.0f} ms, longest {most:.0f} ms, {megabytes:.0f} MB")
 
 
 def main():

@@ -61,7 +61,7 @@ class Pinhole(Camera):
     def rays(self, rows: Array, cols: Array) -> tuple[Array, Array]:
         x, y = self._undistort(*self._to_plane(rows, cols))
         directions = np.stack([x, y, np.ones_like(x)], axis=-1) @ np.linalg.inv(self.R).T
-        directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+        directions /= np.sqrt(np.einsum("...i,...i->...", directions, directions))[..., None]
         return np.broadcast_to(self.position, directions.shape), directions
 
     def project(self, points: Array) -> tuple[Array, Array]:

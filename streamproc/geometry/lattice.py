@@ -17,7 +17,7 @@ class Lattice:
 
     def axis(self, index: int) -> Array:
         last = max(self.shape[index] - 1, 1)
-        return np.linspace(0, last, min(last, _INTERVALS) + 1)
+        return np.arange(min(last, _INTERVALS) + 1) * last / min(last, _INTERVALS)
 
     @property
     def nodes(self) -> tuple[Array, Array]:
@@ -26,11 +26,14 @@ class Lattice:
 
     def pixel_size(self, coordinate: Array) -> float:
         """How far a coordinate known at the nodes typically moves in one pixel."""
-        down = np.diff(coordinate, axis=0)[:, 1:] / self.axis(0)[1]
-        right = np.diff(coordinate, axis=1)[1:] / self.axis(1)[1]
-        sizes = np.hypot(down, right)
-        sizes = sizes[np.isfinite(sizes)]
-        return float(np.median(sizes)) if sizes.size else 0.0
+        corner = coordinate[1:, 1:]
+        down, right = (
+            (corner - coordinate[:-1, 1:]) / self.axis(0)[1],
+            (corner - coordinate[1:, :-1]) / self.axis(1)[1],
+        )
+        squares = down * down + right * right
+        squares = np.sort(squares[np.isfinite(squares)])
+        return float(squares[len(squares) // 2]) ** 0.5 if squares.size else 0.0
 
     def all_around(self, good: Array) -> Array:
         """The pixels whose four surrounding nodes are all good."""

@@ -4,7 +4,7 @@ Seen from a point, parallel slices of a volume differ only by a scale and a shif
 a shear, which adds the slices onto one intermediate plane, and a warp from that plane to the detector.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,9 @@ _MAX_SIDESTEP = 2.0
 _MAX_MAGNIFICATION = 4.0
 # Cell sizes come in these steps, so that similar views get the very same plane.
 _CELLS_PER_OCTAVE = 16
+_SHARP_CELLS_PER_PIXEL = 3.0
+# Undoes the blur of the plane's cells and of the bilinear warp, up to 0.35 cycles a cell.
+_SHARPNESS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +51,26 @@ class Fan:
         return self.row_edges.shape[1] - 1, self.col_edges.shape[1] - 1
 
 
-def box_fan(grid: BoxGrid, camera: Camera, oversampling: float) -> Fan | None:
-    """None where no axis will do, as for a camera inside the box or a very wide view."""
+def box_fan(grid: BoxGrid, camera: Camera, oversampling: float, sharp: bool = False) -> Fan | None:
+    """None where no axis will do, as for a camera inside the box or a very wide view.
+
+    A `sharp` fan comes closer to thin rays, at the price of a finer plane and of negative weights.
+    """
     if not isinstance(camera, Pinhole | Parallel) or min(grid.shape) < LANES:
         return None
     origins, directions = camera.rays(*Lattice(camera.shape).nodes)
-    origins, steps = grid.to_index(origins), (directions / grid.voxel)[..., ::-1]
-    if not np.isfinite(steps).all():
+    # Coordinates come first from here on, and a pinhole's rays share one origin.
+    starts = np.moveaxis(grid.to_index(origins[:1, :1] if isinstance(camera, Pinhole) else origins), -1, 0)
+    steps = np.ascontiguousarray(np.moveaxis(directions, -1, 0)[::-1]) / grid.voxel[::-1, None, None]
+    sizes = np.abs(steps).reshape(3, -1)
+    if not np.isfinite(sizes).all():
         return None
     with np.errstate(divide="ignore"):
-        sidesteps = (np.abs(steps).max(axis=-1, keepdims=True) / np.abs(steps)).max(axis=(0, 1))
+        sidesteps = (sizes.max(axis=0) / sizes).max(axis=1)
     # Among equals the order is by how squarely each axis is faced.
-    for axis in np.lexsort((-np.abs(steps).min(axis=(0, 1)), sidesteps)):
+    for axis in np.lexsort((-sizes.min(axis=1), sidesteps)):
         depths = np.arange(grid.shape[axis]) + 0.5
-        middle, eye, forward = grid.shape[axis] / 2, origins[0, 0], steps[..., axis]
+        middle, eye, forward = grid.shape[axis] / 2, starts[:, 0, 0], steps[axis]
         if sidesteps[axis] > _MAX_SIDESTEP:
             break
         if isinstance(camera, Pinhole):
@@ -69,20 +78,21 @@ def box_fan(grid: BoxGrid, camera: Camera, oversampling: float) -> Fan | None:
             in_front = ((middle - eye[axis]) * forward > 0).all()
             if not in_front or distance + middle > _MAX_MAGNIFICATION * (distance - middle):
                 continue
-        on_plane = origins + ((middle - origins[..., axis]) / forward)[..., None] * steps
+        on_plane = starts + (middle - starts[axis]) / forward * steps
         edges, places = [], []
         for side in (other for other in range(3) if other != axis):
             if isinstance(camera, Pinhole):
                 scale = (depths - eye[axis]) / (middle - eye[axis])
                 shift = eye[side] * (1 - scale)
             else:
-                scale, shift = np.ones_like(depths), (depths - middle) * steps[0, 0, side] / forward[0, 0]
+                scale, shift = np.ones_like(depths), (depths - middle) * steps[side, 0, 0] / forward[0, 0]
             shadow = (np.array([[0], [grid.shape[side]]]) - shift) / scale
-            cells, place = _plane_axis(camera, on_plane[..., side], oversampling, shadow.min(), shadow.max())
+            cell = _cell(camera, on_plane[side], oversampling, _SHARP_CELLS_PER_PIXEL if sharp else 1)
+            cells, place = _plane_axis(on_plane[side], cell, shadow.min(), shadow.max())
             edges.append((cells * scale[:, None] + shift[:, None]).astype(np.float32))
             places.append(place)
         warp = Warp.of(places[0], places[1], 1 / np.abs(forward), camera.shape)
-        return Fan(int(axis), edges[0], edges[1], warp)
+        return Fan(int(axis), edges[0], edges[1], replace(warp, sharpness=_SHARPNESS * sharp))
     return None
 
 
@@ -92,8 +102,8 @@ def track_fan(grid: TrackGrid, camera: Camera, oversampling: float) -> Fan | Non
     if not isinstance(camera, Pinhole) or min(grid.shape[1:]) < LANES or np.isnan(at.rows).all():
         return None
     eye_row, eye_col, eye_km = grid.locate_camera(camera)
-    row_cells, rows = _plane_axis(camera, at.rows, oversampling)
-    col_cells, cols = _plane_axis(camera, at.cols, oversampling)
+    row_cells, rows = _plane_axis(at.rows, _cell(camera, at.rows, oversampling))
+    col_cells, cols = _plane_axis(at.cols, _cell(camera, at.cols, oversampling))
     row_edges = eye_row + _layer_offsets(grid, eye_km, row_cells - eye_row, col_cells - eye_col)
     col_edges = eye_col + _layer_offsets(grid, eye_km, col_cells - eye_col, row_cells - eye_row)
     if not (np.diff(row_edges) > 0).all() or not (np.diff(col_edges) > 0).all():
@@ -122,15 +132,15 @@ def _layer_offsets(grid: TrackGrid, eye_km: float, offsets: Array, other_offsets
     return np.asarray(offsets * stretch(grid, eye_km, distances, grid.altitudes_km[:, None]))
 
 
-def _plane_axis(
-    camera: Camera, seen: Array, oversampling: float, low: float = -np.inf, high: float = np.inf
-) -> tuple[Array, Array]:
-    """Cell edges that cover what is seen between `low` and `high`, and each node's place among the cells.
+def _cell(camera: Camera, seen: Array, oversampling: float, cells_per_pixel: float = 1) -> float:
+    """The side of a plane's cells. Were they much smaller than pixels, some would fall between the rays."""
+    wanted = max(Lattice(camera.shape).pixel_size(seen) / cells_per_pixel, 1 / oversampling)
+    return float(2 ** (round(np.log2(wanted) * _CELLS_PER_OCTAVE) / _CELLS_PER_OCTAVE))
 
-    Cells are no smaller than pixels, or some would fall between the rays.
-    """
-    wanted = max(Lattice(camera.shape).pixel_size(seen), 1 / oversampling)
-    cell = 2 ** (round(np.log2(wanted) * _CELLS_PER_OCTAVE) / _CELLS_PER_OCTAVE)
-    first = np.floor(np.clip(np.nanmin(seen), low, high) / cell) - 1
-    count = max(np.ceil(np.clip(np.nanmax(seen), low, high) / cell) + 1 - first, LANES)
+
+def _plane_axis(seen: Array, cell: float, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
+    """Cell edges that cover what is seen between `low` and `high`, and each node's place among the cells."""
+    least, most = (min(max(extreme.reduce(seen, None), low), high) for extreme in (np.fmin, np.fmax))
+    first = np.floor(least / cell) - 1
+    count = max(np.ceil(most / cell) + 1 - first, LANES)
     return (first + np.arange(count + 1)) * cell, seen / cell - first - 0.5

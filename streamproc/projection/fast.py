@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
@@ -11,16 +10,11 @@ from streamproc.projection.exact import ExactProjector
 from streamproc.projection.fan import Fan, box_fan, track_fan
 from streamproc.projection.projector import Plan
 
-# Undoes the blur of the plane's cells and of the bilinear warp, up to 0.35 cycles a cell.
-_SHARPNESS = 0.25
-
 
 class FastProjector(ExactProjector):
     def plan(self, camera: Camera) -> Plan:
         if isinstance(self.grid, BoxGrid):
-            fan = box_fan(self.grid, camera, self.settings.oversampling or 2.0)
-            if fan and self.settings.sharpens:
-                fan = replace(fan, warp=replace(fan.warp, sharpness=_SHARPNESS))
+            fan = box_fan(self.grid, camera, self.settings.oversampling or 2.0, self.settings.sharpens)
         else:
             fan = track_fan(self.grid, camera, self.settings.oversampling or 1.0)
         return super().plan(camera) if fan is None else self.backend.keep_fan(fan)

@@ -147,10 +147,14 @@ def sweep(
     index, share = np.empty((4, most), np.int64), np.empty((2, most), np.float32)
     blocks, weights = np.empty((most, 3), np.int64), np.empty(4 * (most + LANES) * LANES, np.float32)
     lines = np.zeros((_ROWS, most + 2 * _PAD), np.float32)
+    # Parts own slices going back. Going forward they own views, or rows of the planes if views are few.
+    by_view = forward and len(views) % parts == 0
     for k in range(slices) if forward else range(part, slices, parts):
-        for view in range(len(views)):
+        for view in range(part, len(views), parts) if by_view else range(len(views)):
             height, width, shift, plane_at = views[view, 0], views[view, 1], views[view, 2], views[view, 3]
-            first, stop = (height * part // parts, height * (part + 1) // parts) if forward else (0, height)
+            first, stop = 0, height
+            if forward and not by_view:
+                first, stop = height * part // parts, height * (part + 1) // parts
             n = overlaps(row_edges[view, k, first : stop + 1], shift, rows, index[0], index[1], share[0])
             m = overlaps(col_edges[view, k, : width + 1], 0, cols, index[2], index[3], share[1])
             if n == 0 or m == 0:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import kernel
+from streamproc.jit import inlined, kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,26 +57,30 @@ def _add_sharpened(source: Array, sharpness: float, out: Array) -> None:
 
 
 @kernel
-def _locate_row(nodes: Array, row: int, rows: int, height: int, width: int, at: Array, taps: Array) -> None:
-    """For one row of output: the first source pixel of each output, its two fractions and its gain."""
+def _widened(nodes: Array, cols: int) -> Array:
+    """The nodes interpolated to every column, so that what is left for each row is vector work."""
     _, node_rows, node_cols = nodes.shape
-    cols = len(at)
-    place = row * (node_rows - 1) / max(rows - 1, 1)
-    above = min(int(place), node_rows - 2)
+    places = np.arange(cols) * (node_cols - 1) / max(cols - 1, 1)
+    lefts = np.minimum(places.astype(np.uint32), np.uint32(node_cols - 2))
+    shares, wide = (places - lefts).astype(np.float32), np.empty((node_rows, 3, cols), np.float32)
+    for row in range(node_rows):
+        for which in range(3):
+            line = nodes[which, row]
+            for col, left in enumerate(lefts):
+                wide[row, which, col] = line[left] + shares[col] * (line[left + np.uint32(1)] - line[left])
+    return wide
+
+
+@inlined
+def _locate_row(wide: Array, row: int, rows: int, height: int, width: int, at: Array, taps: Array) -> None:
+    """For one row of output: the first source pixel of each output, its two fractions and its gain."""
+    cols, place = len(at), row * (len(wide) - 1) / max(rows - 1, 1)
+    above = min(int(place), len(wide) - 2)
     share = np.float32(place - above)
-    spacing = max(cols - 1, 1) / (node_cols - 1)
     for which in range(3):
-        upper, lower, line = nodes[which, above], nodes[which, above + 1], taps[which]
-        left, start = upper[0] + share * (lower[0] - upper[0]), 0
-        for node in range(1, node_cols):
-            right = upper[node] + share * (lower[node] - upper[node])
-            stop = cols if node == node_cols - 1 else int(np.ceil(node * spacing))
-            slope = np.float32((right - left) / spacing)
-            value = left + slope * np.float32(start - (node - 1) * spacing)
-            for col in range(np.uint32(start), np.uint32(stop)):
-                line[col] = value
-                value += slope
-            left, start = right, stop
+        upper, lower, line = wide[above, which], wide[above + 1, which], taps[which]
+        for col in range(cols):
+            line[col] = upper[col] + share * (lower[col] - upper[col])
     down, across, gain = taps[0], taps[1], taps[2]
     last_row, last_col, zero = np.float32(height - 1), np.float32(width - 1), np.float32(0)
     for col in range(cols):
@@ -97,9 +101,9 @@ def _sample(nodes: Array, source: Array, out: Array) -> None:
         return
     rows, cols = out.shape
     flat, below, one = source.reshape(-1), np.uint32(width), np.uint32(1)
-    at, taps = np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
+    wide, at, taps = _widened(nodes, cols), np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
     for row in range(rows):
-        _locate_row(nodes, row, rows, height, width, at, taps)
+        _locate_row(wide, row, rows, height, width, at, taps)
         for col in range(cols):
             i, across = at[col], taps[1, col]
             top = flat[i] + across * (flat[i + one] - flat[i])
@@ -114,9 +118,9 @@ def _spread(nodes: Array, image: Array, source: Array) -> None:
         return
     rows, cols = image.shape
     flat, below, one = source.reshape(-1), np.uint32(width), np.uint32(1)
-    at, taps = np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
+    wide, at, taps = _widened(nodes, cols), np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
     for row in range(rows):
-        _locate_row(nodes, row, rows, height, width, at, taps)
+        _locate_row(wide, row, rows, height, width, at, taps)
         for col in range(cols):
             if taps[2, col] == 0:
                 continue
