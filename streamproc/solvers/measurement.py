@@ -49,7 +49,7 @@ class Fit:
 def _sums(data: Array, predicted: Array, mask: Array) -> Array:
     """The number of pixels in use, and their sums of data, squared data and squared residuals."""
     if isinstance(data, np.ndarray) and data.shape == np.shape(predicted) == np.shape(mask):
-        flat = (np.require(a, np.float32, "CW").reshape(-1) for a in (data, predicted, mask))
+        flat = (np.require(a, np.float32, ["C", "W"]).reshape(-1) for a in (data, predicted, mask))
         return _sums_on_host(*flat)
     used, residual = (data * mask).astype("float64"), ((data - predicted) * mask).astype("float64")
     return np.array([float(each.sum(dtype="float64")) for each in (mask, used, used**2, residual**2)])

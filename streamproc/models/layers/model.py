@@ -9,6 +9,7 @@ from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.models.bands import in_order
+from streamproc.models.coarsen import stride_for, thinned
 from streamproc.models.layers.band import Band
 from streamproc.models.layers.learning import Filter, altitude_step_km, lambertian_step
 from streamproc.models.layers.levels import first_levels, learnt_levels
@@ -55,7 +56,15 @@ class Layers(TrackedModel):
         return self.atmosphere.layer_km
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
-        return self._volume_of_layer(max_voxels)
+        """The layer times its profile, and each sheet in the cells at its altitude."""
+        volume, grid = self._volume_of_layer(max_voxels), self.grid if self.coverage else None
+        if volume and grid and (name := volume.attrs["band"]) in self._bands:
+            stride = stride_for(grid.shape, max_voxels)
+            sheets = self._placing(name, grid.first_row, grid.first_row + grid.rows).sheets()
+            for height_km, sheet in zip(self.atmosphere.sheets_km, sheets, strict=True):
+                index = min(int(height_km / grid.layer_km / stride), len(volume.data) - 1)
+                volume.data[index] += np.nan_to_num(thinned(sheet, stride)) / (grid.layer_km * stride)
+        return volume
 
     def _opened(self) -> None:
         self._bands, self._due, self._newest = {}, {}, {}

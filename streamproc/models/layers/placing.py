@@ -37,9 +37,18 @@ class Placing:
             np.where(np.isnan(layer), mean - band.levels.below, layer)[self.start - low : self.stop - low]
         )
 
+    def sheets(self) -> list[Array]:
+        """NaN where the layer above was not seen."""
+        first = self.start - self.start % ROWS_PER_NODE
+        nodes = self.band.maps.read(first, self.stop + 2 * ROWS_PER_NODE)[1:, ::ROWS_PER_NODE]
+        rows = np.stack([nodes[:, :-1], (nodes[:, :-1] + nodes[:, 1:]) / 2], axis=2)
+        rows = rows.reshape(len(nodes), -1, nodes.shape[2])[:, self.start - first : self.stop - first]
+        rows[:, self.coverage.views(self.start, self.stop) == 0] = np.nan
+        return [self._placed(each, km) for each, km in zip(rows, self.atmosphere.sheets_km, strict=True)]
+
     def band_map(self) -> BandMap:
         views = self._placed(self.coverage.views(self.start, self.stop), cubic=False)
-        return BandMap(self.radiance(), self._variance(), views, self._reflected())
+        return BandMap(self.radiance(), self._variance(), views, np.sum(self.sheets(), axis=0))
 
     def _variance(self) -> Array:
         """The solve's response to white noise says how far it raises the variance of a plain mean."""
@@ -57,14 +66,6 @@ class Placing:
         )
         variance = plain * np.where(count > 0.05, np.maximum(total, 0) / np.maximum(count, 0.05), 1)
         return np.asarray(variance[self.start - low : self.stop - low])
-
-    def _reflected(self) -> Array:
-        first = self.start - self.start % ROWS_PER_NODE
-        below = self.band.maps.read(first, self.stop + 2 * ROWS_PER_NODE)[1:, ::ROWS_PER_NODE].sum(axis=0)
-        rows = np.stack([below[:-1], (below[:-1] + below[1:]) / 2], axis=1).reshape(-1, below.shape[1])
-        return self._placed(
-            rows[self.start - first : self.stop - first], float(np.mean(self.atmosphere.sheets_km))
-        )
 
     def _wider(self) -> tuple[int, int]:
         margin = max(stripe_margin_rows(self.band.grid.cell_km), _NOISE_WINDOW[0] // 2)
