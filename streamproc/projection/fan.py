@@ -23,6 +23,10 @@ _MAX_SIDESTEP = 2.0
 _MAX_MAGNIFICATION = 4.0
 # Cell sizes come in these steps, so that similar views get the very same plane.
 _CELLS_PER_OCTAVE = 16
+_OVERSAMPLING = 2.0
+# With under two rays to a voxel's side, it matters just where in the voxel each one passes.
+_DENSE_PIXEL_VOXELS = 0.5
+_SPARSE_OVERSAMPLING = 3.5
 _SHARP_CELLS_PER_PIXEL = 3.0
 # Undoes the blur of the plane's cells and of the bilinear warp, up to 0.35 cycles a cell.
 _SHARPNESS = 0.25
@@ -51,7 +55,7 @@ class Fan:
         return self.row_edges.shape[1] - 1, self.col_edges.shape[1] - 1
 
 
-def box_fan(grid: BoxGrid, camera: Camera, oversampling: float, sharp: bool = False) -> Fan | None:
+def box_fan(grid: BoxGrid, camera: Camera, oversampling: float | None, sharp: bool = False) -> Fan | None:
     """None where no axis will do, as for a camera inside the box or a very wide view.
 
     A `sharp` fan comes closer to thin rays, at the price of a finer plane and of negative weights.
@@ -80,14 +84,17 @@ def box_fan(grid: BoxGrid, camera: Camera, oversampling: float, sharp: bool = Fa
                 continue
         on_plane = starts + (middle - starts[axis]) / forward * steps
         edges, places = [], []
-        for side in (other for other in range(3) if other != axis):
+        pixels = {side: Lattice(camera.shape).pixel_size(on_plane[side]) for side in range(3) if side != axis}
+        sparse = sharp and min(pixels.values()) > _DENSE_PIXEL_VOXELS
+        finest = 1 / (oversampling or (_SPARSE_OVERSAMPLING if sparse else _OVERSAMPLING))
+        for side, pixel in pixels.items():
             if isinstance(camera, Pinhole):
                 scale = (depths - eye[axis]) / (middle - eye[axis])
                 shift = eye[side] * (1 - scale)
             else:
                 scale, shift = np.ones_like(depths), (depths - middle) * steps[side, 0, 0] / forward[0, 0]
             shadow = (np.array([[0], [grid.shape[side]]]) - shift) / scale
-            cell = _cell(camera, on_plane[side], oversampling, _SHARP_CELLS_PER_PIXEL if sharp else 1)
+            cell = max(pixel / _SHARP_CELLS_PER_PIXEL if sharp else pixel, finest)
             cells, place = _plane_axis(on_plane[side], cell, shadow.min(), shadow.max())
             edges.append((cells * scale[:, None] + shift[:, None]).astype(np.float32))
             places.append(place)
@@ -102,8 +109,10 @@ def track_fan(grid: TrackGrid, camera: Camera, oversampling: float) -> Fan | Non
     if not isinstance(camera, Pinhole) or min(grid.shape[1:]) < LANES or np.isnan(at.rows).all():
         return None
     eye_row, eye_col, eye_km = grid.locate_camera(camera)
-    row_cells, rows = _plane_axis(at.rows, _cell(camera, at.rows, oversampling))
-    col_cells, cols = _plane_axis(at.cols, _cell(camera, at.cols, oversampling))
+    (row_cells, rows), (col_cells, cols) = (
+        _plane_axis(seen, max(Lattice(camera.shape).pixel_size(seen), 1 / oversampling))
+        for seen in (at.rows, at.cols)
+    )
     row_edges = eye_row + _layer_offsets(grid, eye_km, row_cells - eye_row, col_cells - eye_col)
     col_edges = eye_col + _layer_offsets(grid, eye_km, col_cells - eye_col, row_cells - eye_row)
     if not (np.diff(row_edges) > 0).all() or not (np.diff(col_edges) > 0).all():
@@ -132,14 +141,12 @@ def _layer_offsets(grid: TrackGrid, eye_km: float, offsets: Array, other_offsets
     return np.asarray(offsets * stretch(grid, eye_km, distances, grid.altitudes_km[:, None]))
 
 
-def _cell(camera: Camera, seen: Array, oversampling: float, cells_per_pixel: float = 1) -> float:
-    """The side of a plane's cells. Were they much smaller than pixels, some would fall between the rays."""
-    wanted = max(Lattice(camera.shape).pixel_size(seen) / cells_per_pixel, 1 / oversampling)
-    return float(2 ** (round(np.log2(wanted) * _CELLS_PER_OCTAVE) / _CELLS_PER_OCTAVE))
-
-
 def _plane_axis(seen: Array, cell: float, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
-    """Cell edges that cover what is seen between `low` and `high`, and each node's place among the cells."""
+    """Cell edges that cover what is seen between `low` and `high`, and each node's place among the cells.
+
+    Cells should not be much smaller than pixels, or some would fall between the rays.
+    """
+    cell = 2 ** (round(np.log2(cell) * _CELLS_PER_OCTAVE) / _CELLS_PER_OCTAVE)
     least, most = (min(max(extreme.reduce(seen, None), low), high) for extreme in (np.fmin, np.fmax))
     first = np.floor(least / cell) - 1
     count = max(np.ceil(most / cell) + 1 - first, LANES)

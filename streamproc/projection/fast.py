@@ -14,7 +14,7 @@ from streamproc.projection.projector import Plan
 class FastProjector(ExactProjector):
     def plan(self, camera: Camera) -> Plan:
         if isinstance(self.grid, BoxGrid):
-            fan = box_fan(self.grid, camera, self.settings.oversampling or 2.0, self.settings.sharpens)
+            fan = box_fan(self.grid, camera, self.settings.oversampling, self.settings.sharpens)
         else:
             fan = track_fan(self.grid, camera, self.settings.oversampling or 1.0)
         return super().plan(camera) if fan is None else self.backend.keep_fan(fan)
