@@ -43,7 +43,9 @@ def replay(
     if first is None:
         raise InputError(f"{source} holds no messages{f' from {start} on' if start else ''}")
     with Publisher(publish, key, daemon_key) as publisher:
-        total = None if start else len(data_set)
+        # Counting a recording's frames takes reading it, and a folder may hold months.
+        many_files = isinstance(data_set, Recording) and len(data_set.files) > 1
+        total = None if start or many_files else len(data_set)
         longest_wait_s = getattr(data_set, "longest_wait_s", float("inf"))
         send_paced(with_progress(chain([first], messages), total), publisher, speed, longest_wait_s)
 
