@@ -20,7 +20,9 @@
 #define __global__
 #define __device__
 
-struct Dimension { unsigned x; };
+struct Dimension {
+    unsigned x;
+};
 static Dimension threadIdx, blockIdx, blockDim;
 
 static inline int min(int a, int b) { return a < b ? a : b; }
@@ -66,17 +68,20 @@ static bool run_together() {
 }
 
 // As the driver does: take as many bytes as the parameter has, whatever the caller meant.
-template <class T> T argument(const void* bytes) {
+template <class T>
+T argument(const void* bytes) {
     T value;
     memcpy(&value, bytes, sizeof value);
     return value;
 }
 
-template <class... T, size_t... I> void call(void (*kernel)(T...), void** given, std::index_sequence<I...>) {
+template <class... T, size_t... I>
+void call(void (*kernel)(T...), void** given, std::index_sequence<I...>) {
     kernel(argument<T>(given[I])...);
 }
 
-template <class... T> void call(void (*kernel)(T...), void** given) {
+template <class... T>
+void call(void (*kernel)(T...), void** given) {
     call(kernel, given, std::index_sequence_for<T...>());
 }
 
@@ -90,7 +95,8 @@ struct FlushToZero {
 };
 
 // Last first, so that nothing can lean on the natural order.
-static bool launch(void (*thread)(void**), bool has_barriers, unsigned blocks, unsigned threads, void** given) {
+static bool launch(void (*thread)(void**), bool has_barriers, unsigned blocks, unsigned threads,
+                   void** given) {
     [[maybe_unused]] const FlushToZero flushing;
     run_thread = thread, arguments = given, blockDim.x = threads;
     for (blockIdx.x = blocks; blockIdx.x--;)
@@ -107,8 +113,8 @@ __attribute__((noinline)) static void __syncthreads() {
     if (!_setjmp(host::waiting[threadIdx.x])) _longjmp(host::scheduler, 1);
 }
 
-#define EXPORT(kernel, has_barriers) \
+#define EXPORT(kernel, has_barriers)                                                      \
     extern "C" int launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
-        const auto thread = [](void** given) { host::call(kernel, given); }; \
-        return host::launch(thread, has_barriers, blocks, threads, arguments); \
+        const auto thread = [](void** given) { host::call(kernel, given); };              \
+        return host::launch(thread, has_barriers, blocks, threads, arguments);            \
     }

@@ -23,7 +23,8 @@ KERNEL solve_banded(int count, float* matrix, float* sides, float* solutions, in
         for (int b = 1 + thread / WARP; b <= below; b += threads / WARP) {
             const float factor = column[b] * per_pivot;
             if (factor == 0) continue;
-            for (int a = b + thread % WARP; a <= below; a += WARP) column[b * width + a - b] -= column[a] * factor;
+            for (int a = b + thread % WARP; a <= below; a += WARP)
+                column[b * width + a - b] -= column[a] * factor;
         }
         for (int a = 1 + thread; a <= below; a += threads) {
             sides[j + a] -= column[a] * per_pivot * sides[j];
@@ -32,7 +33,8 @@ KERNEL solve_banded(int count, float* matrix, float* sides, float* solutions, in
         __syncthreads();
     }
 
-    for (int j = thread; j < size; j += threads) matrix[j * width] = 1 / fmaxf(matrix[j * width], solutions[j]);
+    for (int j = thread; j < size; j += threads)
+        matrix[j * width] = 1 / fmaxf(matrix[j * width], solutions[j]);
     __syncthreads();
 
     for (int j = size - 1; j >= 0; --j) {

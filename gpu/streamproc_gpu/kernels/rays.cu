@@ -9,8 +9,12 @@ struct Course {
     int low, high, voxel;
 
     __device__ Course(float from, float to, int first, int size)
-        : start(from), delta(fabsf(to - from) < 1e-20f ? 0 : to - from), per_delta(delta == 0 ? 0 : 1 / delta),
-          low(first), high(first + size), voxel(0) {}
+        : start(from),
+          delta(fabsf(to - from) < 1e-20f ? 0 : to - from),
+          per_delta(delta == 0 ? 0 : 1 / delta),
+          low(first),
+          high(first + size),
+          voxel(0) {}
 
     __device__ float crossing(int face) const { return (face - start) * per_delta; }
 
@@ -41,7 +45,8 @@ __device__ inline void walk(const float* knots, const float* lengths, int ray, i
     for (int segment = 0; segment < segments; ++segment) {
         const float* knot = knots + 3 * (ray * (segments + 1) + segment);
         const float length = lengths[ray * segments + segment];
-        Course z(knot[0], knot[3], 0, layers), y(knot[1], knot[4], -row_shift, rows), x(knot[2], knot[5], 0, cols);
+        Course z(knot[0], knot[3], 0, layers), y(knot[1], knot[4], -row_shift, rows),
+            x(knot[2], knot[5], 0, cols);
         float t = 0, end = 1;
         z.clip(t, end), y.clip(t, end), x.clip(t, end);
         if (!(t < end)) continue;
@@ -53,7 +58,9 @@ __device__ inline void walk(const float* knots, const float* lengths, int ray, i
                 visit((z.voxel * rows + y.voxel + row_shift) * cols + x.voxel, (reach - t) * length);
                 t = reach;
             }
-            inside = reach < end && (reach == next_x ? x.advance() : reach == next_y ? y.advance() : z.advance());
+            inside = reach < end && (reach == next_x   ? x.advance()
+                                     : reach == next_y ? y.advance()
+                                                       : z.advance());
         }
     }
 }

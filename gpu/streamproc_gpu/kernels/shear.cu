@@ -32,8 +32,15 @@ struct Slices {
     int count, rows, cols, slice_stride, row_stride, col_stride;
 
     __device__ Slices(int nz, int ny, int nx, int axis)
-        : count(axis == 0 ? nz : axis == 1 ? ny : nx), rows(axis == 0 ? ny : nz), cols(axis == 2 ? ny : nx),
-          slice_stride(axis == 0 ? ny * nx : axis == 1 ? nx : 1), row_stride(axis == 0 ? nx : ny * nx),
+        : count(axis == 0   ? nz
+                : axis == 1 ? ny
+                            : nx),
+          rows(axis == 0 ? ny : nz),
+          cols(axis == 2 ? ny : nx),
+          slice_stride(axis == 0   ? ny * nx
+                       : axis == 1 ? nx
+                                   : 1),
+          row_stride(axis == 0 ? nx : ny * nx),
           col_stride(axis == 2 ? nx : 1) {}
 };
 
@@ -45,7 +52,8 @@ KERNEL shear(int count, const float* volume, float* plane, const float* row_edge
     const Slices slices(nz, ny, nx, axis);
     float total = 0;
     for (int k = 0; k < slices.count; ++k) {
-        const Cell down(row_edges + k * (height + 1), i / width), across(col_edges + k * (width + 1), i % width);
+        const Cell down(row_edges + k * (height + 1), i / width),
+            across(col_edges + k * (width + 1), i % width);
         for (int row = down.first(-row_shift); row < down.stop(slices.rows - row_shift); ++row) {
             const float* line = volume + k * slices.slice_stride + (row + row_shift) * slices.row_stride;
             float sum = 0;
@@ -58,8 +66,9 @@ KERNEL shear(int count, const float* volume, float* plane, const float* row_edge
 }
 
 // One thread a voxel, in the volume's own order so that writes coalesce for every axis.
-KERNEL shear_back(int count, float* volume, const float* plane, const float* row_edges, const float* col_edges,
-                  int height, int width, int nz, int ny, int nx, int axis, int row_shift) {
+KERNEL shear_back(int count, float* volume, const float* plane, const float* row_edges,
+                  const float* col_edges, int height, int width, int nz, int ny, int nx, int axis,
+                  int row_shift) {
     const unsigned i = thread_index();
     if (i >= count) return;
     const Slices slices(nz, ny, nx, axis);

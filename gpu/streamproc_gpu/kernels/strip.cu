@@ -42,7 +42,9 @@ struct Sample {
     }
 
     // Counted from the sample's own node, which keeps single precision enough on a long strip.
-    __device__ float place(int sheet) const { return (row % ROWS_PER_NODE + drops[sheet + 1] * tangent) / ROWS_PER_NODE; }
+    __device__ float place(int sheet) const {
+        return (row % ROWS_PER_NODE + drops[sheet + 1] * tangent) / ROWS_PER_NODE;
+    }
 
     __device__ int node(int sheet) const { return row / ROWS_PER_NODE + (int)floorf(place(sheet)); }
 
@@ -60,7 +62,8 @@ struct Sample {
     }
 
     __device__ float share(int tap) const {
-        if (tap < LAYER_TAPS) return blend(spread(tap - LAYER_TAPS / 2 + 1), spread(tap - LAYER_TAPS / 2), right);
+        if (tap < LAYER_TAPS)
+            return blend(spread(tap - LAYER_TAPS / 2 + 1), spread(tap - LAYER_TAPS / 2), right);
         const float at = place((tap - LAYER_TAPS) / 2), fraction = at - floorf(at);
         return gain * ((tap - LAYER_TAPS) % 2 ? fraction : 1 - fraction);
     }
@@ -80,7 +83,8 @@ KERNEL add_samples(int count, const float* samples, const int* spans, const floa
     if (thread_index() >= count || !s.read(thread_index(), samples, spans, eyes, drops, estimate, longest,
                                            nodes, sheets, thickness, lambertian, scale))
         return;
-    const int size = nodes * s.per_node, draw = offset + s.view * NOISE_STRIDE + s.row - spans[3 * s.view + 1];
+    const int size = nodes * s.per_node,
+              draw = offset + s.view * NOISE_STRIDE + s.row - spans[3 * s.view + 1];
     const float pull = s.weight * s.residual;
     const float push = sqrtf(s.weight) * white[draw % NOISE_SAMPLES * LANES + s.lane];
     matrix += s.lane * size * (reach + 1), sides += s.lane * 2 * size;

@@ -3,7 +3,8 @@
 // nodes[3, node_rows, node_cols] holds the plane's row, its column and a gain on a lattice over the image.
 // A node with no ray holds NaN, which fails every comparison.
 
-// The lattice interval of a pixel along one axis. Whole numbers keep a pixel that lies on a node exactly there.
+// The lattice interval of a pixel along one axis. Whole numbers keep a pixel that lies on a node exactly
+// there.
 struct Interval {
     int node;
     float share;
@@ -20,8 +21,8 @@ struct Tap {
     int at;
     float down, across, gain;
 
-    __device__ Tap(const float* nodes, int node_rows, int node_cols, int pixel, int rows, int cols, int height,
-                   int width) {
+    __device__ Tap(const float* nodes, int node_rows, int node_cols, int pixel, int rows, int cols,
+                   int height, int width) {
         const Interval v(pixel / cols, rows, node_rows), u(pixel % cols, cols, node_cols);
         const auto field = [&](int which) {
             const float* p = nodes + (which * node_rows + v.node) * node_cols + u.node;
@@ -40,13 +41,14 @@ KERNEL warp(int count, const float* plane, float* image, const float* nodes, int
     if (i >= count) return;
     const Tap tap(nodes, node_rows, node_cols, i, rows, cols, height, width);
     const float* p = plane + tap.at;
-    image[i] = tap.gain == 0 ? 0 : tap.gain * blend(blend(p[0], p[1], tap.across),
-                                                    blend(p[width], p[width + 1], tap.across), tap.down);
+    image[i] = tap.gain == 0 ? 0
+                             : tap.gain * blend(blend(p[0], p[1], tap.across),
+                                                blend(p[width], p[width + 1], tap.across), tap.down);
 }
 
 // A warp has no inverse to gather by, so this scatters.
-KERNEL warp_back(int count, float* plane, const float* image, const float* nodes, int node_rows, int node_cols,
-                 int rows, int cols, int height, int width) {
+KERNEL warp_back(int count, float* plane, const float* image, const float* nodes, int node_rows,
+                 int node_cols, int rows, int cols, int height, int width) {
     const unsigned i = thread_index();
     if (i >= count) return;
     const Tap tap(nodes, node_rows, node_cols, i, rows, cols, height, width);
@@ -67,6 +69,7 @@ KERNEL sharpen(int count, const float* plane, float* out, int height, int width,
     float total = 0;
     for (int a = max(row - 1, 0); a <= min(row + 1, height - 1); ++a)
         for (int b = max(col - 1, 0); b <= min(col + 1, width - 1); ++b)
-            total += (a == row ? centre : -sharpness) * (b == col ? centre : -sharpness) * plane[a * width + b];
+            total +=
+                (a == row ? centre : -sharpness) * (b == col ? centre : -sharpness) * plane[a * width + b];
     out[i] = total;
 }
