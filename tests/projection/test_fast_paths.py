@@ -63,7 +63,9 @@ def test_sharpening_filters_the_plane_before_the_warp(backend):
     camera = Parallel(np.eye(3), np.eye(3), np.array([0.5, 0.5, 0]), (9, 10))
     taps = np.array([-0.25, 1.5, -0.25])
     expected = ndimage.convolve(volume.sum(axis=0), np.outer(taps, taps), mode="constant")
-    assert_close(Operator(grid, [camera], backend, "fast", sharpen=True)(volume), expected, 1e-5)
+    assert_close(
+        Operator(grid, [camera], backend, "fast", sharpen=True, oversampling=1)(volume), expected, 1e-5
+    )
 
 
 @pytest.mark.parametrize("focal", [30.0, 150.0])
