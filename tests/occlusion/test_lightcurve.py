@@ -87,7 +87,7 @@ def test_a_sunlit_rock_streams_and_comes_out_the_right_way_round(tmp_path):
     results = run_pass(config, scene.messages(400), tmp_path)
     assert np.median([each.rrse for each in results if each.kind == "metrics"][-100:]) < 0.03
     assert sum(each.kind == "slice" for each in results) > 1
-    assert results[-1].findings["size_known"]
+    assert results[-1].findings["to_scale"]
     assert scene.score(tmp_path / scene.pass_id)["iou"] > 0.85
     scene.draw(tmp_path / scene.pass_id, tmp_path / "picture.png")
 
@@ -102,21 +102,22 @@ def test_relative_curves_give_the_shape_whatever_their_scales():
         ]
         summaries.append(run_pass(config, frames)[-1])
     plain, scaled = (each.findings for each in summaries)
-    assert not scaled["size_known"] and summaries[1].counts.used == 160
+    assert not scaled["to_scale"] and summaries[1].counts.used == 160
     np.testing.assert_allclose(scaled["extent"], plain["extent"], rtol=0.01)
 
 
-def test_size_follows_from_brightness_and_the_pixels_of_either_camera():
-    model, radius, brightness = model_of(*SMALL, "model.brightness=3"), 1.5, 3
-    flux = brightness * np.pi * radius**2
+@pytest.mark.parametrize(("radius", "shown"), [(0.6, 0.6), (1.5, 0.9), (1e-4, 0.9)])
+def test_size_follows_from_brightness_and_the_pixels_of_either_camera(radius, shown):
+    model = model_of(*SMALL, "model.brightness=3")
+    flux = 3 * np.pi * radius**2
     for step in range(30):
         R = attitude(step, 90)
         model.add(one_pixel(flux * 6, R, K=np.diag([2.0, 3, 1])), 1.0)
         far = look_at(-1000 * R[2], (0, 0, 0), 100, (2, 2))
         model.add(View(far, np.full((2, 2), flux / 400), np.ones((2, 2))), 1.0)
     model.finish(lambda _: None)
-    np.testing.assert_allclose(model.findings["extent"], 2 * radius, rtol=0.03)
-    assert not model.findings["fits_in_volume"]
+    np.testing.assert_allclose(model.findings["extent"], 2 * shown, rtol=0.03)
+    assert model.findings["to_scale"] == (shown == radius)
     assert model.predict(one_pixel(0, attitude(99, 90))).item() == pytest.approx(flux, rel=0.01)
 
 

@@ -1,6 +1,7 @@
 """The shape of an opaque body that is too far away to resolve, from one value a view."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 import structlog
@@ -26,8 +27,14 @@ log = structlog.get_logger()
 _NEW_SHARE = 0.2
 _FINAL_ITERATIONS = 5
 # A body of unknown size reaches this far toward the nearest side of the box.
-_REACH = 0.9
+_REACH, _LEAST_REACH = 0.9, 0.1
 _OUT_OF_PLANE = 0.01
+
+
+class _Shape(NamedTuple):
+    filled: Array
+    extent: list[float]
+    to_scale: bool
 
 
 class Lightcurve(Model):
@@ -45,8 +52,8 @@ class Lightcurve(Model):
         # The light of each curve so far, measured and expected.
         self._sums: dict[float | None, tuple[float, float]] = {}
         self._areas: Array | None = None
-        self._size_known = False
-        self._body: Polytope | None = None
+        self._absolute = False
+        self._built: _Shape | None = None
 
     def add(self, view: View, effort: float) -> Fit:
         point, image_area = self._point(view)
@@ -72,21 +79,15 @@ class Lightcurve(Model):
             return
         measured, predicted = np.array([(each.flux, self._flux(each)) for each in self._points]).T
         self.cycles = [Fit.of([(measured, predicted, np.ones_like(measured))])]
-        body = self._shape(self._areas)
-        corners = body.corners()
-        fits = bool((np.abs(corners) <= self._half_box()).all())
-        if not fits:
-            log.warning("the body is larger than the volume; check model.brightness and the camera's K")
-        self.findings = {
-            "size_known": self._size_known,
-            "fits_in_volume": fits,
-            "extent": np.ptp(corners, axis=0).tolist(),
-        }
+        shape = self._shape(self._areas)
+        if self._absolute and not shape.to_scale:
+            log.warning("the body was scaled to suit the volume; check model.brightness and the camera's K")
+        self.findings = {"to_scale": shape.to_scale, "extent": shape.extent}
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         if self._areas is None:
             return None
-        filled = self._shape(self._areas).filling(self.grid)
+        filled = self._shape(self._areas).filled
         return volume_of(self.grid, 1 - filled, {"default": self.settings.brightness * filled}, max_voxels)
 
     def slice(self) -> Gridded | None:
@@ -120,7 +121,7 @@ class Lightcurve(Model):
     def _flux(self, point: Point) -> float:
         """As the current areas predict it, on the scale of its curve if that has one yet."""
         measured, expected = self._sums.get(point.curve, (0.0, 0.0))
-        is_absolute = point.curve is None and self._size_known
+        is_absolute = point.curve is None and self._absolute
         return self._unscaled(point) * (measured / expected if expected and not is_absolute else 1)
 
     def _unscaled(self, point: Point) -> float:
@@ -132,18 +133,19 @@ class Lightcurve(Model):
 
     def _refit(self, iterations: int) -> None:
         if found := fit_areas(self._points, self._normals, self.settings.roundness, self._areas, iterations):
-            (self._areas, self._size_known), self._body = found, None
+            (self._areas, self._absolute), self._built = found, None
         self._unfitted, self._sums = 0, {}
         for point in self._points:
             self._tally(point)
 
-    def _half_box(self) -> Array:
-        return np.asarray(self.grid.upper - self.grid.lower)[: self._dimensions] / 2
-
-    def _shape(self, areas: Array) -> Polytope:
-        if self._body is None:
-            self._body = Polytope.with_areas(self._normals, areas)
-            if not self._size_known:
-                scale = _REACH / (np.abs(self._body.corners()) / self._half_box()).max()
-                self._body = Polytope(self._normals, scale * self._body.heights)
-        return self._body
+    def _shape(self, areas: Array) -> _Shape:
+        """A body whose size is unknown, or of no use in this box, is scaled to suit it."""
+        if self._built is None:
+            body = Polytope.with_areas(self._normals, areas)
+            half_box = (self.grid.upper - self.grid.lower)[: self._dimensions] / 2
+            reach = float((np.abs(body.corners()) / half_box).max())
+            to_scale = self._absolute and _LEAST_REACH < reach <= 1
+            if not to_scale:
+                body = Polytope(self._normals, body.heights * _REACH / reach)
+            self._built = _Shape(body.filling(self.grid), np.ptp(body.corners(), axis=0).tolist(), to_scale)
+        return self._built
