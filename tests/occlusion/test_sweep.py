@@ -103,10 +103,11 @@ def test_the_gradient_does_not_depend_on_the_threads(monkeypatch):
 def test_the_pull_matches_finite_differences():
     def cost(trial):
         opacity = 1 - np.exp(-2 * trial[0])
-        return 0.3 * (opacity**2 + (opacity * trial[1]) ** 2 / 0.2).sum() / 2
+        squares = ((opacity * trial[1]) ** 2).sum()
+        return 0.3 * ((opacity**2).sum() + 400 * 3 * 4 * squares / (10 + squares)) / 2
 
     fields = random_fields()
-    add_pull(found := np.zeros_like(fields), 2, Medium(*fields), pull=0.3, power=0.2)
+    add_pull(found := np.zeros_like(fields), 2, Medium(*fields), pull=0.3)
     np.testing.assert_allclose(found, differences(cost, fields), atol=1e-6)
 
 

@@ -24,6 +24,7 @@ _DEPTH_KNEE, _RADIANCE_KNEE, _RADIANCE_SMOOTHING = 0.5, 0.05, 10.0
 _JITTER_VOXELS = 0.4
 # Dark haze before a brighter object fits as well as clear air, so what is thin thins by this much a step.
 _CLEARING = 0.02
+_BRIGHTNESS_PULL, _FEW_SOURCES = 400.0, 10.0
 _COARSEST_SIDE = 24
 
 
@@ -87,7 +88,7 @@ class Joint(Estimate):
         gradient = medium.gradient(rays, batch.values, firmness * self.settings.compactness)
         gradient *= self._misfit_weight(batch)
         coarseness = max(self._final_shape) / max(self.shape)
-        add_pull(gradient, coarseness, medium, self.settings.pull, batch.power)
+        add_pull(gradient, coarseness, medium, self.settings.pull)
         by_depth, by_radiance = gradient
         by_depth *= medium.depth
         if smoothing := self.settings.smoothing:
@@ -95,7 +96,8 @@ class Joint(Estimate):
             by_radiance += (
                 smoothing * _RADIANCE_SMOOTHING * roughness_gradient(medium.radiance, _RADIANCE_KNEE)
             )
-        self._log_depth.values -= pace * _CLEARING / (1 + medium.depth * max(self._final_shape))
+        if self.settings.pull:
+            self._log_depth.values -= pace * _CLEARING / (1 + medium.depth * max(self._final_shape))
         self._log_depth.descend(by_depth, pace)
         self._radiance[band].descend(by_radiance, pace)
 
@@ -108,9 +110,16 @@ class Joint(Estimate):
             yield left == 0
 
 
-def add_pull(gradient: Array, sides: float, medium: Medium, pull: float, power: float) -> None:
-    """The pull toward empty space, ½·pull·Σ((1 − a)² + s² / power), for voxels that are `sides` across."""
+def add_pull(gradient: Array, sides: float, medium: Medium, pull: float) -> None:
+    """The pull toward empty space, for voxels that are `sides` across: ½·pull·(Σ(1 − a)² + w·S / (S₀ + S)).
+
+    S is Σs². While it is small, as for a few point sources, the pull on it removes their ghosts. It levels
+    off for a large surface, which it would only make translucent.
+    """
     transmission = np.exp(-sides * medium.depth)
-    opacity, weighted = 1 - transmission, medium.radiance * (pull / power)
-    gradient[0] += sides * opacity * transmission * (pull + weighted * medium.radiance)
-    gradient[1] += opacity * opacity * weighted
+    opacity = 1 - transmission
+    brightness, weight = opacity * medium.radiance, _BRIGHTNESS_PULL * opacity.size / max(opacity.shape)
+    slope = _FEW_SOURCES / (_FEW_SOURCES + float(np.square(brightness).sum())) ** 2
+    by_brightness = brightness * (pull * weight * slope)
+    gradient[0] += sides * transmission * (pull * opacity + by_brightness * medium.radiance)
+    gradient[1] += opacity * by_brightness
