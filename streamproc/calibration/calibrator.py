@@ -80,7 +80,7 @@ class Calibrator:
             settings, first = self._settings[sensor], sensor not in self._detectors
             masters = self._masters[settings.file]
             self._detectors[sensor] = Detector(settings, masters, shape)
-            if first and (missing := masters.missing()):
+            if first and not settings.uniform and (missing := masters.missing()):
                 log.warning(
                     "raw frames without calibration",
                     sensor=sensor or "any",
