@@ -16,7 +16,9 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _module in pkgutil.iter_modules(commands.__path__):
-    app.command()(getattr(importlib.import_module(f"{commands.__name__}.{_module.name}"), _module.name))
+    _command = getattr(importlib.import_module(f"{commands.__name__}.{_module.name}"), _module.name)
+    # Left to itself, the list of commands cuts each summary off at the end of its line.
+    app.command(short_help=_command.__doc__)(_command)
 
 
 def _print_version(wanted: bool) -> None:

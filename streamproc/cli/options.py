@@ -22,11 +22,15 @@ Overrides = Annotated[
 ]
 VolumePath = Annotated[Path, typer.Argument(help="A volume.nc, or the folder of a pass.")]
 VolumeName = Annotated[str | None, typer.Option(metavar="NAME", help="A variable other than the first.")]
-State = Annotated[int, typer.Option(help="Which state of a volume that changes in time; -1 is the last.")]
+State = Annotated[
+    int, typer.Option(metavar="N", help="Which state of a volume that changes in time; -1 is the last.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, as in tcp://10.0.0.1:8786.")
 ]
-Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; by default one a core.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Local processes; by default one a core.")
+]
 Inputs = Annotated[
     list[str] | None, typer.Option("--input", metavar="EP", help="A sensor's endpoint. Repeatable.")
 ]

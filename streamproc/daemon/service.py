@@ -17,6 +17,7 @@ from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.outlet import Outlet
 from streamproc.daemon.recorder import Recorder, recordings_folder
 from streamproc.daemon.recovery import Recovery
+from streamproc.daemon.sockets import check_endpoint
 from streamproc.daemon.solving import Solving
 from streamproc.daemon.systemd import notify
 from streamproc.daemon.web.server import serving
@@ -37,6 +38,8 @@ class Daemon:
     """
 
     def __init__(self, config: Config, once: bool = False) -> None:
+        for endpoint in (*config.daemon.inputs, config.daemon.publish):
+            check_endpoint(endpoint)
         self.config = config
         self.ready = asyncio.Event()
         self.endpoint = config.daemon.publish

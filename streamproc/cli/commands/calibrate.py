@@ -15,12 +15,14 @@ def calibrate(
         typer.Argument(help="Recordings, FITS files or folders whose labels say bias, dark or flat."),
     ] = None,
     dark: Annotated[
-        list[Path] | None, typer.Option(help="Darks or bias frames, whatever their labels.")
+        list[Path] | None, typer.Option(metavar="PATH", help="Darks or bias frames, whatever their labels.")
     ] = None,
-    flat: Annotated[list[Path] | None, typer.Option(help="Flats, whatever their labels.")] = None,
-    sensor: Annotated[str, typer.Option(help="Which sensor of a recording.")] = "",
+    flat: Annotated[
+        list[Path] | None, typer.Option(metavar="PATH", help="Flats, whatever their labels.")
+    ] = None,
+    sensor: Annotated[str, typer.Option(metavar="NAME", help="Which sensor of a recording.")] = "",
     config: Annotated[
-        str | None, typer.Option(help="A TOML file or preset, for the saturation level.")
+        str | None, typer.Option(metavar="CONFIG", help="A TOML file or preset, for the saturation level.")
     ] = None,
     overrides: Overrides = None,
 ) -> None:

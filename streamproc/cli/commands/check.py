@@ -15,7 +15,9 @@ def check(
         tuple[int, int] | None,
         typer.Option(metavar="ROWS COLS", help="A frame's active pixels, if not those of [calibration]."),
     ] = None,
-    bands: Annotated[int | None, typer.Option(min=1, help="Bands: 4 on a track, else 1.")] = None,
+    bands: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Bands: 4 on a track, else 1.")
+    ] = None,
     gpu: Annotated[
         bool, typer.Option("--gpu", help="Also compare the GPU's results with the CPU's.")
     ] = False,

@@ -10,13 +10,13 @@ from streamproc.cli.options import CONFIG_HELP, Overrides
 
 def demo(
     preset: Annotated[str, typer.Argument(help=CONFIG_HELP)] = "airglow",
-    frames: Annotated[int | None, typer.Option(min=1, help="Frames from each sensor.")] = None,
+    frames: Annotated[int | None, typer.Option(metavar="N", min=1, help="Frames from each sensor.")] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")] = Path("out"),
     viewer: Annotated[bool, typer.Option(help="Serve the live page.")] = True,
     browser: Annotated[
         bool | None, typer.Option(help="Open the page in a browser.", show_default="on a desktop")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Picks the scene and the noise.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the scene and the noise.")] = 0,
     overrides: Overrides = None,
 ) -> None:
     """Stream a simulated pass through the daemon, and score the result against the truth."""

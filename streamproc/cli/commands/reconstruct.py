@@ -9,16 +9,21 @@ from streamproc.cli.options import CONFIG_HELP, Overrides, Scheduler, progress_b
 
 
 def reconstruct(
-    sources: Annotated[list[Path], typer.Argument(help="Recordings, or folders of calibrated images.")],
+    sources: Annotated[
+        list[Path],
+        typer.Argument(help="Recordings, or COLMAP, NeRF, Middlebury, CSV or lightcurve data sets."),
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
     config: Annotated[
-        str | None, typer.Option(help=f"{CONFIG_HELP} Without one, a volume is proposed.")
+        str | None, typer.Option(metavar="CONFIG", help=f"{CONFIG_HELP} Without one, a volume is proposed.")
     ] = None,
     overrides: Overrides = None,
     scheduler: Scheduler = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="Local processes to share the sources.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Local processes to share the sources.")
+    ] = None,
 ) -> None:
-    """Run the daemon's pipeline on files, without sockets or drops."""
+    """Reconstruct volumes from recordings or from images with known cameras."""
     import logging
 
     from streamproc.cli.batch import Job, open_sources, run_elsewhere, run_here

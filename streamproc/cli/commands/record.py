@@ -12,7 +12,7 @@ def record(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the recordings.")],
     inputs: Inputs = None,
     once: Annotated[bool, typer.Option("--once", help="Exit after the first pass.")] = False,
-    config: Annotated[str | None, typer.Option(help=CONFIG_HELP)] = None,
+    config: Annotated[str | None, typer.Option(metavar="CONFIG", help=CONFIG_HELP)] = None,
     overrides: Overrides = None,
 ) -> None:
     """Record what sensors send, one MCAP file a pass, without solving."""

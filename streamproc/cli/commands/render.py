@@ -23,26 +23,35 @@ def render(
     mode: Annotated[
         Mode, typer.Option(case_sensitive=False, help="Maximum or integral along rays.")
     ] = Mode.mip,
-    threshold: Annotated[float | None, typer.Option(help="Voxels below this are left out.")] = None,
-    white: Annotated[float | None, typer.Option(help="The value that is shown as white.")] = None,
-    source: Annotated[
-        Path | None, typer.Option(help="Use the cameras of this data set or recording.")
+    threshold: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="Voxels below this are left out.")
     ] = None,
-    view: Annotated[list[int] | None, typer.Option(help="Only this camera of --source. Repeatable.")] = None,
+    white: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="The value that is shown as white.")
+    ] = None,
+    source: Annotated[
+        Path | None, typer.Option(metavar="SOURCE", help="Use the cameras of this data set or recording.")
+    ] = None,
+    view: Annotated[
+        list[int] | None, typer.Option(metavar="N", help="Only this camera of --source. Repeatable.")
+    ] = None,
     camera: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use the camera in this JSON file.")
     ] = None,
     turntable: Annotated[
         int | None, typer.Option(min=2, max=720, metavar="N", help="N views in a circle.")
     ] = None,
-    up: Annotated[str, typer.Option(help="The axis or vector that points up.")] = "z",
-    azimuth: Annotated[float, typer.Option(help="Degrees about the up axis.")] = 30.0,
-    elevation: Annotated[float, typer.Option(min=-90, max=90, help="Degrees above the horizon.")] = 15.0,
+    up: Annotated[str, typer.Option(metavar="AXIS", help="The axis or vector that points up.")] = "z",
+    azimuth: Annotated[float, typer.Option(metavar="DEGREES", help="Degrees about the up axis.")] = 30.0,
+    elevation: Annotated[
+        float, typer.Option(metavar="DEGREES", min=-90, max=90, help="Degrees above the horizon.")
+    ] = 15.0,
     fov: Annotated[
-        float, typer.Option(min=0, max=120, help="Field of view in degrees; 0 is parallel.")
+        float,
+        typer.Option(metavar="DEGREES", min=0, max=120, help="Field of view in degrees; 0 is parallel."),
     ] = 20.0,
-    zoom: Annotated[float, typer.Option(min=0.01, help="At 1 the whole box fits.")] = 1.0,
-    size: Annotated[int, typer.Option(min=1, max=4096, help="Pixels a side.")] = 512,
+    zoom: Annotated[float, typer.Option(metavar="FACTOR", min=0.01, help="At 1 the whole box fits.")] = 1.0,
+    size: Annotated[int, typer.Option(metavar="N", min=1, max=4096, help="Pixels a side.")] = 512,
     variable: VolumeName = None,
     state: State = -1,
 ) -> None:

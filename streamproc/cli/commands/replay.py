@@ -11,12 +11,14 @@ from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key,
 def replay(
     source: Annotated[Path, typer.Argument(help="A recording, a folder of recordings, or a data set.")],
     publish: Annotated[str, typer.Option(metavar="EP", help="The endpoint to send on.")] = SENSOR_ENDPOINT,
-    speed: Annotated[float, typer.Option(min=0, help="Times the recorded pace; 0 for no waiting.")] = 1.0,
+    speed: Annotated[
+        float, typer.Option(metavar="FACTOR", min=0, help="Times the recorded pace; 0 for no waiting.")
+    ] = 1.0,
     start: Annotated[
         str | None,
         typer.Option("--from", metavar="TIME", help="Seconds after the first message, or an ISO 8601 time."),
     ] = None,
-    config: Annotated[str | None, typer.Option(help=CONFIG_HELP)] = None,
+    config: Annotated[str | None, typer.Option(metavar="CONFIG", help=CONFIG_HELP)] = None,
     key: Key = None,
     daemon_key: DaemonKey = None,
     overrides: Overrides = None,

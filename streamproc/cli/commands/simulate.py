@@ -18,10 +18,13 @@ def simulate(
     ] = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="A new MCAP file to write.")] = None,
     frames: Annotated[
-        int | None, typer.Option(min=1, help="Frames from each sensor. An orbit that is sent is endless.")
+        int | None,
+        typer.Option(metavar="N", min=1, help="Frames from each sensor. An orbit that is sent is endless."),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Picks the scene and the noise.")] = 0,
-    speed: Annotated[float, typer.Option(min=0, help="Times the sensor's pace; 0 for no waiting.")] = 1.0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the scene and the noise.")] = 0,
+    speed: Annotated[
+        float, typer.Option(metavar="FACTOR", min=0, help="Times the sensor's pace; 0 for no waiting.")
+    ] = 1.0,
     key: Key = None,
     daemon_key: DaemonKey = None,
     overrides: Overrides = None,

@@ -15,12 +15,14 @@ def study(
             metavar="[NAME_OR_FILE]...", help="Studies, TOML files or folders. None lists the studies."
         ),
     ] = None,
-    size: Annotated[str, typer.Option(help="quick, full, or another size that the study defines.")] = "quick",
+    size: Annotated[
+        str, typer.Option(metavar="NAME", help="quick, full, or another size that the study defines.")
+    ] = "quick",
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")] = Path(
         "out/studies"
     ),
     seed: Annotated[
-        int | None, typer.Option(min=0, help="Picks the scenes, in place of the file's seed.")
+        int | None, typer.Option(metavar="N", min=0, help="Picks the scenes, in place of the file's seed.")
     ] = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Run again the trials that DIR already holds.")

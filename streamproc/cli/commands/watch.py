@@ -18,7 +18,9 @@ def watch(
         Path | None, typer.Option(metavar="DIR", help="Also save the lines, and arrays as netCDF.")
     ] = None,
     once: Annotated[bool, typer.Option("--once", help="Exit after the first summary.")] = False,
-    count: Annotated[int | None, typer.Option(min=1, help="Exit after this many messages.")] = None,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Exit after this many messages.")
+    ] = None,
     timeout: Annotated[
         float | None, typer.Option(min=0, metavar="SECONDS", help="Fail after so long without a message.")
     ] = None,
