@@ -11,6 +11,8 @@ from playwright.async_api import expect
 from streamproc.config.load import preset_names
 from support import SMALL_AIRGLOW, SMALL_TURNTABLE, read_summary, settings, started, streamproc
 
+pytestmark = pytest.mark.slow
+
 SMALLER = {"airglow": SMALL_AIRGLOW, "turntable": SMALL_TURNTABLE}
 
 
@@ -36,14 +38,12 @@ async def test_the_demo_opens_its_page_although_the_port_is_busy(page, tmp_path)
     assert f":{port}/" not in page.url
 
 
-@pytest.mark.slow
 @pytest.mark.asyncio(loop_scope="module")
 @pytest.mark.parametrize("preset", preset_names())
 async def test_every_preset_fills_the_page(page, tmp_path, preset):
     await watch_demo(page, tmp_path, preset, "--frames", 6, *settings("viewer.port=0"))
 
 
-@pytest.mark.slow
 def test_no_viewer_serves_nothing(tmp_path):
     done = streamproc(
         "demo", "turntable", "--no-viewer", "--frames", 2, "--out", tmp_path, *settings(*SMALL_TURNTABLE)
