@@ -95,4 +95,6 @@ def warm_up_emission(config: Config, backend: Backend) -> None:
         camera = Pinhole(K, np.roll(np.eye(3), turn, axis=0), np.array(position, float), (8, 8))
         emission.add(View(camera, image, image), image > 0, 1.0)
     assert emission.volume is not None
-    next(emission.solver.solve(emission.volume, emission.window))
+    if config.solves_whole_set:
+        # Many views from one line have kernels of their own.
+        next(emission.solver.solve(emission.volume, emission.window[:1] * 24))

@@ -59,6 +59,18 @@ class Backend(ABC):
     def shear_back(self, images: Sequence[Array], fans: Sequence[Fan], volume: Array, first_row: int) -> None:
         """Add the transpose of `shear` to `volume`."""
 
+    def shear_rescale(
+        self,
+        excess: Sequence[Array],
+        masks: Sequence[Array],
+        fans: Sequence[Fan],
+        volume: Array,
+        first_row: int,
+        relaxation: float,
+    ) -> bool:
+        """Two `shear_back` and a `scale_by_ratio` in one. False, with nothing done, if that gains nothing."""
+        return False
+
     @abstractmethod
     def shear_gram(self, fan: Fan, shape: tuple[int, int, int], first_row: int) -> Callable[[Array], Array]:
         """image → A·Aᵀ·image for one fan through a volume of this shape."""

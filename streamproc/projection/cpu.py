@@ -7,7 +7,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
-from streamproc.jit import in_parts, kernel, map_threads
+from streamproc.jit import in_parts, map_threads
 from streamproc.projection import gram_kernels, ray_kernels, shear_kernels, strip_kernels
 from streamproc.projection.backend import Backend
 from streamproc.projection.fan import Fan
@@ -62,15 +62,31 @@ class CpuBackend(Backend):
         slices = _slices(volume, fans[0].axis)
         if rail := self._rail_of(fans, slices.shape, first_row):
             rail.shear_back(images, slices)
-        for start in range(0, 0 if rail else len(fans), _VIEWS_PER_SWEEP):
-            sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
-            jobs = [(fan.warp, images[start + i], plane) for i, (fan, plane) in enumerate(sweep.planes)]
-            map_threads(lambda job: job[0].add_transposed(job[1], job[2]), jobs)
-            sweep.run(False, slices)
+        else:
+            for start in range(0, len(fans), _VIEWS_PER_SWEEP):
+                sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
+                sweep.spread(images[start : start + _VIEWS_PER_SWEEP])
+                sweep.run(False, slices)
         if fans[0].axis == 2:
             in_parts(
                 shear_kernels.add_swapped, slices.reshape(len(slices), -1), volume.reshape(-1, len(slices))
             )
+
+    def shear_rescale(
+        self,
+        excess: Sequence[Array],
+        masks: Sequence[Array],
+        fans: Sequence[Fan],
+        volume: Array,
+        first_row: int,
+        relaxation: float,
+    ) -> bool:
+        if len(fans) > 2 * _VIEWS_PER_SWEEP or any(fan.axis for fan in fans):
+            return False
+        sweep = _Sweep(fans, first_row, sets=2)
+        sweep.spread([*excess, *masks])
+        in_parts(shear_kernels.rescale, volume, *sweep.geometry, sweep.flat, np.float32(relaxation))
+        return True
 
     def shear_gram(self, fan: Fan, shape: tuple[int, int, int], first_row: int) -> Callable[[Array], Array]:
         rows, cols = (size for axis, size in enumerate(shape) if axis != fan.axis)
@@ -86,7 +102,7 @@ class CpuBackend(Backend):
 
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         flat = (each.reshape(-1) for each in (volume, excess, sensitivity))
-        in_parts(_scale_by_ratio, *flat, np.float32(relaxation))
+        in_parts(shear_kernels.scale_by_ratio, *flat, np.float32(relaxation))
 
     def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
         return strip_kernels.solve_strip(sight, prior, estimate, noise_offset)
@@ -105,25 +121,32 @@ class CpuBackend(Backend):
 
 
 class _Sweep:
-    """A few fans packed for the kernel, with a plane of zeros for each."""
+    """A few fans packed for the kernel, with a plane of zeros for each in each of `sets`."""
 
-    def __init__(self, fans: Sequence[Fan], first_row: int) -> None:
+    def __init__(self, fans: Sequence[Fan], first_row: int, sets: int = 1) -> None:
         sizes = np.array([fan.plane_shape for fan in fans])
         ends = np.cumsum(sizes.prod(axis=1))
         starts = ends - sizes.prod(axis=1)
-        self._views = np.column_stack([sizes, [fan.first_row - first_row for fan in fans], starts])
-        self._row_edges = _stacked([fan.row_edges for fan in fans])
-        self._col_edges = _stacked([fan.col_edges for fan in fans])
-        self._flat = np.zeros(ends[-1], np.float32)
+        views = np.column_stack([sizes, [fan.first_row - first_row for fan in fans], starts])
+        self.geometry = (
+            _stacked([fan.row_edges for fan in fans]),
+            _stacked([fan.col_edges for fan in fans]),
+            views,
+        )
+        self.flat = np.zeros((sets, ends[-1]), np.float32)
         self.planes = [
-            (fan, self._flat[start:end].reshape(fan.plane_shape))
+            (fan, flat[start:end].reshape(fan.plane_shape))
+            for flat in self.flat
             for fan, start, end in zip(fans, starts, ends, strict=True)
         ]
 
+    def spread(self, images: Sequence[Array]) -> None:
+        jobs = [(fan.warp, image, plane) for (fan, plane), image in zip(self.planes, images, strict=True)]
+        map_threads(lambda job: job[0].add_transposed(job[1], job[2]), jobs)
+
     def run(self, forward: bool, slices: Array) -> None:
         layout = (*slices.shape, *(stride // slices.itemsize for stride in slices.strides[:2]))
-        geometry = (self._row_edges, self._col_edges, self._views)
-        in_parts(shear_kernels.sweep, forward, slices.ravel("K"), layout, *geometry, self._flat)
+        in_parts(shear_kernels.sweep, forward, slices.ravel("K"), layout, *self.geometry, self.flat[0])
 
 
 def _slices(volume: Array, axis: int) -> Array:
@@ -142,13 +165,3 @@ def _stacked(edges: Sequence[Array]) -> Array:
 def _trace(forward: bool, volume: Array, first_row: int, rays: Rays, image: Array) -> None:
     geometry = (rays.first_row - first_row, rays.pixels, rays.knots, rays.lengths)
     in_parts(ray_kernels.trace, forward, volume, *geometry, image.reshape(-1))
-
-
-@kernel
-def _scale_by_ratio(
-    part: int, parts: int, volume: Array, excess: Array, sensitivity: Array, relaxation: float
-) -> None:
-    zero, one = np.float32(0), np.float32(1)
-    for i in range(np.uint64(len(volume) * part // parts), np.uint64(len(volume) * (part + 1) // parts)):
-        factor = max(one + relaxation * excess[i] / sensitivity[i], zero)
-        volume[i] *= factor if sensitivity[i] > zero else one

@@ -19,6 +19,18 @@ class FastProjector(ExactProjector):
             fan = track_fan(self.grid, camera, self.settings.oversampling or 1.0)
         return super().plan(camera) if fan is None else self.backend.keep_fan(fan)
 
+    def rescale(
+        self,
+        volume: Array,
+        excess: Sequence[Array],
+        masks: Sequence[Array],
+        plans: Sequence[Plan],
+        relaxation: float,
+    ) -> None:
+        all_fans, first_row = all(isinstance(plan, Fan) for plan in plans), self.grid.first_row
+        if not (all_fans and self.backend.shear_rescale(excess, masks, plans, volume, first_row, relaxation)):
+            super().rescale(volume, excess, masks, plans, relaxation)
+
     def gram(self, plan: Plan) -> Callable[[Array], Array]:
         if isinstance(plan, Fan):
             return self.backend.shear_gram(plan, self.grid.shape, self.grid.first_row)

@@ -61,6 +61,19 @@ class Projector(ABC):
         self._adjoint([self.backend.upload(image) for image in images], plans, out)
         return out
 
+    def rescale(
+        self,
+        volume: Array,
+        excess: Sequence[Array],
+        masks: Sequence[Array],
+        plans: Sequence[Plan],
+        relaxation: float,
+    ) -> None:
+        """volume *= 1 + relaxation · Aᵀ·excess / Aᵀ·masks"""
+        self.backend.scale_by_ratio(
+            volume, self.adjoint(excess, plans), self.adjoint(masks, plans), relaxation
+        )
+
     def gram(self, plan: Plan) -> Callable[[Array], Array]:
         """image → A·Aᵀ·image for one view, while the grid stays where it is."""
         scratch = self.zeros()

@@ -8,7 +8,7 @@ inputs, so it is a few unaligned loads times zero-padded weights.
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import kernel
+from streamproc.jit import inlined, kernel
 from streamproc.projection.simd import LANES, load, multiply_add, splat, store
 
 _ROWS = 4  # share each load of column weights
@@ -125,6 +125,14 @@ def _resample(
             store(target, out3 + x, multiply_add(one, sum3, load(target, out3 + x)))
 
 
+@inlined
+def _scratch(row_entries: int, col_entries: int) -> tuple[Array, Array, Array, Array, Array]:
+    most = max(row_entries, col_entries)
+    index, share = np.empty((4, most), np.int64), np.empty((2, most), np.float32)
+    blocks, weights = np.empty((most, 3), np.int64), np.empty(4 * (most + LANES) * LANES, np.float32)
+    return index, share, blocks, weights, np.zeros((_ROWS, most + 2 * _PAD), np.float32)
+
+
 @kernel
 def sweep(
     part: int,
@@ -143,10 +151,7 @@ def sweep(
     (rows, columns, row shift, offset) of a plane in the flat `planes`.
     """
     slices, rows, cols, slice_stride, row_stride = layout
-    most = max(rows + row_edges.shape[2], cols + col_edges.shape[2])
-    index, share = np.empty((4, most), np.int64), np.empty((2, most), np.float32)
-    blocks, weights = np.empty((most, 3), np.int64), np.empty(4 * (most + LANES) * LANES, np.float32)
-    lines = np.zeros((_ROWS, most + 2 * _PAD), np.float32)
+    index, share, blocks, weights, lines = _scratch(rows + row_edges.shape[2], cols + col_edges.shape[2])
     # Parts own slices going back. Going forward they own views, or rows of the planes if views are few.
     by_view = forward and len(views) % parts == 0
     for k in range(slices) if forward else range(part, slices, parts):
@@ -171,6 +176,56 @@ def sweep(
             source_layout = (source_at, source_stride, from_col[0], max(from_col[m - 1] + 1, LANES))
             row_table = (to_row, from_row, share[0])
             _resample(source, source_layout, target, target_layout, row_table, blocks[:count], weights, lines)
+
+
+@kernel
+def rescale(
+    part: int,
+    parts: int,
+    volume: Array,
+    row_edges: Array,
+    col_edges: Array,
+    views: Array,
+    planes: Array,
+    relaxation: float,
+) -> None:
+    """`scale_by_ratio` with Sᵀ·planes[0] and Sᵀ·planes[1], which are never held for more than one slice."""
+    slices, rows, cols = volume.shape
+    index, share, blocks, weights, lines = _scratch(rows + row_edges.shape[2], cols + col_edges.shape[2])
+    sums = np.empty((2, rows * cols), np.float32)
+    for k in range(part, slices, parts):
+        sums[:] = 0
+        for view in range(len(views)):
+            height, width, shift, plane_at = views[view, 0], views[view, 1], views[view, 2], views[view, 3]
+            n = overlaps(row_edges[view, k, : height + 1], shift, rows, index[0], index[1], share[0])
+            m = overlaps(col_edges[view, k, : width + 1], 0, cols, index[2], index[3], share[1])
+            if n == 0 or m == 0:
+                continue
+            count = _column_blocks(index[3, :m], index[2, :m], share[1], cols, blocks, weights)
+            layout = (plane_at, width, index[2, 0], max(index[2, m - 1] + 1, LANES))
+            table = (index[1, :n], index[0, :n], share[0])
+            for which in range(2):
+                _resample(
+                    planes[which],
+                    layout,
+                    sums[which],
+                    (0, cols, 0, rows),
+                    table,
+                    blocks[:count],
+                    weights,
+                    lines,
+                )
+        scale_by_ratio(0, 1, volume[k].reshape(-1), sums[0], sums[1], relaxation)
+
+
+@kernel
+def scale_by_ratio(
+    part: int, parts: int, volume: Array, excess: Array, sensitivity: Array, relaxation: float
+) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    for i in range(np.uint64(len(volume) * part // parts), np.uint64(len(volume) * (part + 1) // parts)):
+        factor = max(one + relaxation * excess[i] / sensitivity[i], zero)
+        volume[i] *= factor if sensitivity[i] > zero else one
 
 
 @kernel

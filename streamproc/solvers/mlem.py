@@ -26,7 +26,7 @@ class Mlem(Solver):
 
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
         relaxation = min(self.settings.relaxation or _STREAMING_RELAXATION, 1.0) if streaming else 1.0
-        self._update(volume, views, self.predict(volume, views), self._sensitivity(views), relaxation)
+        self._step(volume, views, self._excess(views, self.predict(volume, views)), relaxation)
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
         if self.settings.subsets > 1:
@@ -35,28 +35,30 @@ class Mlem(Solver):
         # With one subset the sensitivity never changes, and a cycle's fit is the next one's prediction.
         sensitivity, predicted = self._sensitivity(views), self.predict(volume, views)
         for _ in range(self.iterations):
-            self._update(volume, views, predicted, sensitivity, 1.0)
+            back = self.projector.adjoint(self._excess(views, predicted), [view.plan for view in views])
+            self._multiply(volume, back, sensitivity, 1.0)
             predicted = self.predict(volume, views)
             yield Fit.of((view.data, image, view.mask) for view, image in zip(views, predicted, strict=True))
 
     def _sensitivity(self, views: Sequence[Measurement]) -> Array:
         return self.projector.adjoint([view.mask for view in views], [view.plan for view in views])
 
-    def _update(
-        self,
-        volume: Array,
-        views: Sequence[Measurement],
-        predicted: Sequence[Array],
-        sensitivity: Array,
-        relaxation: float,
-    ) -> None:
-        xp = self.projector.backend.xp
-        excess = []
+    def _excess(self, views: Sequence[Measurement], predicted: Sequence[Array]) -> list[Array]:
+        """The ratio of data to prediction, less 1. This spoils `predicted`."""
+        xp, excess = self.projector.backend.xp, []
         for view, image in zip(views, predicted, strict=True):
-            residual = (view.data - image) * view.mask
-            excess.append(residual / xp.maximum(image + (_TINY - view.lowest), residual / _MAX_RATIO))
-        back = self.projector.adjoint(excess, [view.plan for view in views])
-        self._multiply(volume, back, sensitivity, relaxation)
+            residual = view.data - image
+            residual *= view.mask
+            image += _TINY - view.lowest
+            residual /= xp.maximum(image, residual * (1 / _MAX_RATIO))
+            excess.append(residual)
+        return excess
+
+    def _step(
+        self, volume: Array, views: Sequence[Measurement], excess: list[Array], relaxation: float
+    ) -> None:
+        masks, plans = [view.mask for view in views], [view.plan for view in views]
+        self.projector.rescale(volume, excess, masks, plans, relaxation)
 
     def _multiply(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         self.projector.backend.scale_by_ratio(volume, excess, sensitivity, relaxation)

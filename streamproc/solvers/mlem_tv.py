@@ -1,6 +1,9 @@
 """MLEM with a total-variation penalty."""
 
+from collections.abc import Sequence
+
 from streamproc.arrays import Array
+from streamproc.solvers.measurement import Measurement
 from streamproc.solvers.mlem import Mlem
 
 # Differences below this share of the mean voxel are penalised as squares, which keeps the gradient finite.
@@ -12,6 +15,12 @@ class MlemTv(Mlem):
 
     Its gradient divides where it is positive and adds where it is negative, so no voxel goes below zero.
     """
+
+    def _step(
+        self, volume: Array, views: Sequence[Measurement], excess: list[Array], relaxation: float
+    ) -> None:
+        back = self.projector.adjoint(excess, [view.plan for view in views])
+        self._multiply(volume, back, self._sensitivity(views), relaxation)
 
     def _multiply(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         xp, level = self.projector.backend.xp, float(volume.sum(dtype="float64")) / volume.size
