@@ -64,7 +64,7 @@ def test_hermione_replays_into_a_daemon_at_the_default_speed(data, tmp_path):
     sensor = free_endpoint()
     endpoints = ("--input", sensor, "--publish", free_endpoint())
     with started(
-        "run", "lightcurve", *endpoints, "--out", tmp_path, "--once", *settings("viewer.enabled=false")
+        "run", "lightcurve", *endpoints, "--out", tmp_path, "--once", *settings("viewer.port=0")
     ) as daemon:
         assert streamproc("replay", data / "asteroid", "--publish", sensor).returncode == 0
         assert daemon.wait(600) == 0
