@@ -83,6 +83,14 @@ def test_transmission_with_parallel_rays_gives_the_attenuation(tmp_path):
     assert float(abs(volume.emission).where(distance > 1.4 * RADIUS).mean()) < 0.05 * 1.5
 
 
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_flat_and_dark_levels_are_those_of_one_channel(tmp_path, mode):
+    table(tmp_path, CAMERAS[:1])
+    PIL.Image.new("L", (40, 30), 110).convert(mode).save(tmp_path / "0.png")
+    image = frames(tmp_path, "source.flat=210", "source.dark=10")[0].image
+    np.testing.assert_allclose(image, np.log(2), rtol=1e-6)
+
+
 def test_a_flat_that_is_missing_or_of_another_size(tmp_path):
     table(tmp_path, CAMERAS)
     with pytest.raises(InputError, match=r"the flat 'flat\.png' is neither"):

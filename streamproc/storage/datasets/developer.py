@@ -60,7 +60,7 @@ class Developer:
     def _level(self, role: str, given: float | str | Path, channel: str, shape: tuple[int, ...]) -> Array:
         if isinstance(given, str | Path):
             return self._values(self._companion(role, str(given), shape), channel)
-        return np.array(given, np.float32)
+        return np.array(given * _channels_summed(self._first, channel), np.float32)
 
     def _companion(self, role: str, name: str, shape: tuple[int, ...]) -> Path:
         if (path := self._finder.find(name)) is None:
@@ -73,10 +73,12 @@ class Developer:
 def _depth_factor(image: Image, reference: Image, channel: str) -> float:
     """What brings an image to the scale of another that was saved with other bits, or in colour."""
     own, wanted = (_FULL_SCALE.get(each.pixels.dtype.name) for each in (image, reference))
-    own_count, wanted_count = (
-        3 if channel == "sum" and each.pixels.ndim == 3 else 1 for each in (image, reference)
-    )
+    own_count, wanted_count = (_channels_summed(each, channel) for each in (image, reference))
     return (wanted / own if own and wanted else 1) * wanted_count / own_count
+
+
+def _channels_summed(image: Image, channel: str) -> int:
+    return 3 if channel == "sum" and image.pixels.ndim == 3 else 1
 
 
 def _with_alpha(values: Array, alpha: Array | None, meaning: str) -> Array:
