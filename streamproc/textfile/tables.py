@@ -18,7 +18,9 @@ _SEPARATORS = ",;\t| "
 _HEADER_WITHIN_ROWS = 100
 # Not #N/A or #DIV/0!, which are faults.
 _COMMENT_OR_TOTAL = re.compile(r"(?i)#(?!N/A|[A-Z/0]+[!?])|totals?:?$")
-_UNITS = {unit: unit for unit in (*TIME_UNITS, "m", "km", "cm", "mm", "ft", "au", "deg", "rad", "px")} | {
+_UNITS = {
+    unit: unit for unit in (*TIME_UNITS, "m", "km", "cm", "mm", "um", "ft", "au", "deg", "rad", "px")
+} | {
     spelling: unit
     for unit, spellings in {
         "s": "sec secs seconds",
@@ -27,6 +29,8 @@ _UNITS = {unit: unit for unit in (*TIME_UNITS, "m", "km", "cm", "mm", "ft", "au"
         "ns": "nanoseconds",
         "m": "metres meters",
         "km": "kilometres kilometers",
+        "mm": "millimetres millimeters",
+        "um": "μm microns micrometres micrometers",
         "ft": "feet",
         "deg": "° degrees",
         "rad": "radians",

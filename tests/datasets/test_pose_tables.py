@@ -37,12 +37,21 @@ def matrix(values, digits="123"):
             ["source.rotation=camera-to-world", "source.axes=opengl"],
         ),
         (lambda _, c: {"fx": None, "fy": ""}, ["source.defaults={fx = 70, fy = 72}"]),
+        (lambda _, c: NO_POSITION | named("cam_x_um cam_y(µm) Camera-Z[microns]", c.position * 1e6), []),
+        (lambda _, c: {"fx": None, "fy": None, "f_mm": 0.35, "fy (mm)": 0.36, "Pixel pitch (µm)": 5}, []),
+        (lambda _, c: {"cx": None, "cy": None} | named("principal_x principal_y", c.K[:2, 2]), []),
         (lambda _, c: {"fx": None, "fov": np.degrees(2 * np.arctan(20 / 70))}, []),
     ],
 )
 def test_ways_to_write_a_pose(tmp_path, columns, overrides):
     table(tmp_path, CAMERAS, columns)
     assert_same(frames(tmp_path, *overrides), CAMERAS)
+
+
+def test_a_focal_length_in_millimetres_needs_the_size_of_a_pixel(tmp_path):
+    table(tmp_path, CAMERAS, lambda *_: {"fx": None, "focal_length_mm": 50, "pixel_size": 5})
+    with pytest.raises(InputError, match=r"line 1: fx is in 'mm': .*pixel_size_um"):
+        opened(tmp_path)
 
 
 def test_a_rounded_matrix_is_repaired_and_a_mirror_refused(tmp_path):

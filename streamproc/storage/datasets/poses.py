@@ -18,7 +18,7 @@ from streamproc.storage.datasets.lenses import Lens
 from streamproc.storage.datasets.listing import Listing, Shot
 from streamproc.textfile import Row, Table, read_table
 
-_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "ft": 0.3048}
 _DEGREES = {"": 1.0, "deg": 1.0, "rad": 180 / np.pi}
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _PIXELS = {"": 1.0, "px": 1.0}
@@ -123,10 +123,18 @@ def _optional(table: Table, row: Row, column: str, factors: Mapping[str, float] 
     return _measure(table, row, column, factors) if row.cells.get(column) else None
 
 
+def _focal_px(table: Table, row: Row, column: str) -> float | None:
+    """A focal length that has a unit of length is counted in pixels of `pixel_size`."""
+    if not (row.cells.get(column) and (unit := table.units[column]) and unit in _METRES):
+        return _optional(table, row, column)
+    if not (table.units.get("pixel_size") and (size := _optional(table, row, "pixel_size", _METRES))):
+        raise table.error(f"{column} is in {unit!r}: give it in pixels, or add a column pixel_size_um")
+    return _measure(table, row, column, _METRES) / size
+
+
 def _lens(table: Table, row: Row) -> Lens:
-    fx, fy, cx, cy, width, height = (
-        _optional(table, row, n) for n in ("fx", "fy", "cx", "cy", "width", "height")
-    )
+    fx, fy = (_focal_px(table, row, name) for name in ("fx", "fy"))
+    cx, cy, width, height = (_optional(table, row, name) for name in ("cx", "cy", "width", "height"))
     model, field_deg = row.cells.get("model", "").upper(), _optional(table, row, "fov", _DEGREES)
     parallel = model in ("PARALLEL", "ORTHOGRAPHIC")
     if parallel and (size := _optional(table, row, "pixel_size", _METRES)):
