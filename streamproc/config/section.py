@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from streamproc.errors import InputError
 
+_LONGEST_CAUSE = 300
+
 
 class Section(BaseModel):
     """A TOML table. A key that it does not know is an error that names the nearest real one."""
@@ -39,6 +41,8 @@ def explain(error: ValidationError, prefix: str = "") -> str:
     problems = []
     for problem in error.errors(include_url=False, include_input=False)[:3]:
         where = ".".join(str(part)[:64] for part in (prefix, *problem["loc"]) if part != "")
-        cause = problem["msg"].removeprefix("Value error, ")[:300]
+        cause = problem["msg"].removeprefix("Value error, ").replace("a valid tuple", "a list, as in [1, 2]")
+        if len(cause) > _LONGEST_CAUSE:
+            cause = f"{cause[:_LONGEST_CAUSE].rsplit(' ', 1)[0]} …"
         problems.append(f"{where}: {cause}" if where else cause)
     return "; ".join(problems)

@@ -30,6 +30,8 @@ class StoredVolume:
 
 def read_volume(path: Path, name: str | None = None, state: int = -1) -> StoredVolume:
     """`path` is the file, its pass's folder, or a folder of one pass. `state` picks from a series in time."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
     if path.is_dir():
         found = list(path.glob("volume.nc")) or [
             each for each in path.glob("*/volume.nc") if "~" not in each.parent.name
@@ -49,12 +51,13 @@ def read_volume(path: Path, name: str | None = None, state: int = -1) -> StoredV
                 (stored[state] if stored.ndim == 4 else stored[:]).astype(np.float32), np.nan
             )
             dims, configuration = stored.dimensions[-3:], json.loads(getattr(file, "configuration", "{}"))
-            return StoredVolume(path, name, values, _grid(file, dims), dims == ("z", "y", "x"), configuration)
+            grid = _grid(file, dims, configuration.get("volume", {}))
+            return StoredVolume(path, name, values, grid, dims == ("z", "y", "x"), configuration)
     except OSError as error:
         raise InputError(f"cannot read {path} as netCDF: {error.strerror}") from error
 
 
-def _grid(file: netCDF4.Dataset, dims: tuple[str, ...]) -> BoxGrid:
+def _grid(file: netCDF4.Dataset, dims: tuple[str, ...], settings: dict[str, Any]) -> BoxGrid:
     known = file.variables
     axes = [
         np.asarray(known[d][:], float) if d in known else np.arange(len(file.dimensions[d])) for d in dims
@@ -62,8 +65,10 @@ def _grid(file: netCDF4.Dataset, dims: tuple[str, ...]) -> BoxGrid:
     steps = np.array([(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in axes[::-1]])
     if (steps < 0).any():
         raise InputError(f"{file.filepath()}: the coordinates must rise along every axis")
-    # A single layer does not show its thickness.
-    voxel = np.where(steps > 0, steps, steps.max() or 1)
+    # The coordinates of a single layer do not show its thickness, but a box that was cut by `shape` does.
+    by_shape = all(settings.get(key) for key in ("shape", "lower", "upper"))
+    thickness = np.subtract(settings["upper"], settings["lower"]) if by_shape else steps.max() or 1
+    voxel = np.where(steps > 0, steps, thickness)
     lower, (nz, ny, nx) = np.array([axis[0] for axis in axes[::-1]]) - voxel / 2, map(len, axes)
     unit = getattr(known.get(dims[-1]), "units", "1")
     return BoxGrid(lower, voxel, (nz, ny, nx), float(np.linalg.norm(voxel * (nx, ny, nz))), unit)

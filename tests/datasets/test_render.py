@@ -16,6 +16,7 @@ from streamproc.errors import InputError
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.viewpoint import cameras_around
 from streamproc.projection.rendering import maximum_intensity
+from streamproc.storage.volumes import read_volume
 from support import look_at, read_summary, run_pass
 
 GRID = BoxGrid(np.array([-1.0, -2, -1]), np.array([0.5, 0.8, 0.7]), (3, 5, 4), 5.0)
@@ -109,7 +110,8 @@ def test_exports_keep_values_and_geometry(ball, tmp_path):
         ("render {}/ball/0.png", "cannot read"),
         ("render {}/out --variable glow", "it has: emission"),
         ("render {0}/out --source {0}/ball --view 7", "has 7 views"),
-        ("render {}/out --view 1", "at most one"),
+        ("render {}/out --view 1", "needs --source"),
+        ("render {0}/out --turntable 3 --source {0}/ball", "at most one"),
         ("render {}/out --up north", "--up takes"),
         ("render {0}/out --size 8 --out {0}/ball/0.png/a.png", "cannot write"),
         ("export {0}/out --out {0}/v.stl", "must end in"),
@@ -129,3 +131,11 @@ def test_a_track_with_gaps_and_a_series_in_time(tmp_path):
     for state, column in ((0, 4), (-1, 20)):
         run("render", tmp_path, *options, "--state", state, "--out", tmp_path / "v.npy")
         np.testing.assert_allclose(np.load(tmp_path / "v.npy"), column, rtol=1e-5)
+
+
+def test_a_single_layer_keeps_its_thickness(ball, tmp_path):
+    box = ["volume.lower=[-1, -1, -0.1]", "volume.upper=[1, 1, 0.5]", "volume.shape=[8, 10, 1]"]
+    config = load_config(None, [*box, "solver.method=kaczmarz", "solver.projector=exact"])
+    run_pass(config, opened(ball / "ball"), tmp_path, rolling=False)
+    grid = read_volume(tmp_path).grid
+    np.testing.assert_allclose([grid.lower, grid.voxel], [[-1, -1, -0.1], [0.25, 0.2, 0.6]], atol=1e-6)

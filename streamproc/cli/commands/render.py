@@ -70,8 +70,10 @@ def render(
 
     configure_logging(logging.WARNING)
     black = (threshold or 0.0) if mode == Mode.mip else 0.0
-    if sum(each is not None for each in (source, camera, turntable)) > 1 or (view and not source):
-        raise InputError("give at most one of --source (with any --view), --camera and --turntable")
+    if sum(each is not None for each in (source, camera, turntable)) > 1:
+        raise InputError("give at most one of --source, --camera and --turntable")
+    if view and not source:
+        raise InputError("--view needs --source, the data set or recording that has the camera")
     if not np.isfinite([threshold or 0, white or 0, azimuth, elevation, fov, zoom]).all():
         raise InputError("the numbers given must be finite")
     if white is not None and white <= black:

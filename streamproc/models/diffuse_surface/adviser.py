@@ -44,7 +44,7 @@ class Rig:
 
 def blind_centre_warning(rig: Rig, nearest_offset: float) -> str:
     return (
-        f"the centre goes unobserved: no path comes within {nearest_offset:.2g} of the object's radius; "
+        f"the centre goes unobserved: the nearest path passes {nearest_offset:.2g} radii from it; "
         f"the light angle is {abs(rig.light_angle_deg):.3g}° and should stay at least 5° below "
         f"{rig.best_light_angle_deg:.3g}°"
     )
