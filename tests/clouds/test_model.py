@@ -124,6 +124,42 @@ def test_clear_sky_gives_no_cloud():
     assert model.findings["support_cells"] == 0 and not model.volume().data.any()
 
 
+def test_frames_in_other_units_are_refused_until_the_irradiance_is_given():
+    model, views = model_and_views(steps=1)
+    bright = replace(views[0], radiance=1500 * views[0].radiance, weight=views[0].weight / 1500**2)
+    with pytest.raises(InputError, match="solar_irradiance"):
+        model.add(bright, 1.0)
+    model, _ = model_and_views("model.solar_irradiance=1500", steps=0)
+    model.add(bright, 1.0)
+    assert model.estimate.scene.albedo == pytest.approx(0.05, abs=0.01)
+
+
+def test_views_that_miss_the_box_or_are_left_out_change_nothing():
+    known = ["model.wind=[4, -3]", "model.surface_albedo=0.05", "model.smoothness=0"]
+    plain, views = model_and_views(*known, steps=1)
+    model, _ = model_and_views(*known, "model.leave_out={spare=[0]}", steps=0)
+    elsewhere = replace(views[1].camera, position=views[1].camera.position + np.array([0, 5e3, 0]))
+    extra = [
+        replace(views[0], sensor="spare", radiance=3 * views[0].radiance),
+        replace(views[1], camera=elsewhere),
+    ]
+    for each, seen in ((plain, views), (model, [extra[0], *views, extra[1]])):
+        for view in seen:
+            each.add(view, 1.0)
+        each.finish(lambda _: None)
+    assert plain.volume().data.max() > 10
+    np.testing.assert_allclose(model.volume().data, plain.volume().data, atol=0.1)
+
+
+def test_a_cloud_that_forms_late_in_the_window_is_not_carved_away():
+    model, views = model_and_views("model.wind=[0, 0]", steps=1)
+    for view in views:
+        clear = np.full_like(view.radiance, np.median(view.radiance))
+        model.add(replace(view, radiance=clear, time_ns=-200 * 10**9), 1.0)
+        model.add(view, 1.0)
+    assert model.estimate.scene.domain.cells > 100
+
+
 def test_periodic_sides_recover_an_overcast_layer():
     options = ['model.sides="periodic"', "model.surface_albedo=0.05", "volume.shape=[1, 1, 12]"]
     model, views = model_and_views(*options, "model.smoothness=100", steps=1)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 import numpy as np
+import structlog
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
@@ -19,6 +20,8 @@ from streamproc.models.scattering.world import World
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
+
+log = structlog.get_logger()
 
 _ITERATIONS = 20
 _STATES_PER_UPDATE = 2
@@ -75,6 +78,10 @@ class Scattering(Model):
 
         if self.config.solves_whole_set:
             estimate.solve(self.settings.static_iterations, self._iterations, report)
+        if not estimate.scene.domain.cells:
+            log.warning(
+                "no cloud in the box", perhaps="the box, model.solar_irradiance or cloud_contrast is wrong"
+            )
         self.findings = figures.findings(estimate)
 
     def predict(self, view: View) -> Array:

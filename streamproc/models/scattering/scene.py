@@ -12,21 +12,27 @@ from streamproc.models.scattering.sighting import Sighting
 from streamproc.models.scattering.wind import Drift
 from streamproc.models.scattering.world import World
 
+# A cumulus keeps its outline for about a minute.
+_CARVING_REACH_S = 65.0
+
 
 class Scene:
     def __init__(self, world: World, sightings: Sequence[Sighting], drift: Drift) -> None:
         self.world, self.drift = world, drift
         albedos = [each.albedo for each in sightings if each.albedo is not None]
         self.albedo = float(np.median(albedos)) if albedos else world.settings.surface_albedo or 0.0
-        if world.periodic:
-            support = np.ones(world.grid.shape, bool)
-        else:
-            # The cloud changes, so a cell stays even though a few views saw through it.
-            vetoes = int(world.settings.carving_tolerance * len(sightings))
-            support = carve(
-                world.grid, [(drift.registered(each), each.outline) for each in sightings], vetoes
-            )
-        self.domain = world.domain(support & bool(sightings))
+        self.domain = world.domain(self._support(sightings))
+
+    def _support(self, sightings: Sequence[Sighting]) -> Array:
+        """The cloud changes, so a cell stays if, around any one time, only a few views saw through it."""
+        grid, support = self.world.grid, np.zeros(self.world.grid.shape, bool)
+        if self.world.periodic:
+            return ~support if sightings else support
+        vetoes = np.array([~carve(grid, [(self.drift.registered(each), each.outline)]) for each in sightings])
+        times_s = np.array([each.time_s for each in sightings])
+        for near in np.unique(np.abs(times_s - times_s[:, None]) <= _CARVING_REACH_S, axis=0):
+            support |= vetoes[near].sum(axis=0) <= self.world.settings.carving_tolerance * near.sum()
+        return support
 
     def lighting(self, sun: Array, previous: Lighting | None = None) -> Lighting:
         world = self.world

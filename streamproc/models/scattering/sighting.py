@@ -14,6 +14,7 @@ from streamproc.geometry.camera import Camera
 from streamproc.models.scattering.world import World
 
 _MAX_SUN_ZENITH_DEG = 85
+_MAX_REFLECTIVITY = 5
 _NOISE_SIGMAS = 3
 _TEXTURE_QUARTILES = 7
 _ALBEDO_PIXELS = 512
@@ -50,6 +51,11 @@ class Sighting:
             raise InputError("the camera is under the ground or has no rays: z must be the altitude")
         scale = np.pi / (settings.solar_irradiance * sun[2])
         reflectivity = np.where(valid, view.radiance * scale, 0)
+        if (typical := np.median(reflectivity[valid])) > _MAX_REFLECTIVITY:
+            raise InputError(
+                f"the image is {typical:.3g} times as bright as a white surface: "
+                "set model.solar_irradiance in the unit of the frames' radiance"
+            )
 
         def clear_sky(albedo: float, pixels: Array) -> Array:
             backdrop = world.backdrop(world.sky(sun, albedo), origins[pixels], directions[pixels])
