@@ -10,7 +10,7 @@ from streamproc.droplets import SCATTERING_ANGLES_RAD, Atmosphere
 
 @pytest.mark.parametrize("experiment", [1, 2, 4])
 def test_step_cloud_matches_the_i3rc_consensus(data, experiment):
-    errors = step_cloud_errors(data, experiment, streams=16)
+    errors = step_cloud_errors(data, experiment, streams=8)
     assert {"R", "Iu"} <= set(errors)
     for name, (mean, columns) in errors.items():
         assert abs(mean) < 0.02, name
