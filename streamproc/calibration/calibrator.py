@@ -19,6 +19,8 @@ from streamproc.wire.inbound import Frame
 
 log = structlog.get_logger()
 
+NO_MASTERS = "raw frames without calibration"
+
 # Squares of larger values overflow single precision.
 _LARGEST_RADIANCE = 1e18
 
@@ -80,9 +82,9 @@ class Calibrator:
             settings, first = self._settings[sensor], sensor not in self._detectors
             masters = self._masters[settings.file]
             self._detectors[sensor] = Detector(settings, masters, shape)
-            if first and not settings.uniform and (missing := masters.missing()):
+            if first and (missing := masters.missing()):
                 log.warning(
-                    "raw frames without calibration",
+                    NO_MASTERS,
                     sensor=sensor or "any",
                     missing=missing,
                     fix="make a file with `streamproc calibrate` and set calibration.file",

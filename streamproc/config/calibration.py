@@ -37,7 +37,6 @@ class DetectorConfig(Section):
     radiance_per_e_s: PositiveFloat = 1.0
     boresight_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
     file: Path | None = None
-    uniform: bool = False
 
 
 class CalibrationConfig(DetectorConfig):

@@ -4,6 +4,7 @@ import logging
 import re
 import sys
 import time
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass
 from threading import Lock
@@ -61,7 +62,14 @@ class _StandardError:
     debug = warning = error = critical = exception = info
 
 
-def configure_logging(level: int = logging.INFO) -> None:
+def configure_logging(level: int = logging.INFO, muted: Container[str] = ()) -> None:
+    """Events that are named in `muted` are left out."""
+
+    def mute(_: object, __: str, entry: EventDict) -> EventDict:
+        if entry["event"] in muted:
+            raise structlog.DropEvent
+        return entry
+
     terminal = sys.stderr.isatty()
     renderer = (
         structlog.dev.ConsoleRenderer(repr_native_str=True)
@@ -70,6 +78,7 @@ def configure_logging(level: int = logging.INFO) -> None:
     )
     structlog.configure(
         processors=[
+            mute,
             RateLimit(),
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso"),

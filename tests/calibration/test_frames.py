@@ -118,14 +118,6 @@ def test_missing_calibration_is_said_once():
     assert [each["event"] for each in logs] == ["raw frames without calibration"]
 
 
-def test_a_uniform_detector_needs_no_master_frames():
-    calibrate = calibrator(uniform=True, sensors={"b": {"uniform": False}})
-    with capture_logs() as logs:
-        for sensor in "ab":
-            calibrate(frame(np.ones(SHAPE), sensor=sensor))
-    assert [each["sensor"] for each in logs] == ["b"]
-
-
 def test_mismatched_calibration_names_the_cause(tmp_path):
     masters = Masters(np.zeros(SHAPE), with_reset=True)
     with pytest.raises(InputError, match="made with reset reads, but the frame has none"):

@@ -253,6 +253,14 @@ def test_the_shortest_passes_can_be_scored_and_drawn(cylinder, frames, tmp_path)
     assert score is None if frames == 1 else score > 0.5
 
 
+def test_only_the_demo_keeps_quiet_about_master_frames(tmp_path):
+    demo = streamproc("demo", "diffuse-surface", "--no-viewer", "--frames", 1, "--out", tmp_path)
+    assert demo.returncode == 0 and "without calibration" not in demo.stderr
+    streamproc("simulate", "diffuse-surface", "--frames", 1, "--record", tmp_path / "a.mcap")
+    batch = streamproc("reconstruct", tmp_path / "a.mcap", "--config", "diffuse-surface", "--out", tmp_path)
+    assert "without calibration" in batch.stderr
+
+
 @pytest.mark.slow
 def test_the_demo_recovers_a_triangular_prism(tmp_path):
     scene = settings("simulator.shape=triangle", "simulator.light_angle_deg=30")

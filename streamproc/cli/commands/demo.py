@@ -23,6 +23,7 @@ def demo(
     import asyncio
     import logging
 
+    from streamproc.calibration.calibrator import NO_MASTERS
     from streamproc.cli.demo_run import has_desktop, stream_pass
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
@@ -30,7 +31,8 @@ def demo(
     from streamproc.storage.products import write_summary
     from streamproc_sim.scenario import open_scenario
 
-    configure_logging(logging.WARNING)
+    # A simulated detector comes without master frames, and there is nothing for the user to do about it.
+    configure_logging(logging.WARNING, muted=[NO_MASTERS])
     config = load_config(preset, [*(overrides or ()), *([] if viewer else ["viewer.enabled=false"])])
     scenario = open_scenario(config, seed)
     browser = has_desktop() if browser is None else browser
