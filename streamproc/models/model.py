@@ -25,6 +25,14 @@ class Bookmark(NamedTuple):
     views: int
 
 
+class Footprint(NamedTuple):
+    """Roughly what a model holds, for `streamproc check`. The defaults are a linear solver's."""
+
+    volumes_per_band: float = 1
+    scratch_volumes: float = 3
+    bytes_per_window_pixel: float = 16
+
+
 class Model(ABC):
     """The estimate of one pass. A new one is made for each pass, and only one thread calls it.
 
@@ -36,6 +44,7 @@ class Model(ABC):
     Settings: ClassVar[type[Section]] = Section
     runs_on_gpu: ClassVar[bool] = False
     moves_steadily: ClassVar[bool] = False
+    footprint: ClassVar[Footprint] = Footprint()
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         self.config = config

@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamproc.calibration.view import View
+from streamproc.models.model import Footprint
 from streamproc.models.swath import BandMap
 from streamproc.models.tracked import TrackedModel
 from streamproc.projection.rectify import Patch
@@ -11,6 +12,8 @@ from streamproc.wire.gridded import Gridded
 
 
 class ShiftAndAdd(TrackedModel):
+    footprint = Footprint(volumes_per_band=0, scratch_volumes=2, bytes_per_window_pixel=0)
+
     @property
     def layer_km(self) -> float:
         return self.config.volume.reference_km

@@ -5,12 +5,9 @@ import math
 from streamproc.config.limits import BYTES_PER_VOXEL
 from streamproc.config.root import Config
 from streamproc.config.volume import VolumeConfig
+from streamproc.models.registry import model_class
 
 _PROGRAM_MB = 300.0
-# A solver's back projection and sensitivity, and the copy that is published or moved.
-_SCRATCH_VOLUMES = 3
-# Data, mask and the view's warp.
-_BYTES_PER_WINDOW_PIXEL = 16
 _TRACK_COLS_PER_PIXEL = 1.2
 _TRACK_ROWS_PER_PIXEL = 2.8
 
@@ -25,14 +22,14 @@ def box_voxels(volume: VolumeConfig) -> float:
 
 
 def estimate_mb(config: Config, image: tuple[int, int], bands: int) -> dict[str, float]:
-    """The parts of the daemon's memory in one pass. It assumes a full volume for each band, and on a
+    """The parts of the daemon's memory in one pass. It assumes a full window, and on a
     track a camera that looks straight down with cells the size of its pixels."""
-    pixels = math.prod(image)
+    pixels, model = math.prod(image), model_class(config).footprint
     voxels = box_voxels(config.volume)
     if config.volume.kind == "track":
         voxels = config.volume.layers * _TRACK_COLS_PER_PIXEL * _TRACK_ROWS_PER_PIXEL * pixels
     return {
         "program": _PROGRAM_MB,
-        "volumes": voxels * BYTES_PER_VOXEL * (bands + _SCRATCH_VOLUMES) / 1e6,
-        "window": config.window.views * bands * pixels * _BYTES_PER_WINDOW_PIXEL / 1e6,
+        "volumes": voxels * BYTES_PER_VOXEL * (bands * model.volumes_per_band + model.scratch_volumes) / 1e6,
+        "window": config.window.views * bands * pixels * model.bytes_per_window_pixel / 1e6,
     }

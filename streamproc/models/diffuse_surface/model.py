@@ -17,7 +17,7 @@ from streamproc.models.diffuse_surface.layer import Layer
 from streamproc.models.diffuse_surface.products import slice_product, volume_product
 from streamproc.models.diffuse_surface.settings import DiffuseSurfaceSettings
 from streamproc.models.diffuse_surface.shots import Light, Shot
-from streamproc.models.model import Model, Progress
+from streamproc.models.model import Footprint, Model, Progress
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
@@ -31,6 +31,7 @@ _ITERATIONS_PER_CYCLE = 25
 
 class DiffuseSurface(Model):
     Settings = DiffuseSurfaceSettings
+    footprint = Footprint(bytes_per_window_pixel=0)
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)

@@ -15,7 +15,7 @@ from streamproc.models.layers.learning import Filter, altitude_step_km, lamberti
 from streamproc.models.layers.levels import first_levels, learnt_levels
 from streamproc.models.layers.placing import Placing
 from streamproc.models.layers.window import Atmosphere
-from streamproc.models.model import Progress
+from streamproc.models.model import Footprint, Progress
 from streamproc.models.swath import BandMap
 from streamproc.models.tracked import TrackedModel
 from streamproc.projection.backend import Backend
@@ -34,6 +34,7 @@ _SETTLED_LAW = 0.02
 
 class Layers(TrackedModel):
     runs_on_gpu = True
+    footprint = Footprint(volumes_per_band=0, scratch_volumes=2, bytes_per_window_pixel=6)
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)

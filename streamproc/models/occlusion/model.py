@@ -10,7 +10,7 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.geometry.box import BoxGrid
 from streamproc.models.bands import band_of, in_order
-from streamproc.models.model import Model, Progress
+from streamproc.models.model import Footprint, Model, Progress
 from streamproc.models.occlusion.estimate import Estimate, Joint
 from streamproc.models.occlusion.known import KnownTransmission, read_transmission
 from streamproc.models.occlusion.products import middle_plane, volume_of
@@ -30,6 +30,7 @@ _IDLE_STEPS = 50
 
 class Occlusion(Model):
     Settings = OcclusionSettings
+    footprint = Footprint(volumes_per_band=2, scratch_volumes=13, bytes_per_window_pixel=40)
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
