@@ -46,7 +46,7 @@ class WaveWatch:
         found = [each for result in results if isinstance(result, Swath) for each in self._add(result)]
         waiting = self._slice
         self._slice = next((result for result in results if isinstance(result, Slice)), waiting)
-        # A frame that has just paid for a slice is spared the search, unless every frame does.
+        # A slice is searched on a later frame than the one that paid for making it.
         if waiting and not found and step >= self._last_step + self._settings.every:
             self._last_step, self._slice = step, None
             found = self._search(Rows.of(waiting), final=False)

@@ -39,6 +39,8 @@ def draw(rows: Sequence[Row], plot: Plot, title: str, folder: Path) -> None:
             for axes, (name, group) in zip(row_of_axes, groups.items(), strict=True):
                 _lines(axes, group, x, y, [label for label in varying if label not in (x, panel)], plot.log)
                 axes.set_title(name, fontsize="medium")
+            if set(varying) - {x, panel}:
+                figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
             figure.suptitle(title)
             figure.savefig(folder / f"{re.sub(r'[^A-Za-z0-9_]+', '-', y)}.png", dpi=100)
 
@@ -72,12 +74,11 @@ def _lines(
         if name in log and (numeric or name == y):
             set_scale("log")
             axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
+            if np.ptp(np.log10(axis.get_view_interval())) < 3:
+                axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
     if not numeric:
         axes.tick_params("x", labelrotation=20)
     axes.grid(alpha=0.3)
-    if others:
-        axes.legend(fontsize="small")
 
 
 def draw_detectability(

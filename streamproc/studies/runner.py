@@ -40,10 +40,12 @@ class Runner:
         workers: int | None = None,
         fresh: bool = False,
     ) -> None:
-        """`fresh` runs even those trials that have a result."""
+        """`fresh` first discards the results that these sweeps have."""
         studies = [point.study for sweep in sweeps for point in sweep.points]
         wanted = {self._path(study, t): (type(study), t) for study in studies for t in study.trials()}
-        due = [path for path in wanted if fresh or _load(path) is None]
+        for path in wanted if fresh else ():
+            path.unlink(missing_ok=True)
+        due = [path for path in wanted if _load(path) is None]
         due.sort(key=lambda path: wanted[path][1].seed)
         done = len(wanted) - len(due)
         progress(done, len(wanted))

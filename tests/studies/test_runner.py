@@ -72,6 +72,9 @@ def test_it_resumes_and_repairs(study, tmp_path, monkeypatch):
     assert run(study, tmp_path / "a", "full")[0] == 8
     assert run(study, tmp_path / "a", overrides=["solver.subsets=2"])[0] == 12
     assert run(study, tmp_path / "a", seed=1)[1] != rows
+    with pytest.raises(KeyboardInterrupt):
+        Runner(tmp_path / "a").run([load_sweep(study)], interrupt, workers=1, fresh=True)
+    assert run(study, tmp_path / "a") == (7, rows)
 
 
 def test_overrides_pin_or_replace_an_axis(study):
