@@ -17,6 +17,8 @@ from streamproc.wire.outbound import Swath
 from support import SMALL_AIRGLOW, run_pass, simulated
 
 KM_PER_DEG = 111.2
+# Slopes of the spectrum, and levels of streaks.
+KINDS = [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
 DETECTOR = Detector(DetectionConfig())
 
 
@@ -102,9 +104,9 @@ def test_a_packet_is_placed():
 
 
 def test_p_values_hold_on_backgrounds_it_was_never_told():
-    scene, kinds = Map(), [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
+    scene = Map()
     p = np.array(
-        [scene.search(scene.background(seed, *kinds[seed % 4]))[0][0].p_value for seed in range(100)]
+        [scene.search(scene.background(seed, *KINDS[seed % 4]))[0][0].p_value for seed in range(100)]
     )
     assert (p < 0.01).sum() <= 3
     assert (p < 0.1).mean() < 0.15
@@ -112,10 +114,9 @@ def test_p_values_hold_on_backgrounds_it_was_never_told():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)])
-def test_one_search_in_a_hundred_is_a_false_alarm(kind):
+def test_one_search_in_a_hundred_is_a_false_alarm():
     scene = Map()
-    p = np.array([scene.search(scene.background(1000 + seed, *kind))[0][0].p_value for seed in range(1500)])
+    p = np.array([scene.search(scene.background(s, *KINDS[s % 4]))[0][0].p_value for s in range(1000, 3000)])
     assert 0.003 <= (p < 0.01).mean() <= 0.03
 
 

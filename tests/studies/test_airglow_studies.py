@@ -55,6 +55,17 @@ def test_the_true_layer_gives_the_wave_s_amplitude_back():
         assert abs(row["bias_k"].value) < 0.06 * row["amplitude_k"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mlem", "layers"])
+def test_the_change_that_a_wave_makes_scales_with_its_amplitude(method):
+    study = point("pointing", f"solver.method={method}", "options.amplitudes_k=[0.5, 2, 10]", size="full")
+    study.options = study.options.model_copy(update={"binning": 4, "thinning": 4})
+    none, *waves = (study.run(trial)["image"] for trial in study.trials()[303::250])
+    changes = [(image - none) / k for image, k in zip(waves, (0.5, 2, 10), strict=True)]
+    for other in changes[::2]:
+        assert np.linalg.norm(other - changes[1]) < 0.1 * np.linalg.norm(changes[1])
+
+
 def test_chords_by_hand():
     origin, directions = np.array([0.0, 0, -4]), np.array([[0, 0, 1], [0.6, 0, 0.8], [0.28, 0, 0.96]])
     assert chords_of_box(origin, directions, 1.0) == pytest.approx([2, 0, 1 / 0.28 - 3 / 0.96])
@@ -91,5 +102,5 @@ def test_a_study_trains_a_background_that_detection_loads(tmp_path):
 
 @pytest.mark.slow
 def test_a_two_percent_wave_is_found_under_clouds(tmp_path):
-    final = rows_of("live-waves", tmp_path, "options.wavelength_km=100")[2]
+    final = rows_of("live-waves", tmp_path, "options.wavelength_km=100", "options.repeats=10")[2]
     assert final["found"].value >= 0.85
