@@ -114,10 +114,11 @@ def test_p_values_hold_on_backgrounds_it_was_never_told():
 
 
 @pytest.mark.slow
-def test_one_search_in_a_hundred_is_a_false_alarm():
+def test_p_values_are_not_too_small_on_gaussian_backgrounds():
     scene = Map()
     p = np.array([scene.search(scene.background(s, *KINDS[s % 4]))[0][0].p_value for s in range(1000, 3000)])
-    assert 0.003 <= (p < 0.01).mean() <= 0.03
+    assert (p < 0.01).mean() <= 0.015
+    assert 0.01 <= (p < 0.1).mean() <= 0.12
 
 
 def test_the_smallest_amplitude_is_found_about_half_the_time():
