@@ -1,6 +1,7 @@
 """The `streamproc` command. Commands import what they need when they run, so that `--help` is instant."""
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -39,6 +40,8 @@ def _streamproc(
 def main() -> None:
     # BLAS gets only small products here, and its idle threads would spin against the kernels' own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has ° or a user's letters
     try:
         app(prog_name="streamproc")
     except InputError as error:

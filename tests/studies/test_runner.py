@@ -181,3 +181,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(study, tmp_path, env
         runner.run([sweep], kill_midway, address)
         assert doomed.wait(60) != 0
     assert runner.report(sweep) == run(study, tmp_path / "local")[1]
+
+
+def test_the_list_of_studies_prints_on_an_ascii_terminal(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    result = streamproc("study")
+    assert (result.returncode, "fields of view of 50\\xb0" in result.stdout) == (0, True)
