@@ -64,16 +64,19 @@ class Closed:
         newest_ns = max((each.newest_ns for each in sensors.values()), default=0)
         return cls({name: each.expected for name, each in sensors.items()}, newest_ns, timed_out)
 
-    def reopen(self, frame: Frame) -> dict[str, Sequence]:
-        """The sequences that the pass starts again with. Raises `InputError` if the frame is just late."""
+    def reopen(self, frame: Frame, idle: bool) -> dict[str, Sequence]:
+        """The sequences that the pass starts again with. Raises `InputError` if the frame is just late.
+
+        A frame 0 that reaches an `idle` daemon is no straggler, whatever its time: a replay has begun again.
+        """
         reused = frame.seq < self.next_seq.get(frame.sensor, 0)
         if self.timed_out and not reused:
             return {name: Sequence.continuing(seq, self.newest_ns) for name, seq in self.next_seq.items()}
-        if reused and frame.time_ns > self.newest_ns:
+        if reused and (frame.time_ns > self.newest_ns or (idle and frame.seq == 0)):
             self.reused_frames += 1
             if frame.seq == 0 or self.reused_frames >= _FRAMES_TO_REOPEN:
                 return {}
-        raise InputError(f"pass {frame.pass_id} has closed")
+        raise InputError(f"pass {frame.pass_id} has closed; give a new pass a new pass_id")
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,9 +48,10 @@ class Ledger:
     def arrive(self, frame: Frame, now_ns: int = 0) -> Ticket:
         """Count a frame as queued; or as rejected, raising `InputError` with the cause."""
         with self._lock:
+            after_silence = now_ns - self._books.last_ns > self._timing.straggler_wait_s * 1e9
             now_ns, account = self._advance(now_ns), None
             try:
-                account = self._taking(frame.pass_id) or self._open(frame, now_ns)
+                account = self._taking(frame.pass_id) or self._open(frame, now_ns, after_silence)
                 restarted = account.take(frame, now_ns, self._limits)
             except InputError:
                 account.count("rejected") if account else self._past.update(rejected=1)
@@ -149,9 +150,9 @@ class Ledger:
     def _taking(self, pass_id: str) -> Account | None:
         return next((account for account in self._unsealed() if account.pass_id == pass_id), None)
 
-    def _open(self, frame: Frame, now_ns: int) -> Account:
-        books = self._books
-        sensors = books.closed[frame.pass_id].reopen(frame) if frame.pass_id in books.closed else {}
+    def _open(self, frame: Frame, now_ns: int, after_silence: bool) -> Account:
+        books, earlier = self._books, self._books.closed.get(frame.pass_id)
+        sensors = earlier.reopen(frame, idle=after_silence and not self._unsealed()) if earlier else {}
         if len(books.accounts) >= self._limits.open_passes + _MAX_UNWRITTEN_PASSES:
             raise InputError(f"{len(books.accounts)} passes are still waiting for the solver")
         if len(unsealed := self._unsealed()) >= self._limits.open_passes:
@@ -169,7 +170,9 @@ class Ledger:
         return account
 
     def _seal_if_over(self, account: Account) -> None:
-        if account.ended and all(sequence.is_over for sequence in account.sensors.values()):
+        """With fewer sensors than inputs, one that has yet to be heard gets the time of a straggler."""
+        all_heard = len(account.sensors) >= len(set(self._timing.inputs))
+        if account.ended and all_heard and all(sequence.is_over for sequence in account.sensors.values()):
             self._seal(account)
 
     def _seal_superseded(self, now_ns: int) -> None:

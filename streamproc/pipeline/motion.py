@@ -11,6 +11,8 @@ from streamproc.wire.inbound import Frame
 _STEPS_TO_TRUST = 2
 # Allowed misses: a share of the way travelled, which covers an orbit's bend, and some ordinary steps.
 _MISS_SHARE, _MISS_STEPS = 0.25, 2.0
+# The jitter of a position fix, as a share of the distance from the origin: 64 m on the Earth.
+_JITTER_SHARE = 1e-5
 _TURN_RAD = np.radians(10)
 _CLOCK_SLIP_S = 60.0
 
@@ -68,7 +70,8 @@ class Motion:
 
         def reaches(steps: float) -> bool:
             miss = np.linalg.norm(pose.position - start.position - steps * way)
-            return bool(miss <= (_MISS_SHARE * abs(steps) + _MISS_STEPS) * np.linalg.norm(way))
+            allowed = (_MISS_SHARE * abs(steps) + _MISS_STEPS) * np.linalg.norm(way)
+            return bool(miss <= allowed + _JITTER_SHARE * np.linalg.norm(after.position))
 
         with np.errstate(all="ignore"):
             on_time, in_turn = reaches(by_time), reaches(by_seq)

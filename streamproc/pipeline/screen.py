@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.limits import LimitsConfig
 from streamproc.errors import InputError
@@ -15,19 +16,25 @@ from streamproc.wire.inbound import Frame
 # A photometer's few pixels may well be dark, or all alike.
 _MIN_PIXELS = 16
 _GLARE_FACTOR = 1000.0
+# A first frame may be dark, so one alone does not show what is usual.
+_FRAMES_TO_KNOW_LEVEL = 2
+_MEDIAN_SAMPLES = 1000
 # A change that lasts for more frames than this is real.
 _PATIENCE_FRAMES = 2
 
 
 @dataclass
 class _Habit:
-    """What the frames of one sensor in one band have been like."""
+    """What the frames of one sensor in one band have been like. `level` is the highest of the `lit_frames`;
+    `had_contrast` and `median` describe the latest image."""
 
     motion: Motion = field(default_factory=Motion)
     shape: tuple[int, ...] | None = None
     K: Matrix | None = None
     level: float = 0.0
+    lit_frames: int = 0
     had_contrast: bool = False
+    median: float = 0.0
     objections: int = 0
 
 
@@ -43,11 +50,13 @@ class Screen:
         if frame.band not in self._bands and len(self._bands) >= self._max_bands:
             raise InputError(f"the pass already has limits.bands = {self._max_bands} bands")
         habit = self._habits.get((frame.sensor, frame.band), _Habit())
-        if frame.image.size >= _MIN_PIXELS and not _has_contrast(frame):
-            value = frame.image.flat[0]
+        pixels = _finite_pixels(frame)
+        if pixels.size >= _MIN_PIXELS and (value := pixels.min()) == pixels.max():
             if value == 0:
                 raise InputError("the image is all zero")
-            if habit.had_contrast or (frame.image.dtype.kind in "iu" and value == np.iinfo(value.dtype).max):
+            # A uniform scene stays right after a frame with a hot pixel.
+            stuck = habit.had_contrast and value != habit.median
+            if stuck or (pixels.dtype.kind in "iu" and value == np.iinfo(value.dtype).max):
                 raise InputError(f"the image is saturated or stuck: every pixel reads {value}")
         if habit.objections < _PATIENCE_FRAMES and (cause := self._objection(habit, frame, view)):
             habit.objections += 1
@@ -57,21 +66,28 @@ class Screen:
         self._bands.add(frame.band)
         habit = self._habits[frame.sensor, frame.band]
         habit.shape, habit.K, habit.objections = frame.image.shape, frame.camera.K, 0
-        habit.level = max(habit.level, _level(view))
-        habit.had_contrast = habit.had_contrast or _has_contrast(frame)
+        # Noise alone is as often below zero as above it.
+        if 2 * view.radiance.mean(dtype=np.float64) > (level := _level(view)):
+            habit.level, habit.lit_frames = max(habit.level, level), habit.lit_frames + 1
+        pixels = _finite_pixels(frame)
+        sample = np.sort(pixels[:: pixels.size // _MEDIAN_SAMPLES + 1])
+        habit.had_contrast, habit.median = bool(pixels.min() != pixels.max()), float(sample[sample.size // 2])
         if self._moves_steadily:
             habit.motion.accept(frame)
 
     def _objection(self, habit: _Habit, frame: Frame, view: View) -> str | None:
         if frame.camera.K == habit.K and frame.image.shape != habit.shape:
             return f"the image's shape changed from {habit.shape} to {frame.image.shape}, but K did not"
-        if frame.image.size >= _MIN_PIXELS and _level(view) > _GLARE_FACTOR * habit.level > 0:
+        knows_level = habit.lit_frames >= _FRAMES_TO_KNOW_LEVEL and frame.image.size >= _MIN_PIXELS
+        if knows_level and _level(view) > _GLARE_FACTOR * habit.level:
             return f"the image is over {_GLARE_FACTOR:g} times as bright as any before it"
         return habit.motion.objection(frame)
 
 
-def _has_contrast(frame: Frame) -> bool:
-    return bool(frame.image.min() != frame.image.max())
+def _finite_pixels(frame: Frame) -> Array:
+    """Never empty, as calibration refuses a frame without a usable pixel."""
+    pixels = frame.image.ravel()
+    return pixels if (finite := np.isfinite(pixels)).all() else pixels[finite]
 
 
 def _level(view: View) -> float:

@@ -18,6 +18,8 @@ Vector = tuple[Finite, Finite, Finite]
 Matrix = tuple[Vector, Vector, Vector]
 
 DTYPE_PATTERN = r"^[<>|=]?(b1|[iu][1248]|f[248])$"
+# The context of validation for a message that another program sent.
+FROM_WIRE = "wire"
 
 
 def _require_array(value: Any) -> Array:

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from streamproc.arrays import Array
 from streamproc.config.section import explain
 from streamproc.errors import InputError
-from streamproc.wire.base import DTYPE_PATTERN, Message
+from streamproc.wire.base import DTYPE_PATTERN, FROM_WIRE, Message
 
 Part: TypeAlias = bytes | memoryview
 Decoded = TypeVar("Decoded", bound=Message)
@@ -73,7 +73,7 @@ def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded
         if isinstance(value, InputError):
             raise InputError(f"{topic}.{name}: {value}")
     try:
-        return kinds[topic].model_validate(known)
+        return kinds[topic].model_validate(known, context=FROM_WIRE)
     except ValidationError as error:
         raise InputError(explain(error, topic)) from None
 

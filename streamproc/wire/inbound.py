@@ -1,11 +1,23 @@
 """What a sensor sends."""
 
-from typing import Annotated, Literal, Self
+from contextlib import suppress
+from itertools import islice
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import (
+    Field,
+    StrictBool,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
-from streamproc.wire.base import Count, Finite, Message, Name, Record, Vector, WireArray
+from streamproc.wire.base import FROM_WIRE, Count, Finite, Message, Name, Record, Vector, WireArray
 from streamproc.wire.camera import WireCamera
+
+_MAX_META = 32
 
 
 class Beam(Record):
@@ -32,7 +44,19 @@ class Frame(Message):
     variance: WireArray | None = None
     sun: Vector | None = None
     beam: Beam | None = None
-    meta: dict[Name, Finite] = Field(default_factory=dict, max_length=32)
+    meta: dict[Name, Finite] = Field(default_factory=dict, max_length=_MAX_META)
+
+    @field_validator("meta", mode="wrap")
+    @classmethod
+    def _keep_numbers(cls, meta: Any, check: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        """Senders use this name for notes of their own, which are ignored like any unknown field."""
+        if info.context != FROM_WIRE:
+            return check(meta)
+        numbers: dict[str, float] = {}
+        for name, value in islice(meta.items(), _MAX_META) if isinstance(meta, dict) else ():
+            with suppress(ValidationError):
+                numbers |= check({name: value})
+        return numbers
 
     @model_validator(mode="after")
     def _arrays_agree(self) -> Self:

@@ -128,3 +128,25 @@ def test_wild_sequence_numbers_block_nothing_and_fit_the_wire(ledger):
         use(ledger, frame(2**63 - 1, sensor=sensor, time_ns=0, position=(0, 0, 0)))
         use(ledger, frame(1, sensor=sensor))
     assert nonzero(ledger.totals()) == {"used": 6, "lost": 2**63 - 1}
+
+
+def test_a_pass_that_is_replayed_opens_again_but_its_stragglers_do_not(ledger):
+    for start_s in (0, 10):
+        for seq in range(3):
+            use(ledger, frame(seq), start_s)
+        ledger.announce(end(3), start_s * S)
+        assert nonzero(ledger.close(ledger.finished())) == {"used": 3}
+    for seq, at_s in [(0, 11), (1, 20)]:
+        with pytest.raises(InputError, match="has closed"):
+            use(ledger, frame(seq), at_s)
+    use(ledger, frame(0, "next"), 30)
+    with pytest.raises(InputError, match="has closed"):
+        use(ledger, frame(0), 40)
+
+
+def test_one_inputs_end_does_not_shut_out_another_that_starts_later():
+    ledger = Ledger(toy_config("daemon.inputs=['ipc://x', 'ipc://y']"))
+    for sensor, at_s in [("x", 0), ("y", 1)]:
+        use(ledger, frame(0, sensor=sensor), at_s)
+        ledger.announce(End(pass_id="a", frames={sensor: 1}), at_s * S)
+    assert nonzero(ledger.close(ledger.finished())) == {"used": 2}
