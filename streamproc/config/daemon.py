@@ -13,7 +13,7 @@ class DaemonConfig(Section):
     out: Path = Path("out")
     health: bool = True
 
-    queue_frames: PositiveInt = 256
+    queue_frames: PositiveInt = 1024
     queue_mb: PositiveFloat = 256.0
     max_wait_s: PositiveFloat = 5.0
     min_effort: float = Field(0.125, gt=0, le=1)

@@ -18,6 +18,7 @@ from streamproc.pipeline.ledger import Ledger
 OVERHEAD_BYTES = 4096
 _HURRY_FROM, _HURRY_MOST_AT = 0.5, 0.9
 _LOOK_AHEAD_FRAMES = 16
+_FINISH_IN_FULL_SHARE = 0.25
 
 
 class FrameQueue:
@@ -86,9 +87,11 @@ class FrameQueue:
         return waited_s / self._settings.max_wait_s
 
     def _may_finish_in_full(self) -> bool:
-        """All that waits is the rest of a pass that has ended whole, so there is nothing to catch up with."""
+        """All that waits is the short rest of a pass that has ended whole: nothing is to be caught up."""
         account = self._waiting[0][0].account
-        return account.ended and not account.counts.get("dropped") and self._waiting[-1][0].account is account
+        whole = account.ended and not account.counts.get("dropped")
+        short = len(self) <= _FINISH_IN_FULL_SHARE * self._settings.queue_frames
+        return whole and short and self._waiting[-1][0].account is account
 
     def _share_among_sensors(self) -> None:
         """Dropping the oldest alone could fall in step with the sensors and starve one for good."""

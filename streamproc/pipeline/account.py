@@ -11,6 +11,8 @@ from streamproc.wire.inbound import Frame
 
 # A restarted sensor's frame 0 may be lost while it connects; this many reused numbers show the restart too.
 _FRAMES_TO_REOPEN = 3
+# More new frames than this are no stragglers: a pass that was closed without its `end` is still going on.
+_MAX_STRAGGLERS = 8
 
 
 @dataclass(eq=False)
@@ -35,6 +37,15 @@ class Account:
         lost = sum(sequence.lost for sequence in self.sensors.values())
         return Counter(self.counts) + Counter(queued=len(self.waiting), lost=lost)
 
+    @property
+    def awaits_an_end(self) -> bool:
+        """An `end` has named some of the sensors, but not all."""
+        return len({sequence.announced is None for sequence in self.sensors.values()}) > 1
+
+    def is_overtaken_by(self, newer: list["Account"]) -> bool:
+        """It has been silent since they opened, and none of them is a single stray frame."""
+        return all(each.active_ns > each.opened_ns > self.active_ns for each in newer)
+
     def take(self, frame: Frame, now_ns: int, limits: LimitsConfig) -> bool:
         """True if the frame's sensor has restarted. Raises `InputError` for a repeat or beyond a limit."""
         if frame.sensor not in self.sensors and len(self.sensors) >= limits.sensors:
@@ -57,12 +68,15 @@ class Closed:
     newest_ns: int
     timed_out: bool = False
     reused_frames: int = 0
+    ended: bool = True
+    stragglers: int = 0
 
     @classmethod
     def of(cls, account: Account, timed_out: bool) -> "Closed":
         sensors = account.sensors
         newest_ns = max((each.newest_ns for each in sensors.values()), default=0)
-        return cls({name: each.expected for name, each in sensors.items()}, newest_ns, timed_out)
+        next_seq = {name: each.expected for name, each in sensors.items()}
+        return cls(next_seq, newest_ns, timed_out, ended=account.ended)
 
     def reopen(self, frame: Frame, idle: bool) -> dict[str, Sequence]:
         """The sequences that the pass starts again with. Raises `InputError` if the frame is just late.
@@ -70,7 +84,8 @@ class Closed:
         A frame 0 that reaches an `idle` daemon is no straggler, whatever its time: a replay has begun again.
         """
         reused = frame.seq < self.next_seq.get(frame.sensor, 0)
-        if self.timed_out and not reused:
+        self.stragglers += not (reused or self.ended)
+        if not reused and (self.timed_out or self.stragglers > _MAX_STRAGGLERS):
             return {name: Sequence.continuing(seq, self.newest_ns) for name, seq in self.next_seq.items()}
         if reused and (frame.time_ns > self.newest_ns or (idle and frame.seq == 0)):
             self.reused_frames += 1

@@ -41,6 +41,7 @@ class Books:
 class Ledger:
     def __init__(self, config: Config) -> None:
         self._timing, self._limits = config.daemon, config.limits
+        self._inputs = len(set(config.daemon.inputs))
         self._lock = Lock()
         self._books = Books()
         self._past: Counter[str] = Counter()
@@ -156,9 +157,10 @@ class Ledger:
         if len(books.accounts) >= self._limits.open_passes + _MAX_UNWRITTEN_PASSES:
             raise InputError(f"{len(books.accounts)} passes are still waiting for the solver")
         if len(unsealed := self._unsealed()) >= self._limits.open_passes:
-            if not (ended := [account for account in unsealed if account.ended]):
+            over = [account for account in unsealed if account.ended]
+            if not over and not (unsealed[1:] and unsealed[0].is_overtaken_by(unsealed[1:])):
                 raise InputError(f"limits.open_passes = {len(unsealed)} passes are open already")
-            self._seal(ended[0])
+            self._seal((over or unsealed)[0])
         for closed in books.closed.values():
             closed.timed_out = False
         books.closed.pop(frame.pass_id, None)
@@ -171,7 +173,7 @@ class Ledger:
 
     def _seal_if_over(self, account: Account) -> None:
         """With fewer sensors than inputs, one that has yet to be heard gets the time of a straggler."""
-        all_heard = len(account.sensors) >= len(set(self._timing.inputs))
+        all_heard = len(account.sensors) >= self._inputs
         if account.ended and all_heard and all(sequence.is_over for sequence in account.sensors.values()):
             self._seal(account)
 
@@ -181,7 +183,8 @@ class Ledger:
             wait_ns = max(self._timing.straggler_wait_s * 1e9, _QUIET_GAPS * account.gap_ns)
             # A pass that went on for long after another began has not been replaced by it.
             replaced = self._books.newest_pass_ns > max(account.opened_ns, account.active_ns - wait_ns)
-            if (account.ended or replaced) and now_ns - account.active_ns > wait_ns:
+            ended = account.ended and not (self._inputs > 1 and account.awaits_an_end)
+            if (ended or replaced) and now_ns - account.active_ns > wait_ns:
                 self._seal(account)
 
     def _seal(self, account: Account, timed_out: bool = False) -> None:

@@ -157,3 +157,14 @@ def test_writes_that_the_system_refuses_do_not_stop_the_processing(tmp_path):
         station.listener.next(
             "status", lambda status: status.alarms == ("checkpoint", "products", "recording")
         )
+
+
+@pytest.mark.parametrize(("frame_s", "keeps_all"), [(0.002, True), (0.1, False)])
+def test_a_long_burst_is_kept_whole_if_the_solver_clears_it_in_time(monkeypatch, frame_s, keeps_all):
+    rig, used = Rig(monkeypatch), 0
+    for seq in range(600):
+        rig.put(frame(seq))
+    rig.ledger.announce(end(600))
+    while rig.queue.take():
+        used, rig.now_s = used + 1, rig.now_s + frame_s
+    assert (used == 600) == keeps_all and rig.now_s < 6

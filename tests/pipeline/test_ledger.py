@@ -150,3 +150,28 @@ def test_one_inputs_end_does_not_shut_out_another_that_starts_later():
         use(ledger, frame(0, sensor=sensor), at_s)
         ledger.announce(End(pass_id="a", frames={sensor: 1}), at_s * S)
     assert nonzero(ledger.close(ledger.finished())) == {"used": 2}
+
+
+def test_one_inputs_end_does_not_cut_off_a_slower_sensor():
+    ledger = Ledger(toy_config("daemon.inputs=['ipc://x', 'ipc://y']"))
+    use(ledger, frame(0, sensor="slow"))
+    use(ledger, frame(0))
+    ledger.announce(end(1))
+    use(ledger, frame(1, sensor="slow"), 30)
+    ledger.announce(End(pass_id="a", frames={"slow": 2}), 30 * S)
+    assert nonzero(ledger.close(ledger.finished())) == {"used": 3}
+
+
+def test_passes_that_follow_each_other_without_an_end_all_open(ledger):
+    for name in "abcdef":
+        use(ledger, frame(0, name))
+        use(ledger, frame(1, name))
+    assert sealed(ledger) == ["a", "b"]
+
+
+def test_a_pass_that_was_taken_for_replaced_is_not_refused_for_ever(ledger):
+    for seq in range(20):
+        for name in "ab":
+            with suppress(InputError):
+                use(ledger, frame(seq, name), 10 * seq + (name == "b"))
+    assert [each.pass_id for each in ledger.accounts() if not each.sealed] == ["b", "a"]
