@@ -1,8 +1,7 @@
 """What all models on a track share: the moving grid, the window, and rows that retire into the swath."""
 
 from abc import abstractmethod
-from collections import defaultdict, deque
-from dataclasses import dataclass
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -14,33 +13,23 @@ from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera
 from streamproc.geometry.track import TrackGrid
 from streamproc.models import following, track_state
-from streamproc.models.bands import BACKGROUND, band_of, in_order
-from streamproc.models.coarsen import stride_for, thinned
+from streamproc.models.bands import band_of, in_order
 from streamproc.models.coverage import Coverage
 from streamproc.models.model import Bookmark, Model, Progress
-from streamproc.models.rolling import RollingMaps
-from streamproc.models.swath import BandMap, ratio_temperature_k, swath_rows
+from streamproc.models.swath import BandMap, swath_rows
+from streamproc.models.track_products import Places, layer_slice, layer_volume, row_coords
 from streamproc.models.track_settings import TrackSettings
+from streamproc.models.track_window import TrackWindow
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch, rectify
 from streamproc.solvers.measurement import Fit
-from streamproc.wire.gridded import Gridded, Variable, variable
+from streamproc.wire.gridded import Gridded
 
 _ROWS_PER_MOVE = 32
 _ROWS_PER_SWATH = 32
 _MAX_WAITING = 32
 # Rows become final this many footprints behind the newest view.
 _LAG_FOOTPRINTS = 0.5
-
-
-@dataclass(frozen=True)
-class _Reach:
-    """The rows that a view in the window touches at any altitude, and the last that it sees of the layer."""
-
-    first_row: int
-    stop_row: int
-    layer_stop_row: int
-    eye_row: float
 
 
 class TrackedModel(Model):
@@ -58,7 +47,6 @@ class TrackedModel(Model):
         self.coverage: dict[str, Coverage] = {}
         self.next_row = 0
         self.keeps_all_rows = self.is_learning = False
-        self._windows: dict[str, list[_Reach]] = defaultdict(list)
         self._waiting: list[View] = []
         self._last_camera: Camera | None = None
         self._swath: list[Gridded] = []
@@ -157,38 +145,15 @@ class TrackedModel(Model):
         if not self.coverage:
             return None
         start, stop = max(self.grid.first_row, 0), self._seen_stop_row
-        band = next(iter(self.coverage))
-        background: Array | float = 0.0
-        if band != BACKGROUND and BACKGROUND in self.coverage:
-            background = np.nan_to_num(self._radiance(BACKGROUND, start, stop))
-
-        def line(name: str) -> Array:
-            scale = self.settings.background_scale.get(name, 1.0)
-            return np.asarray(self._radiance(name, start, stop) - scale * background, np.float32)
-
-        data, cells = line(band), "along across"
-        main = variable(cells, data, self.settings.radiance_units, "vertical column of the layer", band=band)
-        views = np.minimum(self.coverage[band].views(start, stop), 2**15 - 1).astype(np.int16)
-        variables = {"views": variable(cells, views, "1", "number of views that saw the cell")}
-        if band == "p12" and "p14" in self.coverage:
-            temperature = ratio_temperature_k(data, line("p14"))
-            variables["temperature"] = variable(cells, temperature, "K", "OH rotational temperature")
-        return Gridded.of("radiance", main, coords=self._map_coords(start, stop), variables=variables)
+        views = {band: each.views(start, stop) for band, each in self.coverage.items()}
+        coords = self._places.coords(start, stop)
+        return layer_slice(lambda band: self._radiance(band, start, stop), views, coords, self.settings)
 
     def layer_profile(self) -> Array:
         """The share of the layer's column in each of the grid's layers."""
         width_km = max(self.settings.layer_fwhm_km, self.grid.layer_km)
         profile = 0.5 ** ((2 * (self.grid.altitudes_km - self.layer_km) / width_km) ** 2)
         return np.asarray(profile / profile.sum())
-
-    def _map_coords(self, start: int, stop: int) -> dict[str, Variable]:
-        """Rows never move once laid, so each is placed on the globe only once."""
-        rows, cols = np.arange(start, stop), np.arange(self.grid.cols)
-        self._degrees.move(self.grid.first_row, self.grid.rows)
-        degrees = self._degrees.view(start, stop)
-        new = np.isnan(degrees[0, :, 0])
-        degrees[:, new] = self.grid.degrees(rows[new], cols)
-        return self.grid.map_coords(rows, cols, degrees.copy())
 
     def _open(self, effort: float) -> Fit:
         views, self._waiting = self._waiting, []
@@ -203,8 +168,7 @@ class TrackedModel(Model):
     def _begin_stretch(self) -> None:
         self._seen_stop_row = self.next_row
         self.coverage = {band: Coverage(self.grid.cols) for band in self.coverage}
-        self._degrees = RollingMaps(2, self.grid.cols, np.float64, np.nan)
-        self._windows.clear()
+        self._places, self._window = Places(self.grid), TrackWindow()
         self._opened()
 
     def _close(self, progress: Progress) -> None:
@@ -220,11 +184,9 @@ class TrackedModel(Model):
         patch = rectify(grid, view, grid.lattice_crossing(view.camera, grid.settings.reference_km))
         if band not in self.coverage:
             self.coverage = in_order(self.coverage | {band: Coverage(grid.cols)})
-        window = self._windows[band]
-        if not self.keeps_all_rows and len(window) >= self.config.window.views:
-            self._thin(band)
-        first_row, stop_row = min(first_row, patch.first_row), max(stop_row, patch.stop_row)
-        window.append(_Reach(first_row, stop_row, patch.stop_row, patch.eye_row))
+        if not self.keeps_all_rows and self._window.count(band) >= self.config.window.views:
+            self._forget(band, self._window.thin(band))
+        self._window.add(band, patch, first_row, stop_row)
         self._move()
         fit = self._update(band, view, patch, effort)
         self.coverage[band].add(patch, view.time_ns / 1e9)
@@ -239,24 +201,14 @@ class TrackedModel(Model):
         settled = self.next_row > 0 or final_row >= wait_footprints * len(patch.column)
         if settled and not self.keeps_all_rows and final_row >= self.next_row + _ROWS_PER_SWATH:
             self._retire(final_row)
-        for name, reaches in self._windows.items():
-            if reaches and reaches[0].layer_stop_row <= self.next_row:
-                del reaches[0]
-                self._forget(name, 0)
+        for name in self._window.expire(self.next_row):
+            self._forget(name, 0)
         return fit
-
-    def _thin(self, band: str) -> None:
-        """Make room where views are closest together, which keeps the window's range of angles."""
-        eyes = np.array([reach.eye_row for reach in self._windows[band]])
-        index = int(np.abs(eyes[2:] - eyes[:-2]).argmin()) + 1 if len(eyes) > 2 else 0
-        del self._windows[band][index]
-        self._forget(band, index)
 
     def _move(self) -> None:
         """Cover every ray in the window and every row that is not final, moving only now and then."""
-        grid, reaches = self.grid, [reach for window in self._windows.values() for reach in window]
-        first = min(self.next_row, *(reach.first_row for reach in reaches))
-        stop = max(self._seen_stop_row, *(reach.stop_row for reach in reaches))
+        grid, (first, stop) = self.grid, self._window.rows()
+        first, stop = min(first, self.next_row), max(stop, self._seen_stop_row)
         if first < grid.first_row or stop > grid.first_row + grid.rows:
             old_first_row = grid.first_row
             grid.first_row, rows = first, stop - first + _ROWS_PER_MOVE
@@ -276,16 +228,8 @@ class TrackedModel(Model):
         bands = {band: self._band_map(band, start, stop) for band in self.coverage}
         most_views = max(each.views(start, self._seen_stop_row).max() for each in self.coverage.values())
         self._full_views = max(self._full_views, float(most_views))
-        count, total_s = np.sum([each.times(start, stop) for each in self.coverage.values()], axis=0)
-        times_s = np.divide(total_s, count, out=np.full(stop - start, np.nan), where=count > 0)
-        units, long_name = "seconds since 1970-01-01 00:00:00", "mean time of the row's views"
-        coords = self._map_coords(start, stop)
-        coords["time"] = variable(
-            "along", times_s, units, long_name, standard_name="time", calendar="standard"
-        )
-        coords["layer_altitude"] = variable(
-            "along", np.full(stop - start, self.layer_km), "km", "altitude of the layer"
-        )
+        coords = self._places.coords(start, stop)
+        coords |= row_coords(self.coverage.values(), self.layer_km, start, stop)
         self._swath.append(swath_rows(bands, coords, self.settings, self._full_views, self._restarted))
         self.next_row, self._restarted = stop, False
         while self._view_stops and self._view_stops[0] <= stop:
@@ -296,9 +240,5 @@ class TrackedModel(Model):
         if not self.coverage:
             return None
         grid, band = self.grid, next(iter(self.coverage))
-        stride = stride_for(grid.shape, max_voxels)
         layer = self._radiance(band, grid.first_row, grid.first_row + grid.rows)
-        per_km = thinned(self.layer_profile() / grid.layer_km, stride).astype(np.float32)
-        data = per_km[:, None, None] * np.nan_to_num(thinned(layer, stride)).astype(np.float32)
-        main = variable(grid.dims, data, "km-1", "radiance per length", band=band)
-        return Gridded.of("emission", main, coords=grid.coords(stride))
+        return layer_volume(grid, band, layer, self.layer_profile(), max_voxels)

@@ -1,0 +1,75 @@
+"""The slices, volumes and coordinates that models on a track publish."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.geometry.track import TrackGrid
+from streamproc.models.bands import BACKGROUND
+from streamproc.models.coarsen import stride_for, thinned
+from streamproc.models.coverage import Coverage
+from streamproc.models.rolling import RollingMaps
+from streamproc.models.swath import ratio_temperature_k
+from streamproc.models.track_settings import TrackSettings
+from streamproc.wire.gridded import Gridded, Variable, variable
+
+
+class Places:
+    """Rows never move once laid, so each is placed on the globe only once."""
+
+    def __init__(self, grid: TrackGrid) -> None:
+        self._grid = grid
+        self._degrees = RollingMaps(2, grid.cols, np.float64, np.nan)
+
+    def coords(self, start: int, stop: int) -> dict[str, Variable]:
+        grid = self._grid
+        rows, cols = np.arange(start, stop), np.arange(grid.cols)
+        self._degrees.move(grid.first_row, grid.rows)
+        degrees = self._degrees.view(start, stop)
+        new = np.isnan(degrees[0, :, 0])
+        degrees[:, new] = grid.degrees(rows[new], cols)
+        return grid.map_coords(rows, cols, degrees.copy())
+
+
+def row_coords(coverage: Iterable[Coverage], layer_km: float, start: int, stop: int) -> dict[str, Variable]:
+    """When these rows were seen, and the altitude at which they were placed."""
+    count, total_s = np.sum([each.times(start, stop) for each in coverage], axis=0)
+    times_s = np.divide(total_s, count, out=np.full(stop - start, np.nan), where=count > 0)
+    units, long_name = "seconds since 1970-01-01 00:00:00", "mean time of the row's views"
+    return {
+        "time": variable("along", times_s, units, long_name, standard_name="time", calendar="standard"),
+        "layer_altitude": variable("along", np.full(stop - start, layer_km), "km", "altitude of the layer"),
+    }
+
+
+def layer_slice(
+    radiance: Callable[[str], Array],
+    views: Mapping[str, Array],
+    coords: dict[str, Variable],
+    settings: TrackSettings,
+) -> Gridded:
+    """The layer's column in the first band of `views`. Only the bands that are needed are asked for."""
+    band = next(iter(views))
+    background = np.nan_to_num(radiance(BACKGROUND)) if band != BACKGROUND and BACKGROUND in views else 0.0
+
+    def line(name: str) -> Array:
+        return np.asarray(radiance(name) - settings.background_scale.get(name, 1.0) * background, np.float32)
+
+    data, cells = line(band), "along across"
+    main = variable(cells, data, settings.radiance_units, "vertical column of the layer", band=band)
+    counts = np.minimum(views[band], 2**15 - 1).astype(np.int16)
+    variables = {"views": variable(cells, counts, "1", "number of views that saw the cell")}
+    if band == "p12" and "p14" in views:
+        temperature = ratio_temperature_k(data, line("p14"))
+        variables["temperature"] = variable(cells, temperature, "K", "OH rotational temperature")
+    return Gridded.of("radiance", main, coords=coords, variables=variables)
+
+
+def layer_volume(grid: TrackGrid, band: str, layer: Array, profile: Array, max_voxels: int | None) -> Gridded:
+    """A map of all the grid's rows, times the share of its column at each altitude."""
+    stride = stride_for(grid.shape, max_voxels)
+    per_km = thinned(profile / grid.layer_km, stride).astype(np.float32)
+    data = per_km[:, None, None] * np.nan_to_num(thinned(layer, stride)).astype(np.float32)
+    main = variable(grid.dims, data, "km-1", "radiance per length", band=band)
+    return Gridded.of("emission", main, coords=grid.coords(stride))
