@@ -1,5 +1,6 @@
 """Master frames from exposures with the shutter closed and exposures of an even light."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ _LIT_SHARE = 0.1
 _ODD_RESPONSE = 0.5
 _MIN_FLAT_SIGMAS = 5.0
 _MAX_SATURATED_SHARE = 0.2
+_SAME_EXPOSURE_SHARE = 0.05
+_SAME_EXPOSURE_S = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +80,10 @@ def _combined(stack: Array) -> Array:
 
 def _dark_and_rate(darks: Sequence[Exposure]) -> tuple[Array, Array | None]:
     """A straight line through each pixel's dark signal against the exposure."""
-    times_s, counts = np.unique([each.exposure_s for each in darks], return_counts=True)
-    means = np.array(
-        [_combined(np.array([d.collected_dn for d in darks if d.exposure_s == t])) for t in times_s]
-    )
+    groups = _by_exposure(darks)
+    times_s = np.array([np.mean([each.exposure_s for each in group]) for group in groups])
+    counts = np.array([len(group) for group in groups])
+    means = np.array([_combined(np.array([each.collected_dn for each in group])) for group in groups])
     if len(times_s) == 1:
         # A difference of two reads starts from zero. One read at one exposure holds for that exposure alone.
         if darks[0].with_reset and times_s[0] > 0:
@@ -89,6 +92,19 @@ def _dark_and_rate(darks: Sequence[Exposure]) -> tuple[Array, Array | None]:
     fit = np.linalg.pinv(np.sqrt(counts)[:, None] * np.vander(times_s, 2)) * np.sqrt(counts)
     rate, dark = np.tensordot(fit.astype(np.float32), means, 1)
     return dark, rate
+
+
+def _by_exposure(darks: Sequence[Exposure]) -> list[list[Exposure]]:
+    """Cameras report one setting as 10.001 s and 9.998 s, and a line through those would be all noise."""
+    groups: list[list[Exposure]] = []
+    for each in sorted(darks, key=lambda each: each.exposure_s):
+        if groups and math.isclose(
+            each.exposure_s, groups[-1][0].exposure_s, rel_tol=_SAME_EXPOSURE_SHARE, abs_tol=_SAME_EXPOSURE_S
+        ):
+            groups[-1].append(each)
+        else:
+            groups.append([each])
+    return groups
 
 
 def _hot(image: Array) -> Array:

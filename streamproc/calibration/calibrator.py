@@ -62,7 +62,9 @@ class Calibrator:
             found = spikes(radiance, weight, settings.spike_sigmas)
             radiance[found] = weight[found] = 0
         if not weight.any():
-            raise InputError("every pixel is saturated, dead or not finite")
+            raise InputError(
+                "every pixel is saturated, dead or not finite, or in a unit too extreme for single precision"
+            )
         return View(
             camera,
             radiance,

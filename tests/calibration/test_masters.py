@@ -73,6 +73,35 @@ def test_exposures_that_cannot_be_used_are_named(tmp_path):
     assert not out.exists()
 
 
+def test_a_jittering_exposure_is_one_exposure():
+    darks = [Exposure.of("dark", ccd(10, 0, n), None, 10 + 0.001 * n, np.inf) for n in range(6)]
+    masters = build_masters(darks, [])
+    assert masters.dark_rate_dn_s is None
+    np.testing.assert_allclose(masters.dark_dn[20], 1040, atol=6)
+
+
+def test_compressed_files_and_a_bias_without_an_exposure(tmp_path):
+    fits.PrimaryHDU(ccd(0, 0, 0)).writeto(tmp_path / "bias.fits")
+    write_fits(tmp_path / "dark.fits.gz", 100, seed=1)
+    calibrate(tmp_path / "ccd.nc", [tmp_path])
+    assert np.median(Masters.load(tmp_path / "ccd.nc").dark_rate_dn_s) == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize("value", [-5, "nan", "soon", True])
+def test_an_impossible_exposure_is_refused(tmp_path, value):
+    write_fits(tmp_path / "dark.fits", 4, EXPTIME=value)
+    with pytest.raises(InputError, match="does not give its exposure in seconds"):
+        calibrate(tmp_path / "ccd.nc", [tmp_path])
+
+
+@pytest.mark.parametrize(("folder", "label"), [("darks_and_flats", ""), ("dark_site", "Light Frame")])
+def test_a_folder_s_name_does_not_make_a_lit_frame_a_dark(tmp_path, folder, label):
+    (tmp_path / folder).mkdir()
+    write_fits(tmp_path / folder / "1.fits", 4, 8000, IMAGETYP=label)
+    with pytest.raises(InputError, match="nothing says what"):
+        calibrate(tmp_path / "ccd.nc", [tmp_path])
+
+
 def test_recorded_darks_and_flats_take_a_poor_detector_s_pattern_out(tmp_path):
     for target in ("dark", "flat"):
         simulate(
