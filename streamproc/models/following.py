@@ -75,7 +75,7 @@ def rehearsal(volume: VolumeConfig) -> list[View]:
     """A few tiny views over the North Pole, which take a model through all its kernels."""
     K, R, image = np.diag([300.0, 300.0, 1.0]), np.diag([1.0, -1.0, -1.0]), np.ones((16, 16), np.float32)
     height_m = earth.POLAR_RADIUS_M + (volume.top_km + 300) * 1e3
-    return [View(Pinhole(K, R, np.array([0, y_m, height_m]), (16, 16)), image, image) for y_m in (0, 5e3)]
+    return [View(Pinhole(K, R, np.array([0, y_m, height_m]), (16, 16)), image, image) for y_m in (0, 15e3)]
 
 
 def heading(cameras: Sequence[Camera]) -> Array | None:

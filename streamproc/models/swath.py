@@ -15,6 +15,8 @@ from streamproc.wire.gridded import Gridded, Variable, variable
 _ENERGY_GAP_K = 259.58
 _STRENGTH_RATIO = 2.644
 _FEW_VIEWS = 0.6
+# Over a smaller range of tan ζ, waves lose much of their amplitude and the altitude cannot be measured.
+ENOUGH_PARALLAX = 0.25
 
 
 class Quality(IntFlag):
@@ -24,6 +26,7 @@ class Quality(IntFlag):
     NO_TEMPERATURE = 8
     BAND_MISSING = 16
     TRACK_RESTART = 32
+    LOW_PARALLAX = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,17 +68,27 @@ def rotational_temperature_k(p12: BandMap, p14: BandMap) -> tuple[Array, Array]:
     return temperature, temperature**2 / _ENERGY_GAP_K * relative
 
 
+def _reflectance(bands: Mapping[str, BandMap], nothing: Array) -> Array:
+    """From the first band that saw each cell. The background has no layer to reflect."""
+    result = nothing
+    for name, band in bands.items():
+        if name != BACKGROUND and band.reflected is not None:
+            with np.errstate(all="ignore"):
+                result = np.where(np.isnan(result), band.reflected / band.radiance, result)
+    return result.astype(np.float32)
+
+
 def swath_rows(
     bands: Mapping[str, BandMap],
     coords: dict[str, Variable],
     settings: TrackSettings,
     full_views: float,
     restarted: bool,
+    parallax: float,
 ) -> Gridded:
     """`full_views` is how many views a well-covered cell has."""
     bands = without_background(bands, settings)
-    first = next(iter(bands.values()))
-    nothing = np.full(first.radiance.shape, np.nan, np.float32)
+    nothing = np.full(next(iter(bands.values())).radiance.shape, np.nan, np.float32)
     temperature = sigma_k = nothing
     if "p12" in bands and "p14" in bands:
         temperature, sigma_k = rotational_temperature_k(bands["p12"], bands["p14"])
@@ -89,10 +102,9 @@ def swath_rows(
         + Quality.NO_BACKGROUND * np.isnan(bands[BACKGROUND].radiance if BACKGROUND in bands else nothing)
         + Quality.NO_TEMPERATURE * np.isnan(temperature)
         + Quality.BAND_MISSING * (seen.any(axis=0) & ~seen.all(axis=0))
+        + Quality.LOW_PARALLAX * (parallax < ENOUGH_PARALLAX)
     ).astype(np.int16)
     flags[0] |= int(Quality.TRACK_RESTART) * restarted
-    with np.errstate(all="ignore"):
-        reflectance = nothing if first.reflected is None else first.reflected / first.radiance
 
     per_band, cells, units = "band along across", "along across", settings.radiance_units
     variables = {
@@ -105,7 +117,7 @@ def swath_rows(
             cells, sigma_k.astype(np.float32), "K", "standard deviation of temperature"
         ),
         "cloud_reflectance": variable(
-            cells, reflectance.astype(np.float32), "1", "nadir radiance from below, over the layer's column"
+            cells, _reflectance(bands, nothing), "1", "nadir radiance from below, over the layer's column"
         ),
         "quality": variable(
             cells,

@@ -36,6 +36,10 @@ class TrackWindow:
         reaches = [reach for band in self._bands.values() for reach in band]
         return min(reach.first_row for reach in reaches), max(reach.stop_row for reach in reaches)
 
+    def travel_rows(self, band: str) -> float:
+        """How far the camera moved from the band's oldest view to its newest."""
+        return abs(self._bands[band][-1].eye_row - self._bands[band][0].eye_row)
+
     def thin(self, band: str) -> int:
         """Drop a view where they are closest together, which keeps the range of angles. Returns its index."""
         eyes = np.array([reach.eye_row for reach in self._bands[band]])

@@ -47,6 +47,8 @@ class TrackedModel(Model):
         self.coverage: dict[str, Coverage] = {}
         self.next_row = 0
         self.keeps_all_rows = self.is_learning = False
+        # The widest change in the tangent of the viewing angle that a window of this stretch has held.
+        self.parallax = 0.0
         self._waiting: list[View] = []
         self._last_camera: Camera | None = None
         self._swath: list[Gridded] = []
@@ -169,6 +171,7 @@ class TrackedModel(Model):
         self._seen_stop_row = self.next_row
         self.coverage = {band: Coverage(self.grid.cols) for band in self.coverage}
         self._places, self._window = Places(self.grid), TrackWindow()
+        self.parallax = 0.0
         self._opened()
 
     def _close(self, progress: Progress) -> None:
@@ -187,6 +190,8 @@ class TrackedModel(Model):
         if not self.keeps_all_rows and self._window.count(band) >= self.config.window.views:
             self._forget(band, self._window.thin(band))
         self._window.add(band, patch, first_row, stop_row)
+        range_rows = (patch.eye_km - grid.settings.reference_km) / grid.cell_km
+        self.parallax = max(self.parallax, self._window.travel_rows(band) / range_rows)
         self._move()
         fit = self._update(band, view, patch, effort)
         self.coverage[band].add(patch, view.time_ns / 1e9)
@@ -230,7 +235,9 @@ class TrackedModel(Model):
         self._full_views = max(self._full_views, float(most_views))
         coords = self._places.coords(start, stop)
         coords |= row_coords(self.coverage.values(), self.layer_km, start, stop)
-        self._swath.append(swath_rows(bands, coords, self.settings, self._full_views, self._restarted))
+        self._swath.append(
+            swath_rows(bands, coords, self.settings, self._full_views, self._restarted, self.parallax)
+        )
         self.next_row, self._restarted = stop, False
         while self._view_stops and self._view_stops[0] <= stop:
             self._view_stops.popleft()

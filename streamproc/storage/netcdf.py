@@ -1,6 +1,7 @@
 """Gridded results as CF netCDF files."""
 
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -35,17 +36,27 @@ def append_swath(path: Path, rows: Swath, config: Config) -> None:
         if not file.dimensions:
             _define(file, rows, f"Swath of pass {rows.pass_id}", config, growing=("band", "along"))
         known = list(file["band"][:])
+        counts = [name for name, each in rows.variables.items() if _counts_by_band(each)]
         for band in rows.labels["band"]:
             if band not in known:
                 file["band"][len(known)] = np.array(band, _LABEL)
+                for name in counts if rows.first_row else ():
+                    file[name][len(known), : rows.first_row] = 0
                 known.append(band)
         along = slice(rows.first_row, rows.first_row + len(rows.coords["along"].data))
+        for name, band in product(counts, set(known) - set(rows.labels["band"])):
+            file[name][known.index(band), along] = 0
         for name, each in _all_variables(rows).items():
             if each.dims[0] == "band":
                 for band, data in zip(rows.labels["band"], each.data, strict=True):
                     file[name][known.index(band), along] = data
             else:
                 file[name][along if each.dims[0] == "along" else slice(None)] = each.data
+
+
+def _counts_by_band(each: Variable) -> bool:
+    """Integers have no NaN to stand for the rows that a band missed, so there they are set to zero."""
+    return each.dims[0] == "band" and each.data.dtype.kind in "iu"
 
 
 def _all_variables(grid: Gridded) -> dict[str, Variable]:

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from streamproc.arrays import Array
+from streamproc.models.bands import BACKGROUND, in_order
 from streamproc.storage.atomic import replacing
 
 _COLOURS = np.array(
@@ -14,6 +15,7 @@ _COLOURS = np.array(
 )
 _PAPER, _INK = (24, 26, 32), (225, 228, 235)
 _WIDTH_PX, _MAX_HEIGHT_PX, _MARGIN_PX, _LINE_PX = 1200, 400, 12, 24
+_MOST_OF_THE_PASS = 0.75
 
 
 def write_quicklook(folder: Path) -> None:
@@ -39,16 +41,31 @@ def _of_swath(path: Path) -> tuple[str, dict[str, Array]]:
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         rows = slice(None, None, len(file["along"]) // (2 * _WIDTH_PX) + 1)
+        band, radiance = _best_band(list(file["band"][:]), file["radiance"][:, rows])
         panels = {
-            f"radiance in {file['band'][0]}": file["radiance"][0, rows].T,
+            f"radiance in {band}": radiance.T,
             "temperature (K)": file["temperature"][rows].T,
             "cloud reflectance": file["cloud_reflectance"][rows].T,
         }
         cols = np.isfinite(next(iter(panels.values()))).any(axis=1)
         panels = {title: image[cols] for title, image in panels.items()}
         middle, length_km = len(file["across"]) // 2, file["along"][-1] - file["along"][0]
-        start, end = (f"{file['lat'][row, middle]:.1f} N {file['lon'][row, middle]:.1f} E" for row in (0, -1))
+        start, end = (_place(file["lat"][row, middle], file["lon"][row, middle]) for row in (0, -1))
     return f"{length_km:.0f} km from {start} (left) to {end}", panels
+
+
+def _best_band(names: list[str], radiance: Array) -> tuple[str, Array]:
+    """The first in the usual order, unless it missed much of the pass."""
+    bands = in_order(dict(zip(names, radiance, strict=True)))
+    seen = {name: np.isfinite(image).sum() for name, image in bands.items() if name != BACKGROUND}
+    name = next((name for name in seen if seen[name] >= _MOST_OF_THE_PASS * max(seen.values())), BACKGROUND)
+    return name, bands[name]
+
+
+def _place(lat_deg: float, lon_deg: float) -> str:
+    return (
+        f"{abs(lat_deg):.1f} {'S' if lat_deg < 0 else 'N'} {abs(lon_deg):.1f} {'W' if lon_deg < 0 else 'E'}"
+    )
 
 
 def _of_volume(path: Path) -> tuple[str, dict[str, Array]]:

@@ -113,6 +113,35 @@ def test_a_band_lost_in_mid_pass_costs_only_the_temperature(tmp_path):
     assert comparison.correlation() > 0.9
 
 
+def test_a_band_that_starts_late_has_no_views_before_and_costs_no_reflectance(tmp_path):
+    def late(frame):
+        return None if frame.band == "p12" and frame.seq < 56 else frame
+
+    swath = fly(tmp_path, "simulator.bands=['p12', 'p14']", steps=64, edit=late)[0].swath
+    unseen = swath["radiance"].sel(band="p12").isnull()
+    assert unseen[:40].all()
+    assert not swath["views"].sel(band="p12")[:40].any()
+    assert swath["cloud_reflectance"][3:-3, swath.sizes["across"] // 2].notnull().all()
+
+
+def test_the_priors_do_not_lift_a_smooth_layer_seen_through_a_narrow_field(tmp_path):
+    wave = "simulator.waves=[{amplitude=0.05, azimuth_deg=20, speed_m_s=0}]"
+    orbit, field = "simulator.orbit.past_node_deg=0", "simulator.detector.field_of_view_deg=45"
+    comparison, _ = fly(tmp_path, ONE_BAND, wave, orbit, field, steps=36)
+    assert comparison.swath["layer_altitude"][-1] == pytest.approx(87, abs=2)
+    assert not flagged(comparison, Quality.LOW_PARALLAX).any()
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_a_pass_with_little_parallax_says_so_and_measures_no_altitude(tmp_path, steps):
+    comparison, _ = fly(tmp_path / "layers", ONE_BAND, "simulator.detector.period_s=1", steps=steps)
+    assert flagged(comparison, Quality.LOW_PARALLAX).all()
+    assert (comparison.swath["layer_altitude"] == 87).all()
+    if steps == 1:
+        mean, _ = fly(tmp_path / "mean", ONE_BAND, "solver.method=shift-and-add", steps=1)
+        np.testing.assert_allclose(comparison.found, mean.found, rtol=1e-5)
+
+
 def test_the_background_band_takes_out_the_continuum_and_city_lights(tmp_path):
     scene = ["simulator.continuum=0.3", "simulator.cities_per_million_km2=400"]
     alone, both = (

@@ -55,6 +55,8 @@ def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> Step
 
     At a wrong altitude each view is shifted in proportion to its tangent, so the residual's slope against
     the tangent is the layer's own gradient times the error, less what the sheets have absorbed.
+    The priors give part of every wave to the sheets, which tilts the residual even at the right altitude;
+    left in, that pull would lift a smooth layer by many kilometres.
     """
     slope, _, covered = _regression(band.moments.data[: MOMENTS // 2])
     covered[: max(final_row - band.maps.first_row, 0)] = False
@@ -72,8 +74,8 @@ def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> Step
     cycles_per_row = np.abs(fft.fftfreq(shape[0]))
     usable = _within(cycles_per_row / band.grid.cell_km, _PARALLAX_WAVELENGTHS_KM)
     weight = usable * (ratio > _MIN_POWER) / np.maximum(ratio / _MAX_LEVERAGE, 1)
-    left = _left_in_residual(band, atmosphere, cycles_per_row)[0]
-    terms = -weight * (gradient.conj() * tilt).real * band.grid.cell_km
+    left, _, pull = _left_in_residual(band, atmosphere, cycles_per_row)
+    terms = -weight * ((gradient.conj() * tilt).real - pull[:, None] * power) * band.grid.cell_km
     return _root(terms, weight * left[:, None] * (power - noise_power))
 
 
@@ -99,13 +101,14 @@ def _within(cycles_per_km: Array, wavelengths_km: tuple[float, float]) -> Array:
 
 
 def _left_in_residual(band: Band, atmosphere: Atmosphere, cycles_per_row: Array) -> Array:
-    """For each wavenumber, the share that the fit does not absorb of an error in altitude and in the law.
+    """For each wavenumber, the share that the fit does not absorb of an error in altitude and in the law,
+    and the residual's slope at the right altitude for each unit of the fitted layer's gradient.
 
     With tangents spread evenly, each wavenumber is a fit of its own, with one unknown for each height.
     """
     _, spread, covered = _regression(band.moments.data[: MOMENTS // 2])
     if not covered.any():
-        return np.zeros((2, len(cycles_per_row)))
+        return np.zeros((3, len(cycles_per_row)))
     prior, drops, weight = band.prior(), band.window.drops(atmosphere), band.moments.data[0][covered].mean()
     tangents = np.linspace(-1, 1, 16) * np.sqrt(2.65 * spread[covered].mean() / weight)
     slant, angles = 1 / np.sqrt(1 + tangents**2) - 1, 2 * np.pi * cycles_per_row[:, None]
@@ -122,8 +125,12 @@ def _left_in_residual(band: Band, atmosphere: Atmosphere, cycles_per_row: Array)
         steps * sigma**2 * (1 - correlation**2) / abs(1 - correlation * np.exp(1j * angles * steps)) ** 2
     )
     covariance = (basis * spectra[:, None]) @ basis.conj().transpose(0, 2, 1) * weight / len(tangents)
-    left = np.linalg.solve(covariance + np.eye(len(tangents)), probes)
-    return np.asarray(((probes.conj() * left).sum(axis=1).real / (abs(probes) ** 2).sum(axis=1)).T)
+    left = np.linalg.solve(covariance + np.eye(len(tangents)), np.dstack([probes, basis[..., 0]]))
+    shares = (probes.conj() * left[..., :2]).sum(axis=1).real / (abs(probes) ** 2).sum(axis=1)
+    wave_residual = left[..., 2]
+    wave_gain = spectra[:, 0] * weight * wave_residual.real.mean(axis=1)
+    gradient = wave_gain * np.maximum(np.sin(angles[:, 0]), 1e-6)
+    return np.vstack([shares.T, wave_residual.imag @ tangents / (tangents @ tangents) / gradient])
 
 
 def _regression(moments: Array) -> tuple[Array, Array, Array]:

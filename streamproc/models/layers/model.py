@@ -16,7 +16,7 @@ from streamproc.models.layers.levels import first_levels, learnt_levels
 from streamproc.models.layers.placing import Placing
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.model import Footprint, Progress
-from streamproc.models.swath import BandMap
+from streamproc.models.swath import ENOUGH_PARALLAX, BandMap
 from streamproc.models.tracked import TrackedModel
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
@@ -30,6 +30,7 @@ _STRIPS_AT_ONCE = 2
 _MAX_LEARNING_SWEEPS = 10
 _SETTLED_KM = 0.4
 _SETTLED_LAW = 0.02
+_LEAST_PARALLAX = 0.03
 
 
 class Layers(TrackedModel):
@@ -59,7 +60,7 @@ class Layers(TrackedModel):
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         """The layer times its profile, and each sheet in the cells at its altitude."""
         volume, grid = self._volume_of_layer(max_voxels), self.grid if self.coverage else None
-        if volume and grid and (name := volume.attrs["band"]) in self._bands:
+        if volume and grid and self._is_separated(name := volume.attrs["band"]):
             stride = stride_for(grid.shape, max_voxels)
             sheets = self._placing(name, grid.first_row, grid.first_row + grid.rows).sheets()
             for height_km, sheet in zip(self.atmosphere.sheets_km, sheets, strict=True):
@@ -125,7 +126,8 @@ class Layers(TrackedModel):
         """Update a band's levels and, from the first band, the atmosphere."""
         band, now = self._bands[name], self.atmosphere
         band.levels = learnt_levels(band, self.coverage[name], now.lambertian, self._newest[name])
-        taught, band.teaches = band.teaches, band is next(b for b in self._bands.values() if b.window)
+        taught = band.teaches and self.parallax >= ENOUGH_PARALLAX
+        band.teaches = band is next(b for b in self._bands.values() if b.window)
         if taught and band.teaches and self.settings.estimate_layer_km:
             layer_km = self._altitude.updated(now.layer_km, altitude_step_km(band, now, self.next_row))
             self.atmosphere = replace(self.atmosphere, layer_km=layer_km)
@@ -136,14 +138,18 @@ class Layers(TrackedModel):
             moved_km, moved_law = self.layer_km - now.layer_km, self.atmosphere.lambertian - now.lambertian
             self.is_learning = abs(moved_km) > _SETTLED_KM or abs(moved_law) > _SETTLED_LAW
 
+    def _is_separated(self, band: str) -> bool:
+        """Without parallax the priors alone would share out the light, so the map is the views' mean."""
+        return band in self._bands and self.parallax >= _LEAST_PARALLAX
+
     def _band_map(self, band: str, start: int, stop: int) -> BandMap:
         coverage = self.coverage[band]
-        if band not in self._bands:
+        if not self._is_separated(band):
             return BandMap(*coverage.mean(start, stop), coverage.views(start, stop))
         return self._placing(band, start, stop).band_map()
 
     def _radiance(self, band: str, start: int, stop: int) -> Array:
-        if band not in self._bands:
+        if not self._is_separated(band):
             return super()._radiance(band, start, stop)
         return self._placing(band, start, stop).radiance()
 
