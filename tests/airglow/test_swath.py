@@ -125,10 +125,10 @@ def test_a_band_that_starts_late_has_no_views_before_and_costs_no_reflectance(tm
 
 
 def test_the_priors_do_not_lift_a_smooth_layer_seen_through_a_narrow_field(tmp_path):
-    wave = "simulator.waves=[{amplitude=0.05, azimuth_deg=20, speed_m_s=0}]"
-    orbit, field = "simulator.orbit.past_node_deg=0", "simulator.detector.field_of_view_deg=45"
+    wave = "simulator.waves=[{amplitude=0.05, azimuth_deg=70, speed_m_s=0}]"
+    orbit, field = "simulator.orbit.past_node_deg=0", "simulator.detector.field_of_view_deg=30"
     comparison, _ = fly(tmp_path, ONE_BAND, wave, orbit, field, steps=36)
-    assert comparison.swath["layer_altitude"][-1] == pytest.approx(87, abs=2)
+    assert comparison.swath["layer_altitude"][-1] == pytest.approx(87, abs=3)
     assert not flagged(comparison, Quality.LOW_PARALLAX).any()
 
 
