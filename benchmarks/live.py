@@ -3,7 +3,7 @@
     python benchmarks/live.py [STEPS]
 
 A step's time runs from sending its raw frames until the `metrics` of the last one has been received, which is
-after every picture and swath row of that step has been computed and written.
+after every picture, detection and swath row of that step has been computed.
 """
 
 import socket

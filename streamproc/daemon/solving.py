@@ -1,11 +1,12 @@
-"""Feeding the solver's thread. Each step computes, writes its products, then the checkpoint, and only
-then publishes."""
+"""Feeding the solver's thread. A product is published only once it and the checkpoint have been written;
+rolling results do not wait for the disk."""
 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import filterfalse
 
 from streamproc.config.root import Config
 from streamproc.daemon.alarms import Alarms
@@ -14,6 +15,7 @@ from streamproc.daemon.recovery import Recovery
 from streamproc.daemon.store import ProductStore
 from streamproc.pipeline.account import Ticket
 from streamproc.pipeline.processor import OutOfTime, Processor
+from streamproc.storage.products import is_product
 from streamproc.wire.base import Message, PassMessage
 
 Step = Callable[[], list[PassMessage] | None]
@@ -104,22 +106,27 @@ class Solving:
 
     async def _do(self, step: Step) -> bool:
         """False if the step had nothing to do."""
-        results = await asyncio.get_running_loop().run_in_executor(self._thread, self._on_thread, step)
-        for result in results or ():
+        on_thread = partial(asyncio.get_running_loop().run_in_executor, self._thread)
+        results = await on_thread(self._compute, step)
+        for result in filterfalse(is_product, results or ()):
+            await self._publish(result)
+        await on_thread(self._keep, results or [])
+        for result in filter(is_product, results or ()):
             await self._publish(result)
         return results is not None
 
-    def _on_thread(self, step: Step) -> list[PassMessage] | None:
+    def _compute(self, step: Step) -> list[PassMessage] | None:
         self._busy_since_s = time.monotonic()
         # The checkpoint names a folder before it has products, or a restart would move them aside.
         if self._store.claim(each.pass_id for each in self.processor.ledger.accounts()) and self._recovery:
             self._recovery.save()
-        results = step()
-        wrote = self._store.keep(results or ())
+        return step()
+
+    def _keep(self, results: list[PassMessage]) -> None:
+        wrote = self._store.keep(results)
         if self._recovery:
             self._recovery.save(only_if_due=not wrote)
         self._busy_since_s = None
-        return results
 
     def _progress(self, _: str) -> None:
         self._busy_since_s = time.monotonic()

@@ -82,11 +82,11 @@ def swath_rows(
     bands: Mapping[str, BandMap],
     coords: dict[str, Variable],
     settings: TrackSettings,
-    full_views: float,
+    full_views: Mapping[str, float],
     restarted: bool,
     parallax: float,
 ) -> Gridded:
-    """`full_views` is how many views a well-covered cell has."""
+    """`full_views` is how many views a well-covered cell has in each band."""
     bands = without_background(bands, settings)
     nothing = np.full(next(iter(bands.values())).radiance.shape, np.nan, np.float32)
     temperature = sigma_k = nothing
@@ -96,9 +96,10 @@ def swath_rows(
     seen = np.isfinite(radiance)
     sigma = np.sqrt(np.stack([band.variance for band in bands.values()])).astype(np.float32)
     views = np.minimum(np.stack([band.views for band in bands.values()]), 2**15 - 1).astype(np.int16)
+    enough_views = _FEW_VIEWS * np.array([full_views[name] for name in bands])[:, None, None]
     flags = (
         Quality.NOT_SEEN * ~seen.any(axis=0)
-        + Quality.FEW_VIEWS * (seen & (views < _FEW_VIEWS * full_views)).any(axis=0)
+        + Quality.FEW_VIEWS * (seen & (views < enough_views)).any(axis=0)
         + Quality.NO_BACKGROUND * np.isnan(bands[BACKGROUND].radiance if BACKGROUND in bands else nothing)
         + Quality.NO_TEMPERATURE * np.isnan(temperature)
         + Quality.BAND_MISSING * (seen.any(axis=0) & ~seen.all(axis=0))

@@ -45,17 +45,25 @@ class TrackEmission(TrackedModel):
     def _moved(self, old_first_row: int) -> None:
         """Keep the rows that stay. New ones start from the mean profile, which is a warm start."""
         for emission in self._bands.values():
-            if (old := emission.volume) is not None:
-                if old.shape != self.grid.shape:
-                    self.backend.release_unused()
-                new = self.backend.xp.empty(self.grid.shape, "float32")
-                shift, cols = old_first_row - self.grid.first_row, self.grid.cols
-                low = min(max(shift, 0), self.grid.rows)
-                high = max(min(shift + old.shape[1], self.grid.rows), low)
-                new[:, low:high] = old[:, low - shift : high - shift]
-                profile = old[:, ::4, cols // 4 : cols - cols // 4 : 4].mean(axis=(1, 2), keepdims=True)
-                new[:, :low] = new[:, high:] = profile
-                emission.volume = new
+            if emission.volume is not None:
+                emission.volume = self._shifted(emission.volume, old_first_row - self.grid.first_row)
+
+    def _shifted(self, old: Array, shift: int) -> Array:
+        """In place where it can be: fresh pages cost more than the copy."""
+        new, (_, rows, cols) = old, self.grid.shape
+        if old.shape != self.grid.shape:
+            self.backend.release_unused()
+            new = self.backend.xp.empty(self.grid.shape, "float32")
+        profile = old[:, ::4, cols // 4 : cols - cols // 4 : 4].mean(axis=(1, 2), keepdims=True)
+        low = min(max(shift, 0), rows)
+        high = max(min(shift + old.shape[1], rows), low)
+
+        def move(layer: int) -> None:
+            new[layer, low:high] = old[layer, low - shift : high - shift].copy()
+
+        self.backend.for_each(move, range(len(old)))
+        new[:, :low] = new[:, high:] = profile
+        return new
 
     def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
         if band not in self._bands:

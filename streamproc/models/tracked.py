@@ -55,7 +55,7 @@ class TrackedModel(Model):
         self._stretches = 0
         self._restarted = self._resumed = False
         self._seen_stop_row = 0
-        self._full_views = 0.0
+        self._full_views: dict[str, float] = {}
         # The last row of the layer in each view, from the oldest that saw a row which is not final.
         self._view_stops: deque[int] = deque()
 
@@ -128,7 +128,7 @@ class TrackedModel(Model):
             return None
         state: dict[str, Any] = {
             "next_row": self.next_row,
-            "full_views": self._full_views,
+            "full_views": dict(self._full_views),
             "restarted": self._restarted,
         }
         open_ = self._resumed or self._last_camera is not None
@@ -138,7 +138,7 @@ class TrackedModel(Model):
     def resume(self, state: dict[str, Any]) -> None:
         self.grid = track_state.rebuild(state["grid"], self.config.volume)
         self.next_row = state["next_row"]
-        self._full_views, self._restarted = state["full_views"], state["restarted"]
+        self._full_views, self._restarted = dict(state["full_views"]), state["restarted"]
         self._stretches, self._resumed = 1, state["open"]
         self._begin_stretch()
 
@@ -231,8 +231,9 @@ class TrackedModel(Model):
             return
         self._before_retiring(stop)
         bands = {band: self._band_map(band, start, stop) for band in self.coverage}
-        most_views = max(each.views(start, self._seen_stop_row).max() for each in self.coverage.values())
-        self._full_views = max(self._full_views, float(most_views))
+        for band, coverage in self.coverage.items():
+            most_views = float(coverage.views(start, self._seen_stop_row).max())
+            self._full_views[band] = max(self._full_views.get(band, 0.0), most_views)
         coords = self._places.coords(start, stop)
         coords |= row_coords(self.coverage.values(), self.layer_km, start, stop)
         self._swath.append(

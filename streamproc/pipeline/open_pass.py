@@ -27,6 +27,7 @@ class OpenPass:
         self.waves = WaveWatch(pass_id, detector)
         self._steps = 0
         self._frames_since_step = 0
+        self._rows_at_step, self._postponed = 0, False
         self._sensors: set[str] = set()
 
     @property
@@ -75,6 +76,11 @@ class OpenPass:
         if self._frames_since_step < len(self._sensors) or not self.model.rolling:
             return []
         self._frames_since_step = 0
+        # A step that has paid for rows of the swath leaves its pictures to the next.
+        self._postponed = self._rows_at_step != self._record.swath_rows and not self._postponed
+        self._rows_at_step = self._record.swath_rows
+        if self._postponed and self._has_picture(self._steps + 1):
+            return []
         return self._rolling()
 
     def detections_due(self, results: list[PassMessage]) -> Sequence[PassMessage]:
@@ -116,6 +122,10 @@ class OpenPass:
             version=__version__,
             findings=self.model.findings,
         )
+
+    def _has_picture(self, step: int) -> bool:
+        cadence = self.model.config.publish
+        return _due(step, cadence.slice_every) or _due(step - 1, cadence.volume_every)
 
     def _rolling(self) -> list[PassMessage]:
         cadence, results = self.model.config.publish, list[PassMessage]()

@@ -5,11 +5,13 @@ pass is a sum of whole rows. In the column pass eight neighbouring outputs read 
 inputs, so it is a few unaligned loads times zero-padded weights.
 """
 
+from typing import Any
+
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.jit import inlined, kernel
-from streamproc.projection.simd import LANES, load, multiply_add, splat, store
+from streamproc.projection.simd import LANES, accumulate, load, splat, store
 
 _ROWS = 4  # share each load of column weights
 _PAD = 2 * LANES
@@ -45,6 +47,7 @@ def _column_blocks(to: Array, source: Array, share: Array, width: int, blocks: A
             diagonal = source[stop] - (to[stop] - start)
             low, high = min(low, diagonal), max(high, diagonal)
             stop += 1
+        high = max(high, low + 2)  # the first three diagonals are always read
         for diagonal in range(high - low + 1):
             store(weights, used + diagonal * LANES, splat(0))
         for each in range(entry, stop):
@@ -72,8 +75,8 @@ def _resample(
     source_at, source_stride, first_col, stop_col = source_layout
     target_at, target_stride, first_row, stop_row = target_layout
     row_to, row_from, row_share = rows
-    stride, entries, one = lines.shape[1], len(row_to), splat(1)
-    last_col = stop_col - LANES
+    stride, entries = lines.shape[1], len(row_to)
+    last_col, vectors = stop_col - LANES, (stop_col - first_col) // LANES
     entry = 0
     while entry < entries and row_to[entry] < first_row:
         entry += 1
@@ -86,23 +89,21 @@ def _resample(
             if entry == begin:
                 lines[line] = 0
                 continue
-            # Three rows at a time covers nearly every case in one sweep; a missing row gets weight 0.
-            second, third = min(begin + 1, entry - 1), min(begin + 2, entry - 1)
+            # Two rows at a time, which is nearly always all of them or all but one.
+            second = min(begin + 1, entry - 1)
             a, b = source_at + row_from[begin] * source_stride, source_at + row_from[second] * source_stride
-            c = source_at + row_from[third] * source_stride
-            weight_a = splat(row_share[begin])
-            weight_b = splat(row_share[second] if second > begin else 0)
-            weight_c = splat(row_share[third] if third > second else 0)
-            for col in range(first_col, stop_col, LANES):
-                x = min(col, last_col)
-                total = multiply_add(weight_a, load(source, a + x), splat(0))
-                total = multiply_add(weight_b, load(source, b + x), total)
-                if third > second:
-                    total = multiply_add(weight_c, load(source, c + x), total)
-                for more in range(begin + 3, entry):
-                    extra = load(source, source_at + row_from[more] * source_stride + x)
-                    total = multiply_add(splat(row_share[more]), extra, total)
-                store(lines, out + x, total)
+            weight_a, weight_b = splat(row_share[begin]), splat(row_share[second] if second > begin else 0)
+            for block in range(vectors):
+                x = first_col + block * LANES
+                store(lines, out + x, weight_a * load(source, a + x) + weight_b * load(source, b + x))
+            last = weight_a * load(source, a + last_col) + weight_b * load(source, b + last_col)
+            for more in range(begin + 2, entry):
+                a, weight_a = source_at + row_from[more] * source_stride, splat(row_share[more])
+                for block in range(vectors):
+                    x = first_col + block * LANES
+                    store(lines, out + x, load(lines, out + x) + weight_a * load(source, a + x))
+                last = last + weight_a * load(source, a + last_col)
+            store(lines, out + last_col, last)
         # Rows past the end add their zeros to the last row.
         out0 = target_at + top * target_stride
         out1 = target_at + min(top + 1, stop_row - 1) * target_stride
@@ -111,18 +112,25 @@ def _resample(
         used = 0
         for block in range(len(blocks)):
             x, at = blocks[block, 0], blocks[block, 1] + _PAD
-            sum0 = sum1 = sum2 = sum3 = splat(0)
-            for i in range(at, at + blocks[block, 2]):
+            a, b, c = load(weights, used), load(weights, used + LANES), load(weights, used + 2 * LANES)
+            sum0, sum1 = _three(a, b, c, lines, at), _three(a, b, c, lines, at + stride)
+            sum2, sum3 = _three(a, b, c, lines, at + 2 * stride), _three(a, b, c, lines, at + 3 * stride)
+            used += 3 * LANES
+            for i in range(at + 3, at + blocks[block, 2]):
                 weight = load(weights, used)
-                sum0 = multiply_add(weight, load(lines, i), sum0)
-                sum1 = multiply_add(weight, load(lines, i + stride), sum1)
-                sum2 = multiply_add(weight, load(lines, i + 2 * stride), sum2)
-                sum3 = multiply_add(weight, load(lines, i + 3 * stride), sum3)
+                sum0, sum1 = sum0 + weight * load(lines, i), sum1 + weight * load(lines, i + stride)
+                sum2 = sum2 + weight * load(lines, i + 2 * stride)
+                sum3 = sum3 + weight * load(lines, i + 3 * stride)
                 used += LANES
-            store(target, out0 + x, multiply_add(one, sum0, load(target, out0 + x)))
-            store(target, out1 + x, multiply_add(one, sum1, load(target, out1 + x)))
-            store(target, out2 + x, multiply_add(one, sum2, load(target, out2 + x)))
-            store(target, out3 + x, multiply_add(one, sum3, load(target, out3 + x)))
+            accumulate(target, out0 + x, sum0)
+            accumulate(target, out1 + x, sum1)
+            accumulate(target, out2 + x, sum2)
+            accumulate(target, out3 + x, sum3)
+
+
+@inlined
+def _three(a: Any, b: Any, c: Any, lines: Array, at: int) -> Any:
+    return a * load(lines, at) + b * load(lines, at + 1) + c * load(lines, at + 2)
 
 
 @inlined
@@ -130,7 +138,7 @@ def _scratch(row_entries: int, col_entries: int) -> tuple[Array, Array, Array, A
     most = max(row_entries, col_entries)
     index, share = np.empty((4, most), np.int64), np.empty((2, most), np.float32)
     blocks, weights = np.empty((most, 3), np.int64), np.empty(4 * (most + LANES) * LANES, np.float32)
-    return index, share, blocks, weights, np.zeros((_ROWS, most + 2 * _PAD), np.float32)
+    return index, share, blocks, weights, np.zeros((_ROWS, (most // _PAD + 4) * _PAD), np.float32)
 
 
 @kernel

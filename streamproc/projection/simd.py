@@ -75,17 +75,6 @@ def splat(_: Any, value: Any) -> Any:
     return _lanes(types.float32), generate
 
 
-@_intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c"""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(arguments[0], arguments[1], flags=["contract"])
-        return builder.fadd(product, arguments[2], flags=["contract"])
-
-    return _lanes(_lanes, _lanes, _lanes), generate
-
-
 def _define_operator(python_operator: Any, instruction: str) -> None:
     @type_callable(python_operator)  # type: ignore[untyped-decorator]
     def _(_: Any) -> Any:

@@ -47,7 +47,9 @@ def append_swath(path: Path, rows: Swath, config: Config) -> None:
         for name, band in product(counts, set(known) - set(rows.labels["band"])):
             file[name][known.index(band), along] = 0
         for name, each in _all_variables(rows).items():
-            if each.dims[0] == "band":
+            if each.dims[0] == "band" and known == list(rows.labels["band"]):
+                file[name][:, along] = each.data
+            elif each.dims[0] == "band":
                 for band, data in zip(rows.labels["band"], each.data, strict=True):
                     file[name][known.index(band), along] = data
             else:

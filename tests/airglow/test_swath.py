@@ -230,3 +230,11 @@ def test_the_other_methods_are_one_setting_away(tmp_path, method):
     ]
     comparison, _ = fly(tmp_path, ONE_BAND, *clear, f"solver.method={method}", "volume.layers=32", steps=36)
     assert comparison.correlation() > 0.85
+
+
+def test_a_band_at_half_the_rate_does_not_flag_every_cell(tmp_path):
+    def halve(frame):
+        return None if frame.band == "p14" and frame.seq % 2 else frame
+
+    comparison, _ = fly(tmp_path, "simulator.bands=['p12', 'p14']", edit=halve)
+    assert flagged(comparison, Quality.FEW_VIEWS)[comparison.scored].mean() < 0.2

@@ -1,6 +1,7 @@
 """The layer model on a track."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from streamproc.models.layers.band import Band
 from streamproc.models.layers.learning import Filter, altitude_step_km, lambertian_step
 from streamproc.models.layers.levels import first_levels, learnt_levels
 from streamproc.models.layers.placing import Placing
+from streamproc.models.layers.stripes import without_stripes
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.model import Footprint, Progress
 from streamproc.models.swath import ENOUGH_PARALLAX, BandMap
@@ -52,10 +54,15 @@ class Layers(TrackedModel):
         self._bands: dict[str, Band] = {}
         self._due: dict[str, list[int]] = {}
         self._newest: dict[str, Patch] = {}
+        self._views: Counter[str] = Counter()
 
     @property
     def layer_km(self) -> float:
         return self.atmosphere.layer_km
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        without_stripes(np.ones((2, 2)), 1.0, 4.0)
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
         """The layer times its profile, and each sheet in the cells at its altitude."""
@@ -90,6 +97,11 @@ class Layers(TrackedModel):
         own.window.add(patch, view.time_ns / 1e9, view.exposure_s * self.settings.smear)
         fit = Fit.of([(patch.column, own.predict(patch, self.atmosphere), patch.weight > 0)])
 
+        # Only the first band has to learn the atmosphere. The others take turns, at half its rate.
+        rank = list(self._bands).index(band)
+        self._views[band] += 1
+        if rank and not own.teaches and (rank + self._views[band]) % 2:
+            return fit
         if not self._due.get(band):
             self._learn(band)
             self._due[band] = list(own.window.strips())

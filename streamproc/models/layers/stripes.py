@@ -5,12 +5,13 @@ its own way. The filter takes out only what is both long and narrower than any w
 """
 
 import numpy as np
-from scipy import ndimage
 
 from streamproc.arrays import Array
+from streamproc.jit import kernel
 
 _LENGTH_KM = 90.0
 _LOBES = 2
+_MIN_KNOWN_SHARE = 0.3
 
 
 def stripe_margin_rows(cell_km: float) -> int:
@@ -21,23 +22,47 @@ def stripe_margin_rows(cell_km: float) -> int:
 def without_stripes(image: Array, cell_km: float, wavelength_km: float) -> Array:
     """Stripes that repeat across the track in less than `wavelength_km` go. NaN stays NaN."""
     half_period = wavelength_km / cell_km / 2
-    known = np.isfinite(image)
-    seen = np.flatnonzero(known.any(axis=0))
-    if half_period <= 1 or not len(seen):
+    if half_period <= 1:
         return image
-    cols = slice(seen[0], seen[-1] + 1)
     lobes = np.arange(-int(_LOBES * half_period), int(_LOBES * half_period) + 1) / half_period
     low_pass = np.sinc(lobes) * np.sinc(lobes / _LOBES)
-    weight = known[:, cols].astype(np.float32)
-    values = np.where(known[:, cols], image[:, cols], np.float32(0))
-    total, share = (ndimage.correlate1d(each, low_pass / low_pass.sum(), axis=1) for each in (values, weight))
-    weight *= share > 0.3
-    narrow = (values - total / np.maximum(share, 0.3)) * weight
+    sums = _narrow(np.ascontiguousarray(image, np.float32), (low_pass / low_pass.sum()).astype(np.float32))
     for _ in range(2):
-        narrow, weight = (
-            ndimage.uniform_filter1d(each, stripe_margin_rows(cell_km) + 1, axis=0, mode="constant")
-            for each in (narrow, weight)
-        )
-    result = image.copy()
-    result[:, cols] -= narrow / np.maximum(weight, 0.25)
-    return result
+        sums = _running_mean(sums, stripe_margin_rows(cell_km) // 2)
+    narrow, weight = np.split(sums, 2, axis=1)
+    return np.asarray(image - narrow / np.maximum(weight, 0.25))
+
+
+@kernel
+def _narrow(image: Array, low_pass: Array) -> Array:
+    """Each row holds what the low pass leaves of it, and after that 1 where this is known."""
+    cols, half = image.shape[1], len(low_pass) // 2
+    out = np.zeros((len(image), 2 * cols), np.float32)
+    padded, smooth = np.zeros((2, cols + 2 * half), np.float32), np.empty((2, cols), np.float32)
+    for row, line in enumerate(image):
+        for col, value in enumerate(line):
+            padded[0, col + half], padded[1, col + half] = (0.0, 0.0) if np.isnan(value) else (value, 1.0)
+        smooth[:] = 0
+        for which in range(2):
+            for tap, share in enumerate(low_pass):
+                shifted, total = padded[which, tap:], smooth[which]
+                for col in range(cols):
+                    total[col] += share * shifted[col]
+        for col, value in enumerate(line):
+            if smooth[1, col] > _MIN_KNOWN_SHARE and not np.isnan(value):
+                out[row, col], out[row, cols + col] = value - smooth[0, col] / smooth[1, col], 1
+    return out
+
+
+@kernel
+def _running_mean(image: Array, half: int) -> Array:
+    """Along the rows, with zeros beyond the ends."""
+    out, total = np.empty_like(image), np.zeros(image.shape[1])
+    for row in range(-half, len(image)):
+        for other, sign in ((row + half, 1), (row - half - 1, -1)):
+            if 0 <= other < len(image):
+                for col in range(len(total)):
+                    total[col] += sign * image[other, col]
+        for col in range(len(total) if row >= 0 else 0):
+            out[row, col] = total[col] / (2 * half + 1)
+    return out
