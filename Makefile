@@ -14,10 +14,10 @@ demo: $(VENV)/.base
 	$(BIN)/streamproc demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
 
 validate: $(VENV)/.test
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/against_rtk.py

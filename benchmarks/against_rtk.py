@@ -108,11 +108,18 @@ def rtk(views):
     return time.perf_counter() - start_s, itk.array_from_image(osem.GetOutput())
 
 
-def relative_error(volume):
-    """Over the middle half of the box, where every layer has many views."""
+MIDDLE = np.s_[:, 64:-64, 64:-64]
+
+
+def difference(volume, reference):
+    return np.linalg.norm(volume - reference) / np.linalg.norm(reference)
+
+
+def column_error(volume):
+    """Of the vertical sums' pattern. A 72° range of angles leaves little depth to either program."""
     x, y, z = (LOWER[i] + VOXEL_KM[i] * (np.arange(SHAPE[i]) + 0.5) for i in range(3))
-    truth, middle = emission(x, y[:, None], z[:, None, None]), np.s_[:, 64:-64, 64:-64]
-    return np.linalg.norm((volume - truth)[middle]) / np.linalg.norm(truth[middle])
+    found, truth = (each[MIDDLE].sum(axis=0) for each in (volume, emission(x, y[:, None], z[:, None, None])))
+    return difference(found - found.mean(), truth - truth.mean())
 
 
 def main():
@@ -123,11 +130,12 @@ def main():
             runs[REPEATS // 2],
             in_new_process(rtk, views),
         )
-        our_error, rtk_error = relative_error(our_volume), relative_error(rtk_volume)
-        print(f"{name}: {rtk_s / our_s:.1f}× RTK", flush=True)
-        print(f"  ours {our_s:6.2f} s, {our_mb:4.0f} MB, relative error {our_error:.4f}")
-        print(f"  RTK  {rtk_s:6.2f} s, {rtk_mb:4.0f} MB, relative error {rtk_error:.4f}")
-        if not our_error < 1.02 * rtk_error:
+        our_error, rtk_error = column_error(our_volume), column_error(rtk_volume)
+        apart = difference(our_volume[MIDDLE], rtk_volume[MIDDLE])
+        print(f"{name}: {rtk_s / our_s:.1f}× RTK, volumes {apart:.2%} apart", flush=True)
+        print(f"  ours {our_s:6.2f} s, {our_mb:4.0f} MB, column error {our_error:.4f}")
+        print(f"  RTK  {rtk_s:6.2f} s, {rtk_mb:4.0f} MB, column error {rtk_error:.4f}")
+        if not (our_error < rtk_error + 0.01 and apart < 0.02):
             raise SystemExit("the two did not reconstruct the scene equally well")
 
 

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import structlog
 
 from backends import backend, cuda, stand_in  # noqa: F401
 
@@ -15,3 +16,10 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no public data sets in {folder}; set STREAMPROC_DATA")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def default_logging():
+    """Commands that a test calls in this process configure the log."""
+    yield
+    structlog.reset_defaults()

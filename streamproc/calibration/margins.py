@@ -35,11 +35,11 @@ class Margins:
         usable = valid.reshape(-1)[self._pixels]
         if usable.sum() < _MIN_PIXELS:
             raise InputError("the masked margins are saturated or dead, so the dark level is unknown")
-        values, terms = signal.reshape(-1)[self._pixels][usable], self._terms[:, usable]
-        residual = values - np.median(values)
+        values, terms = np.where(usable, signal.reshape(-1)[self._pixels], 0), self._terms
+        residual = values - np.median(values[usable])
         for _ in range(2):
             # The floor keeps a noise-free or coarsely quantised margin from clipping itself away.
-            kept = np.abs(residual) <= max(_CLIP_SIGMAS * robust_sigma(residual), 1.0)
+            kept = usable & (np.abs(residual) <= max(_CLIP_SIGMAS * robust_sigma(residual[usable]), 1.0))
             plane = np.linalg.lstsq((terms * kept) @ terms.T, terms @ (values * kept), rcond=None)[0]
             residual = values - plane @ terms
         level, down, right = plane.astype(np.float32)

@@ -27,6 +27,7 @@ from streamproc.wire.gridded import Gridded
 
 _ROWS_PER_MOVE = 32
 _ROWS_PER_SWATH = 32
+_PATIENCE_ROWS = 8
 _MAX_WAITING = 32
 # Rows become final this many footprints behind the newest view.
 _LAG_FOOTPRINTS = 0.5
@@ -204,7 +205,9 @@ class TrackedModel(Model):
         # more if what it learns from them still moves.
         wait_footprints = _LAG_FOOTPRINTS + self.is_learning
         settled = self.next_row > 0 or final_row >= wait_footprints * len(patch.column)
-        if settled and not self.keeps_all_rows and final_row >= self.next_row + _ROWS_PER_SWATH:
+        # Rows retire with the last band if it comes, so that writing them holds up no frame of the step.
+        rows = _ROWS_PER_SWATH + _PATIENCE_ROWS * (band != next(reversed(self.coverage)))
+        if settled and not self.keeps_all_rows and final_row >= self.next_row + rows:
             self._retire(final_row)
         for name in self._window.expire(self.next_row):
             self._forget(name, 0)

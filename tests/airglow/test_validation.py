@@ -23,13 +23,16 @@ def fly(out, seed, *overrides, steps=150):
 def test_four_bands_under_clouds(tmp_path, seed, layer_km):
     spot = "simulator.spots=[{along_km=520, across_km=-130}]"
     scores = fly(tmp_path, seed, f"simulator.layer_km={layer_km}").scores(layer_km)
+    print(scores)
     assert scores["correlation"] >= 0.9
     assert scores["wave_gain"] == pytest.approx(1, abs=0.15)
     assert abs(scores["temperature_bias_k"]) < 1
     assert scores["temperature_rms_10_km_k"] < 3
     assert 1 / 1.5 < scores["temperature_error_over_uncertainty"] < 1.5
     assert abs(scores["layer_altitude_error_km"]) < 2
-    assert fly(tmp_path, seed, f"simulator.layer_km={layer_km}", ONE_BAND, spot).spot_error_km() < 1
+    one_band = fly(tmp_path, seed, f"simulator.layer_km={layer_km}", ONE_BAND, spot)
+    print({"spot_error_km": one_band.spot_error_km()})
+    assert one_band.spot_error_km() < 1
 
 
 def test_a_glow_beneath_that_is_not_lambertian(tmp_path):
