@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import structlog
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
@@ -17,6 +18,8 @@ from streamproc.projection.projector import Grid, make_projector
 from streamproc.solvers.measurement import Fit, Measurement
 from streamproc.solvers.solver import solver_class
 from streamproc.wire.gridded import Gridded, Variable, variable
+
+log = structlog.get_logger()
 
 
 class Emission:
@@ -58,14 +61,16 @@ class Emission:
             for fit in self.solver.solve(volume, self.window):
                 cycles.append(fit)
                 progress(words := f"cycle {len(cycles)}: RRSE {fit.rrse:.4f}")
+            self.volume = volume
+            if self.solver.settings.deconvolution and not afresh:
+                log.warning("no deconvolution: the pass had more views than window.views")
+            elif self.solver.settings.deconvolution:
+                from streamproc.solvers.deconvolution import deconvolve
+
+                progress(words := "measuring the point spread")
+                self.volume = deconvolve(self.solver, volume, self.window, self._profile)
         finally:
             self.solver.pulse = None
-        self.volume = volume
-        if afresh and self.solver.settings.deconvolution:
-            from streamproc.solvers.deconvolution import deconvolve
-
-            progress("measuring the point spread")
-            self.volume = deconvolve(self.solver, self.volume, self.window, self._profile)
         return cycles
 
 

@@ -116,7 +116,7 @@ class CpuBackend(Backend):
             return None
         key = (shape, first_row, *map(weakref.ref, fans))
         if self._rails.get(fans[0], (None, None))[0] != key:
-            self._rails = weakref.WeakKeyDictionary({fans[0]: (key, Rail.of(fans, shape, first_row))})
+            self._rails[fans[0]] = key, Rail.of(fans, shape, first_row)
         return self._rails[fans[0]][1]
 
 

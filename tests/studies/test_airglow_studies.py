@@ -97,6 +97,7 @@ def test_a_study_trains_a_background_that_detection_loads(tmp_path):
     everything, *_ = rows_of("false-alarms", tmp_path, "options.repeats=6")
     assert everything["count"].value > 300
     assert everything["p_below_0_01"].low < 0.03
+    assert 0.03 < everything["p_below_0_1"].value < 0.3
     Detector(DetectionConfig(background=tmp_path / "false-alarms-quick" / "result.background.npz"))
 
 

@@ -74,7 +74,7 @@ class Batch(Sample):
 
 
 class Window:
-    """The latest views of one band, and as many again picked evenly from those that have left."""
+    """The latest views of one band, and as many again picked at random from those that have left."""
 
     def __init__(self, capacity: int | None, random: np.random.Generator) -> None:
         self.bundles = deque[Bundle]()

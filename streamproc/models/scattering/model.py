@@ -63,14 +63,19 @@ class Scattering(Model):
     def refine(self) -> bool:
         if self._idle_iterations <= 0:
             return False
-        self.estimate.improve(self.estimate.timeline.states, _ITERATIONS_PER_REFINEMENT)
-        self._idle_iterations -= _ITERATIONS_PER_REFINEMENT
+        iterations = min(_ITERATIONS_PER_REFINEMENT, self._idle_iterations)
+        self.estimate.improve(self.estimate.timeline.states, iterations)
+        self._idle_iterations -= iterations
         return True
 
     def finish(self, progress: Progress) -> None:
         estimate, self._finished = self.estimate, True
         if not estimate.timeline.states:
             return
+
+        for sensor, numbers in self.settings.leave_out.items():
+            if missing := [number for number in numbers if number >= self._views_of[sensor]]:
+                log.warning("model.leave_out names views that never came", sensor=sensor, views=missing)
 
         def report(fit: Fit) -> None:
             self.cycles.append(fit)
