@@ -32,7 +32,7 @@ def calibrate(
     from streamproc.calibration.building import Exposure, build_masters
     from streamproc.config.load import load_config
     from streamproc.errors import InputError
-    from streamproc.storage.atomic import replacing
+    from streamproc.storage.atomic import output_file
     from streamproc.storage.exposures import read_exposures
 
     if out.exists():
@@ -54,12 +54,8 @@ def calibrate(
     if names and not (sensor in names if sensor else len(names) == 1):
         raise InputError(f"the recordings hold {', '.join(names)}: choose one with --sensor")
     masters = build_masters(exposures["dark"], exposures["flat"], sensor or "".join(names))
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out) as scratch:
-            masters.save(scratch)
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from error
+    with output_file(out) as scratch:
+        masters.save(scratch)
     print(f"{len(exposures['dark'])} darks and {len(exposures['flat'])} flats")
     for name, image in masters.images().items():
         print(f"bad: {image.sum()} pixels" if name == "bad" else f"{name}: median {np.median(image):.4g}")
