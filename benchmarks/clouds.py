@@ -15,8 +15,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from streamproc.config.load import load_config
-from streamproc.daemon.logs import configure_logging
 from streamproc.jit import thread_count
+from streamproc.logs import configure_logging
 from streamproc.storage.products import ProductWriter
 from streamproc.studies.scores import results_of
 from streamproc_sim.scenario import open_scenario

@@ -18,7 +18,7 @@ from measuring import peak_mb
 from rich.progress import track
 
 from streamproc import Subscriber, load_config
-from streamproc.daemon.sender import Publisher
+from streamproc.transport.publisher import Publisher
 from streamproc_sim.scenario import open_scenario
 
 # Long enough for the subscriber's own thread to take in what was published.

@@ -16,7 +16,7 @@ import numpy as np
 import zmq
 
 from streamproc.config.load import load_config
-from streamproc.daemon.sender import Publisher
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.codec import decode
 from streamproc.wire.outbound import OUTBOUND
 from streamproc_sim.scenario import open_scenario

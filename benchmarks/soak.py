@@ -20,9 +20,9 @@ import xarray
 import zmq
 
 from streamproc.config.load import load_config
-from streamproc.daemon.logs import configure_logging
-from streamproc.daemon.sender import Publisher
+from streamproc.logs import configure_logging
 from streamproc.storage.recording.reader import Recording, recording_files
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.codec import decode
 from streamproc.wire.outbound import OUTBOUND
 from streamproc_sim.scenario import open_scenario

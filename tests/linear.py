@@ -9,7 +9,7 @@ from streamproc.config.solver import SolverConfig
 from streamproc.config.volume import VolumeConfig
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Pinhole
-from streamproc.models import following
+from streamproc.models.track import following
 from streamproc.projection.cpu import CpuBackend
 from streamproc.projection.projector import make_projector
 from streamproc.solvers.measurement import Measurement

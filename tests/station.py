@@ -13,9 +13,9 @@ import numpy as np
 import zmq
 
 from streamproc.config.load import load_config
-from streamproc.daemon.keys import secure_client
-from streamproc.daemon.sender import Publisher
 from streamproc.daemon.service import Daemon
+from streamproc.transport.keys import secure_client
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.camera import PinholeCamera
 from streamproc.wire.codec import decode, encode
 from streamproc.wire.inbound import End, Frame

@@ -15,8 +15,8 @@ from streamproc.config.access import AccessConfig
 from streamproc.config.recording import RecordingConfig
 from streamproc.config.root import Config
 from streamproc.config.viewer import ViewerConfig
-from streamproc.daemon.sender import Publisher
 from streamproc.daemon.service import Daemon
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.base import Message
 from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Metrics, Summary

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from streamproc.cli.options import progress_bar
-from streamproc.daemon.sender import Publisher
 from streamproc.errors import InputError
 from streamproc.storage.recording.writer import Recorded, RecordingWriter
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.codec import encode
 from streamproc.wire.inbound import End, Frame
 

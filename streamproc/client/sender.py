@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from streamproc.config.section import explain
-from streamproc.daemon.sender import Publisher
 from streamproc.errors import InputError
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.inbound import End, Frame
 
 Sent = TypeVar("Sent", Frame, End)

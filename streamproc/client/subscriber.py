@@ -10,9 +10,9 @@ from typing import Self
 import zmq
 import zmq.asyncio
 
-from streamproc.daemon.keys import secure_client
-from streamproc.daemon.sockets import subscribe
 from streamproc.errors import InputError
+from streamproc.transport.keys import secure_client
+from streamproc.transport.sockets import subscribe
 from streamproc.wire.base import Result
 from streamproc.wire.codec import decode
 from streamproc.wire.outbound import OUTBOUND

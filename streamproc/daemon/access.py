@@ -11,7 +11,7 @@ import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
 from streamproc.config.access import AccessConfig
-from streamproc.daemon.keys import key_pair, public_key
+from streamproc.transport.keys import key_pair, public_key
 
 log = structlog.get_logger()
 

@@ -13,10 +13,10 @@ from zmq.utils.monitor import parse_monitor_message
 from streamproc.config.root import Config
 from streamproc.daemon.access import Access
 from streamproc.daemon.recorder import Recorder
-from streamproc.daemon.sockets import subscribe
 from streamproc.pipeline.account import Ticket
 from streamproc.pipeline.intake import Intake
 from streamproc.storage.recording.writer import Recorded
+from streamproc.transport.sockets import subscribe
 from streamproc.wire.codec import Part
 
 log = structlog.get_logger()

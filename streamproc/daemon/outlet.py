@@ -7,7 +7,7 @@ import zmq
 import zmq.asyncio
 
 from streamproc.daemon.access import Access
-from streamproc.daemon.sockets import bind
+from streamproc.transport.sockets import bind
 from streamproc.wire.base import Message
 from streamproc.wire.codec import Part, encode
 

@@ -17,11 +17,11 @@ from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.outlet import Outlet
 from streamproc.daemon.recorder import Recorder, recordings_folder
 from streamproc.daemon.recovery import Recovery
-from streamproc.daemon.sockets import check_endpoint
 from streamproc.daemon.solving import Solving
 from streamproc.daemon.systemd import notify
 from streamproc.daemon.web.server import serving
 from streamproc.daemon.web.viewer import Viewer
+from streamproc.transport.sockets import check_endpoint
 from streamproc.version import __version__
 from streamproc.wire.base import Message
 from streamproc.wire.outbound import Status, Summary

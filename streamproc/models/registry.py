@@ -11,13 +11,13 @@ MODELS = {
     "occlusion": "streamproc.models.occlusion.model:Occlusion",
     "lightcurve": "streamproc.models.occlusion.lightcurve:Lightcurve",
     "diffuse-surface": "streamproc.models.diffuse_surface.model:DiffuseSurface",
-    "shift-and-add": "streamproc.models.shift_and_add:ShiftAndAdd",
+    "shift-and-add": "streamproc.models.track.shift_and_add:ShiftAndAdd",
 }
 
 _EMISSION = {
-    "box": "streamproc.models.box_emission:BoxEmission",
-    "track": "streamproc.models.track_emission:TrackEmission",
-    "evolving": "streamproc.models.evolving_emission:EvolvingEmission",
+    "box": "streamproc.models.emission.box:BoxEmission",
+    "track": "streamproc.models.emission.track:TrackEmission",
+    "evolving": "streamproc.models.emission.evolving:EvolvingEmission",
 }
 
 

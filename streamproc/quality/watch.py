@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from streamproc.config.detection import DetectionConfig
-from streamproc.models.swath import Quality
+from streamproc.models.track.swath import Quality
 from streamproc.quality.rows import Rows
 from streamproc.quality.search import Search, searchable
 from streamproc.quality.stretch import stretch_of

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import structlog
 
-from streamproc.daemon.logs import configure_logging
 from streamproc.errors import InputError
 from streamproc.jit import thread_count
+from streamproc.logs import configure_logging
 from streamproc.version import __version__
 
 Job = TypeVar("Job")

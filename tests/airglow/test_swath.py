@@ -7,7 +7,7 @@ import pytest
 import xarray
 from PIL import Image
 
-from streamproc.models.swath import BandMap, Quality, rotational_temperature_k
+from streamproc.models.track.swath import BandMap, Quality, rotational_temperature_k
 from streamproc.wire.outbound import Swath, Volume
 from support import SMALL_AIRGLOW, read_summary, run_pass, simulated
 

@@ -14,7 +14,7 @@ import xarray
 
 from showing import CAMERA
 from streamproc import Sender, Subscriber
-from streamproc.daemon.keys import make_keys
+from streamproc.transport.keys import make_keys
 from support import SMALL_TURNTABLE, free_endpoint, read_summary, settings, started
 
 ROOT = Path(__file__).parents[2]

@@ -7,9 +7,9 @@ from structlog.testing import capture_logs
 
 from station import TOY, Listener, Station, frame, nonzero, toy_config, until, whole_pass
 from streamproc.daemon.access import Access
-from streamproc.daemon.keys import make_keys
-from streamproc.daemon.sender import Publisher
 from streamproc.errors import InputError
+from streamproc.transport.keys import make_keys
+from streamproc.transport.publisher import Publisher
 
 
 @pytest.fixture(scope="module")

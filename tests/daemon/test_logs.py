@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 import structlog
 
-from streamproc.daemon import logs
+from streamproc import logs
 
 
 @pytest.fixture

@@ -29,10 +29,10 @@ from station import (
 )
 from streamproc.cli.batch import Job, run_here
 from streamproc.config.load import load_config
-from streamproc.daemon.sender import Publisher
 from streamproc.daemon.service import Daemon
 from streamproc.errors import InputError
 from streamproc.storage.recording.reader import Recording, recording_files
+from streamproc.transport.publisher import Publisher
 from streamproc.wire.inbound import End
 from support import SMALL_TURNTABLE, free_endpoint, read_summary, simulated, started
 from toy_models import RELEASE

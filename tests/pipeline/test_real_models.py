@@ -5,7 +5,7 @@ import pytest
 import xarray
 
 from streamproc.errors import InputError
-from streamproc.models.tracked import TrackedModel
+from streamproc.models.track.model import TrackedModel
 from streamproc.pipeline.processor import OutOfTime, Processor
 from streamproc.solvers.measurement import Fit
 from support import SMALL_AIRGLOW, SMALL_TURNTABLE, run_pass, simulated

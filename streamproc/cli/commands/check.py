@@ -28,11 +28,11 @@ def check(
 
     from streamproc.config.load import load_config
     from streamproc.daemon.access import Access
-    from streamproc.daemon.logs import configure_logging
-    from streamproc.daemon.sockets import check_endpoint
     from streamproc.errors import InputError
+    from streamproc.logs import configure_logging
     from streamproc.pipeline.memory import estimate_mb
     from streamproc.pipeline.processor import Processor
+    from streamproc.transport.sockets import check_endpoint
     from streamproc_sim.scenario import open_scenario
 
     configure_logging(logging.WARNING)

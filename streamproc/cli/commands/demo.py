@@ -27,7 +27,7 @@ def demo(
     from streamproc.cli.demo_run import has_desktop, stream_pass
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
-    from streamproc.daemon.logs import configure_logging
+    from streamproc.logs import configure_logging
     from streamproc.storage.products import write_summary
     from streamproc_sim.scenario import open_scenario
 

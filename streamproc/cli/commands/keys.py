@@ -10,8 +10,8 @@ def keys(
     names: Annotated[list[Path], typer.Argument(metavar="NAME...", help="A path without its suffix.")],
 ) -> None:
     """Make a CurveZMQ key pair for each name: NAME.key to hand out and NAME.key_secret to keep."""
-    from streamproc.daemon.keys import make_keys
     from streamproc.errors import InputError
+    from streamproc.transport.keys import make_keys
 
     for name in names:
         if name.name in ("", ".."):

@@ -20,8 +20,8 @@ def record(
 
     from streamproc.config.load import load_config
     from streamproc.daemon.listener import record_inputs
-    from streamproc.daemon.logs import configure_logging
     from streamproc.daemon.recorder import Recorder
+    from streamproc.logs import configure_logging
 
     configure_logging()
     settings = with_daemon_settings(load_config(config, overrides or ()), inputs=tuple(inputs or ()))

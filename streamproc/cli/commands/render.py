@@ -61,9 +61,9 @@ def render(
     import numpy as np
 
     from streamproc.cli.render_cameras import camera_from_file, recorded_cameras, up_vector
-    from streamproc.daemon.logs import configure_logging
     from streamproc.errors import InputError
     from streamproc.geometry.viewpoint import cameras_around
+    from streamproc.logs import configure_logging
     from streamproc.projection.rendering import maximum_intensity, x_ray
     from streamproc.storage.renderings import check_destination, write_renderings
     from streamproc.storage.volumes import read_volume

@@ -29,11 +29,11 @@ def replay(
 
     from streamproc.cli.sending import as_recorded, send_paced, with_progress
     from streamproc.config.load import load_config
-    from streamproc.daemon.logs import configure_logging
-    from streamproc.daemon.sender import Publisher
     from streamproc.errors import InputError
+    from streamproc.logs import configure_logging
     from streamproc.storage.recording.reader import Recording
     from streamproc.storage.sources import open_data_set
+    from streamproc.transport.publisher import Publisher
 
     configure_logging(logging.WARNING)
     data_set = open_data_set(source, load_config(config, overrides or ()).source)

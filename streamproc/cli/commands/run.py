@@ -21,8 +21,8 @@ def run(
     import sys
 
     from streamproc.config.load import load_config
-    from streamproc.daemon.logs import configure_logging
     from streamproc.daemon.service import Daemon
+    from streamproc.logs import configure_logging
 
     configure_logging()
     settings = load_config(config, overrides or ())

@@ -32,8 +32,8 @@ def simulate(
     """Run a simulated sensor."""
     from streamproc.cli.sending import as_recorded, recorded_to, send_paced, with_progress
     from streamproc.config.load import load_config
-    from streamproc.daemon.sender import Publisher
     from streamproc.errors import InputError
+    from streamproc.transport.publisher import Publisher
     from streamproc_sim.scenario import open_scenario
 
     if record and record.exists():

@@ -34,7 +34,7 @@ def study(
     """Run a sweep of settings, and write a table and plots. It resumes where it was interrupted."""
     import logging
 
-    from streamproc.daemon.logs import configure_logging
+    from streamproc.logs import configure_logging
     from streamproc.studies.runner import Runner
     from streamproc.studies.sweep import find_studies, load_sweep, read_study, shipped_studies
     from streamproc.studies.table import as_lines

@@ -9,7 +9,7 @@ from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
 from streamproc.jit import kernel
 from streamproc.models.layers.window import Atmosphere, Window
-from streamproc.models.rolling import RollingMaps
+from streamproc.models.track.rolling import RollingMaps
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
 from streamproc.projection.simd import LANES

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamproc.models.coverage import Coverage
 from streamproc.models.layers.band import Band, Levels
+from streamproc.models.track.coverage import Coverage
 from streamproc.projection.rectify import Patch
 from streamproc.projection.strip import ROWS_PER_NODE
 

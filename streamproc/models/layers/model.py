@@ -18,8 +18,8 @@ from streamproc.models.layers.placing import Placing
 from streamproc.models.layers.stripes import without_stripes
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.model import Footprint, Progress
-from streamproc.models.swath import ENOUGH_PARALLAX, BandMap
-from streamproc.models.tracked import TrackedModel
+from streamproc.models.track.model import TrackedModel
+from streamproc.models.track.swath import ENOUGH_PARALLAX, BandMap
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
 from streamproc.solvers.measurement import Fit

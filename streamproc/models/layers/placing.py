@@ -7,11 +7,11 @@ from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.jit import kernel
-from streamproc.models.coverage import Coverage
 from streamproc.models.layers.band import Band
 from streamproc.models.layers.stripes import stripe_margin_rows, without_stripes
 from streamproc.models.layers.window import Atmosphere
-from streamproc.models.swath import BandMap
+from streamproc.models.track.coverage import Coverage
+from streamproc.models.track.swath import BandMap
 from streamproc.projection.fan import stretch
 from streamproc.projection.strip import ROWS_PER_NODE
 

@@ -12,14 +12,15 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera
 from streamproc.geometry.track import TrackGrid
-from streamproc.models import following, track_state
 from streamproc.models.bands import band_of, in_order
-from streamproc.models.coverage import Coverage
 from streamproc.models.model import Bookmark, Model, Progress
-from streamproc.models.swath import BandMap, swath_rows
-from streamproc.models.track_products import Places, layer_slice, layer_volume, row_coords
-from streamproc.models.track_settings import TrackSettings
-from streamproc.models.track_window import TrackWindow
+from streamproc.models.track import following
+from streamproc.models.track.coverage import Coverage
+from streamproc.models.track.products import Places, layer_slice, layer_volume, row_coords
+from streamproc.models.track.settings import TrackSettings
+from streamproc.models.track.state import describe, rebuild
+from streamproc.models.track.swath import BandMap, swath_rows
+from streamproc.models.track.window import TrackWindow
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch, rectify
 from streamproc.solvers.measurement import Fit
@@ -133,11 +134,11 @@ class TrackedModel(Model):
             "restarted": self._restarted,
         }
         open_ = self._resumed or self._last_camera is not None
-        state |= {"open": open_, "grid": track_state.describe(self.grid)}
+        state |= {"open": open_, "grid": describe(self.grid)}
         return Bookmark(state, len(self._view_stops) + len(self._waiting))
 
     def resume(self, state: dict[str, Any]) -> None:
-        self.grid = track_state.rebuild(state["grid"], self.config.volume)
+        self.grid = rebuild(state["grid"], self.config.volume)
         self.next_row = state["next_row"]
         self._full_views, self._restarted = dict(state["full_views"]), state["restarted"]
         self._stretches, self._resumed = 1, state["open"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.models.rolling import RollingMaps
+from streamproc.models.track.rolling import RollingMaps
 from streamproc.projection.rectify import Patch
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from streamproc.calibration.view import View
 from streamproc.models.model import Footprint
-from streamproc.models.swath import BandMap
-from streamproc.models.tracked import TrackedModel
+from streamproc.models.track.model import TrackedModel
+from streamproc.models.track.swath import BandMap
 from streamproc.projection.rectify import Patch
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded

@@ -8,10 +8,10 @@ from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
 from streamproc.models.bands import BACKGROUND
 from streamproc.models.coarsen import stride_for, thinned
-from streamproc.models.coverage import Coverage
-from streamproc.models.rolling import RollingMaps
-from streamproc.models.swath import ratio_temperature_k
-from streamproc.models.track_settings import TrackSettings
+from streamproc.models.track.coverage import Coverage
+from streamproc.models.track.rolling import RollingMaps
+from streamproc.models.track.settings import TrackSettings
+from streamproc.models.track.swath import ratio_temperature_k
 from streamproc.wire.gridded import Gridded, Variable, variable
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.models.bands import BACKGROUND
-from streamproc.models.track_settings import TrackSettings
+from streamproc.models.track.settings import TrackSettings
 from streamproc.wire.gridded import Gridded, Variable, variable
 
 # T = 259.58 K / ln(2.644 · P1(2) / P1(4)), from the OH (3,1) lines.

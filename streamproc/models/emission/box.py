@@ -10,7 +10,7 @@ from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.conventions import Convention, likely_mix_up
 from streamproc.geometry.framing import sees
 from streamproc.models.bands import band_of, in_order
-from streamproc.models.emission import Emission, volume_product, warm_up_emission
+from streamproc.models.emission.band import Emission, volume_product, warm_up_emission
 from streamproc.models.model import Model, Progress
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit

@@ -6,8 +6,8 @@ from typing import Self
 
 import zmq
 
-from streamproc.daemon.keys import secure_client
-from streamproc.daemon.sockets import bind
+from streamproc.transport.keys import secure_client
+from streamproc.transport.sockets import bind
 from streamproc.wire.codec import Part, encode
 from streamproc.wire.inbound import End, Frame
 

@@ -7,10 +7,10 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.geometry.lattice import Lattice
 from streamproc.models.bands import in_order
-from streamproc.models.emission import Emission, volume_product, warm_up_emission
+from streamproc.models.emission.band import Emission, volume_product, warm_up_emission
 from streamproc.models.model import Progress
-from streamproc.models.swath import BandMap
-from streamproc.models.tracked import TrackedModel
+from streamproc.models.track.model import TrackedModel
+from streamproc.models.track.swath import BandMap
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
 from streamproc.solvers.measurement import Fit

@@ -10,7 +10,7 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.geometry.box import BoxGrid
 from streamproc.models.coarsen import stride_for, thinned
-from streamproc.models.emission import warm_up_emission
+from streamproc.models.emission.band import warm_up_emission
 from streamproc.models.model import Model, Progress
 from streamproc.models.timeline import State, Timeline
 from streamproc.projection.backend import Backend

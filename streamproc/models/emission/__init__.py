@@ -1,0 +1,1 @@
+"""A transparent, glowing volume, fitted by any of the linear solvers."""

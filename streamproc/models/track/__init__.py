@@ -1,0 +1,1 @@
+"""What the models on a track share, and the plainest of them."""

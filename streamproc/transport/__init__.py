@@ -1,0 +1,1 @@
+"""ZeroMQ sockets and keys, for both ends of the wire."""
