@@ -9,7 +9,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.projection.simd import LANES
 from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior, Sight, Step, white_noise
-from streamproc.projection.strip_kernels import band_reach
+from streamproc.projection.strip_samples import band_reach
 from streamproc_gpu.banded import solve_banded
 from streamproc_gpu.launch import Launcher
 

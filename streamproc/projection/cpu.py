@@ -8,7 +8,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.jit import in_parts, map_threads
-from streamproc.projection import gram_kernels, ray_kernels, shear_kernels, strip_kernels
+from streamproc.projection import gram_kernels, ray_kernels, shear_kernels, strip_kernels, strip_residuals
 from streamproc.projection.backend import Backend
 from streamproc.projection.fan import Fan
 from streamproc.projection.rail import Rail
@@ -108,7 +108,7 @@ class CpuBackend(Backend):
         return strip_kernels.solve_strip(sight, prior, estimate, noise_offset)
 
     def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
-        return strip_kernels.strip_moments(sight, scale, estimate)
+        return strip_residuals.strip_moments(sight, scale, estimate)
 
     def _rail_of(self, fans: Sequence[Fan], shape: tuple[int, ...], first_row: int) -> Rail | None:
         """A whole-set solve asks for the same fans again and again. The rail goes when they do."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.jit import in_parts, inlined, kernel, map_threads
-from streamproc.projection.shear_kernels import overlaps
+from streamproc.projection.resampling import overlaps
 
 
 def stencil(row_edges: Array, col_edges: Array, row_shift: int, rows: int, cols: int) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.jit import in_parts, kernel, map_threads
 from streamproc.projection.fan import Fan
-from streamproc.projection.shear_kernels import overlaps
+from streamproc.projection.resampling import overlaps
 from streamproc.projection.simd import LANES, load, splat, store
 
 SAME_EDGE_VOXELS = 1e-4

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamproc.arrays import Array
+from streamproc.arrays import Array, binned
 from streamproc.calibration.view import View
 from streamproc.geometry import earth
 from streamproc.geometry.lattice import Lattice
@@ -57,7 +57,7 @@ def rectify(grid: TrackGrid, view: View, footprint: Crossing) -> Patch:
     if factor > 1:
         # Cells much larger than pixels would sample only some of them.
         camera = camera.binned(factor)
-        valid, weighted, weight = (_binned(each, factor) for each in (valid, weighted, weight))
+        valid, weighted, weight = (binned(each, factor) for each in (valid, weighted, weight))
         weight *= factor**2
 
     rows, cols = Lattice(shape).nodes
@@ -78,10 +78,3 @@ def rectify(grid: TrackGrid, view: View, footprint: Crossing) -> Patch:
     cell_weight = sample(weight, pixels_per_cell / cos_zenith**2) * seen
     eye, centre_row = grid.locate_camera(view.camera), float(np.nanmedian(footprint.rows))
     return Patch(first_row, first_col, column, cell_weight, *eye, centre_row)
-
-
-def _binned(image: Array, factor: int) -> Array:
-    rows, cols = (size // factor for size in image.shape)
-    return np.asarray(
-        image[: rows * factor, : cols * factor].reshape(rows, factor, cols, factor).mean((1, 3))
-    )

@@ -14,7 +14,7 @@ from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
 from streamproc.projection.simd import LANES
 from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior
-from streamproc.projection.strip_kernels import predict_strip
+from streamproc.projection.strip_residuals import predict_strip
 
 _LAYER_CORRELATION_KM = 100.0
 _SHEET_CORRELATION_KM = 50.0
