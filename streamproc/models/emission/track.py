@@ -10,6 +10,7 @@ from streamproc.models.bands import in_order
 from streamproc.models.emission.band import Emission, volume_product, warm_up_emission
 from streamproc.models.model import Progress
 from streamproc.models.track.model import TrackedModel
+from streamproc.models.track.products import layer_profile
 from streamproc.models.track.swath import BandMap
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch
@@ -103,6 +104,5 @@ class TrackEmission(TrackedModel):
         if not self.config.solver.altitude_prior:
             return None
         below = self.grid.altitudes_km < max(self.settings.cloud_top_km, self.grid.layer_km)
-        return np.asarray(
-            self.layer_profile() + _BELOW_SHARE * below / below.sum() + _ELSEWHERE_SHARE / len(below)
-        )
+        layer = layer_profile(self.grid, self.layer_km, self.settings)
+        return np.asarray(layer + _BELOW_SHARE * below / below.sum() + _ELSEWHERE_SHARE / len(below))

@@ -1,10 +1,7 @@
 """What all models on a track share: the moving grid, the window, and rows that retire into the swath."""
 
 from abc import abstractmethod
-from collections import deque
 from typing import Any
-
-import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
@@ -16,10 +13,11 @@ from streamproc.models.bands import band_of, in_order
 from streamproc.models.model import Bookmark, Model, Progress
 from streamproc.models.track import following
 from streamproc.models.track.coverage import Coverage
-from streamproc.models.track.products import Places, layer_slice, layer_volume, row_coords
+from streamproc.models.track.products import Places, layer_profile, layer_slice, layer_volume, row_coords
+from streamproc.models.track.retired import Retired
 from streamproc.models.track.settings import TrackSettings
 from streamproc.models.track.state import describe, rebuild
-from streamproc.models.track.swath import BandMap, swath_rows
+from streamproc.models.track.swath import BandMap
 from streamproc.models.track.window import TrackWindow
 from streamproc.projection.backend import Backend
 from streamproc.projection.rectify import Patch, rectify
@@ -47,19 +45,20 @@ class TrackedModel(Model):
         if config.volume.kind != "track":
             raise InputError(f'volume.kind must be "track" for solver.method = "{config.solver.method}"')
         self.coverage: dict[str, Coverage] = {}
-        self.next_row = 0
         self.keeps_all_rows = self.is_learning = False
         # The widest change in the tangent of the viewing angle that a window of this stretch has held.
         self.parallax = 0.0
         self._waiting: list[View] = []
         self._last_camera: Camera | None = None
-        self._swath: list[Gridded] = []
+        self._retired = Retired(self.settings)
         self._stretches = 0
-        self._restarted = self._resumed = False
+        self._resumed = False
         self._seen_stop_row = 0
-        self._full_views: dict[str, float] = {}
-        # The last row of the layer in each view, from the oldest that saw a row which is not final.
-        self._view_stops: deque[int] = deque()
+
+    @property
+    def next_row(self) -> int:
+        """The first row that is not final."""
+        return self._retired.next_row
 
     @property
     def layer_km(self) -> float:
@@ -122,25 +121,18 @@ class TrackedModel(Model):
             self._close(progress)
 
     def take_swath(self) -> list[Gridded]:
-        rows, self._swath = self._swath, []
-        return rows
+        return self._retired.take()
 
     def bookmark(self) -> Bookmark | None:
         if not self.next_row:
             return None
-        state: dict[str, Any] = {
-            "next_row": self.next_row,
-            "full_views": dict(self._full_views),
-            "restarted": self._restarted,
-        }
-        open_ = self._resumed or self._last_camera is not None
-        state |= {"open": open_, "grid": describe(self.grid)}
-        return Bookmark(state, len(self._view_stops) + len(self._waiting))
+        is_open = self._resumed or self._last_camera is not None
+        state = self._retired.describe() | {"open": is_open, "grid": describe(self.grid)}
+        return Bookmark(state, self._retired.views_needed + len(self._waiting))
 
     def resume(self, state: dict[str, Any]) -> None:
         self.grid = rebuild(state["grid"], self.config.volume)
-        self.next_row = state["next_row"]
-        self._full_views, self._restarted = dict(state["full_views"]), state["restarted"]
+        self._retired.restore(state)
         self._stretches, self._resumed = 1, state["open"]
         self._begin_stretch()
 
@@ -153,19 +145,13 @@ class TrackedModel(Model):
         coords = self._places.coords(start, stop)
         return layer_slice(lambda band: self._radiance(band, start, stop), views, coords, self.settings)
 
-    def layer_profile(self) -> Array:
-        """The share of the layer's column in each of the grid's layers."""
-        width_km = max(self.settings.layer_fwhm_km, self.grid.layer_km)
-        profile = 0.5 ** ((2 * (self.grid.altitudes_km - self.layer_km) / width_km) ** 2)
-        return np.asarray(profile / profile.sum())
-
     def _open(self, effort: float) -> Fit:
         views, self._waiting = self._waiting, []
         before = self.grid if self._stretches else None
         self.grid = following.open_grid(
             [each.camera for each in views], self.config.volume, before, self.next_row
         )
-        self._restarted, self._stretches = before is not None, self._stretches + 1
+        self._retired.restarted, self._stretches = before is not None, self._stretches + 1
         self._begin_stretch()
         return [self._place(view, effort) for view in views][-1]
 
@@ -198,7 +184,7 @@ class TrackedModel(Model):
         fit = self._update(band, view, patch, effort)
         self.coverage[band].add(patch, view.time_ns / 1e9)
         self._last_camera = view.camera
-        self._view_stops.append(patch.stop_row)
+        self._retired.note_view(patch.stop_row)
         self._seen_stop_row = max(self._seen_stop_row, patch.stop_row)
 
         final_row = patch.first_row - int(_LAG_FOOTPRINTS * len(patch.column))
@@ -235,17 +221,12 @@ class TrackedModel(Model):
             return
         self._before_retiring(stop)
         bands = {band: self._band_map(band, start, stop) for band in self.coverage}
-        for band, coverage in self.coverage.items():
-            most_views = float(coverage.views(start, self._seen_stop_row).max())
-            self._full_views[band] = max(self._full_views.get(band, 0.0), most_views)
+        most_views = {
+            band: float(each.views(start, self._seen_stop_row).max()) for band, each in self.coverage.items()
+        }
         coords = self._places.coords(start, stop)
         coords |= row_coords(self.coverage.values(), self.layer_km, start, stop)
-        self._swath.append(
-            swath_rows(bands, coords, self.settings, self._full_views, self._restarted, self.parallax)
-        )
-        self.next_row, self._restarted = stop, False
-        while self._view_stops and self._view_stops[0] <= stop:
-            self._view_stops.popleft()
+        self._retired.add(bands, coords, most_views, self.parallax)
 
     def _volume_of_layer(self, max_voxels: int | None) -> Gridded | None:
         """For models that keep only maps: the first band's map times the altitude profile."""
@@ -253,4 +234,4 @@ class TrackedModel(Model):
             return None
         grid, band = self.grid, next(iter(self.coverage))
         layer = self._radiance(band, grid.first_row, grid.first_row + grid.rows)
-        return layer_volume(grid, band, layer, self.layer_profile(), max_voxels)
+        return layer_volume(grid, band, layer, layer_profile(grid, self.layer_km, self.settings), max_voxels)

@@ -66,6 +66,13 @@ def layer_slice(
     return Gridded.of("radiance", main, coords=coords, variables=variables)
 
 
+def layer_profile(grid: TrackGrid, layer_km: float, settings: TrackSettings) -> Array:
+    """The share of the layer's column in each of the grid's layers."""
+    width_km = max(settings.layer_fwhm_km, grid.layer_km)
+    profile = 0.5 ** ((2 * (grid.altitudes_km - layer_km) / width_km) ** 2)
+    return np.asarray(profile / profile.sum())
+
+
 def layer_volume(grid: TrackGrid, band: str, layer: Array, profile: Array, max_voxels: int | None) -> Gridded:
     """A map of all the grid's rows, times the share of its column at each altitude."""
     stride = stride_for(grid.shape, max_voxels)
