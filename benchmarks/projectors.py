@@ -27,7 +27,7 @@ def solve(folder, projector):
 
 
 def main():
-    data = Path(os.environ.get("STREAMPROC_DATA", "../shared/data"))
+    data = Path(os.environ.get("STREAMPROC_DATA", "data"))
     root = Path(sys.argv[1]) if sys.argv[1:] else data / "middlebury"
     for name in SETS:
         if not (root / name).is_dir():

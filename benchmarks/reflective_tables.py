@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 
 from streamproc.config.load import load_config
-from streamproc.pipeline.processor import Processor
 from streamproc.storage.products import ProductWriter
 from streamproc.storage.sources import open_data_set
+from streamproc.studies.scores import results_of
 
 SETS = {
     "dinoSparseRing": [
@@ -43,10 +43,9 @@ ROWS = [
 
 def solve(folder: Path, out: Path, overrides: list[str]) -> None:
     config = load_config(None, ["solver.method=kaczmarz", "solver.projector=exact", *overrides])
-    processor, writer = Processor(config, rolling=False), ProductWriter(out, config)
-    for message in open_data_set(folder, config.source):
-        for result in processor.process(message):
-            writer.write(result)
+    writer = ProductWriter(out, config)
+    for result in results_of(config, open_data_set(folder, config.source)):
+        writer.write(result)
 
 
 def main(data: Path, out: Path, overrides: list[str]) -> None:

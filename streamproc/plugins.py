@@ -2,10 +2,9 @@
 
 import importlib
 from collections.abc import Mapping
-from difflib import get_close_matches
 from typing import TypeVar
 
-from streamproc.errors import InputError
+from streamproc.errors import InputError, suggestion
 
 Base = TypeVar("Base")
 
@@ -14,7 +13,7 @@ def resolve(key: str, name: str, built_in: Mapping[str, str], base: type[Base]) 
     """The class behind a built-in name or a `module:Class` path. Only that module is imported."""
     path = built_in.get(name, name)
     if ":" not in path:
-        nearest = "".join(f" Did you mean {match!r}?" for match in get_close_matches(name, built_in, 1))
+        nearest = suggestion(name, built_in)
         raise InputError(f"{key}: {name!r} is not one of {', '.join(built_in)} or module:Class.{nearest}")
     module, _, attribute = path.partition(":")
     try:

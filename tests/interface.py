@@ -13,6 +13,9 @@ from streamproc.models.registry import MODELS
 from streamproc.plugins import resolve
 from streamproc.projection.projector import PROJECTORS
 from streamproc.solvers.solver import SOLVERS
+from streamproc.studies.study import KINDS, Study
+from streamproc.studies.study_file import StudyFile
+from streamproc.studies.sweep import shipped_studies
 from streamproc.wire.inbound import INBOUND
 from streamproc.wire.outbound import OUTBOUND
 from streamproc_sim.scenario import SCENES, Scenario
@@ -45,6 +48,11 @@ def interface():
         lines |= {f"wire {name}" for name in fields(f"{topic}.", message)}
     for kind, names in (("preset", preset_names()), ("method", SOLVERS | MODELS), ("projector", PROJECTORS)):
         lines |= {f"{kind} {name}" for name in names}
+    lines |= {f"scene {name}" for name in SCENES} | {f"study {name}" for name in shipped_studies()}
+    lines |= {f"study key {name}" for name in fields("", StudyFile)}
+    for name in KINDS:
+        options = resolve("kind", name, KINDS, Study).Options
+        lines |= {f"study option {each}" for each in fields(f"{name}.", options)}
     return lines
 
 

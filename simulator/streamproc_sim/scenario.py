@@ -50,6 +50,12 @@ class Scenario(ABC):
     def draw(self, folder: Path, picture: Path) -> None:
         """Save a picture of the truth, one frame and the reconstruction."""
 
+    def bench_frame(self, step: int, sensor: str = "camera", **fields: Any) -> Frame:
+        """The frame of a scene with one sensor, which takes ten a second."""
+        return Frame(
+            pass_id=self.pass_id, sensor=sensor, seq=step, time_ns=step * 10**8, exposure_s=0.1, **fields
+        )
+
     def messages(self, steps: int | None) -> Iterator[Frame | End]:
         """A whole pass, which never ends if `steps` is None."""
         sent: Counter[str] = Counter()

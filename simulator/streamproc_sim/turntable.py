@@ -72,12 +72,8 @@ class Turntable(Scenario):
             image += value * 2 * np.sqrt(np.maximum(b * b - a * (start @ start - 1), 0)) / a
         K = ((focal, 0, (size - 1) / 2), (0, focal, (size - 1) / 2), (0, 0, 1))
         return [
-            Frame(
-                pass_id=self.pass_id,
-                sensor="camera",
-                seq=step,
-                time_ns=step * 10**8,
-                exposure_s=0.1,
+            self.bench_frame(
+                step,
                 camera=PinholeCamera(K=K, R=R.tolist(), position=position.tolist()),
                 image=image.astype(np.float32),
                 calibrated=True,

@@ -10,6 +10,7 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.models.model import Progress
 from streamproc.pipeline.processor import Processor
+from streamproc.storage.atomic import output_folder
 from streamproc.storage.datasets.image_set import ImageSet
 from streamproc.storage.datasets.lightcurves import Lightcurves
 from streamproc.storage.products import ProductWriter, move_aside
@@ -76,7 +77,7 @@ def run_elsewhere(
     """Workers need the same paths as this machine. Each writes apart, as pass ids may coincide."""
     from streamproc.studies.cluster import run_jobs
 
-    out = ProductWriter(out.resolve(), jobs[0].config).out
+    out = output_folder(out.resolve())
     with TemporaryDirectory(prefix=".jobs-", dir=out) as scratch:
         placed = [(job, Path(scratch, str(number))) for number, job in enumerate(jobs)]
         for number, summaries in run_jobs(_run_placed, placed, scheduler, workers):

@@ -114,5 +114,5 @@ class _Sensor:
         return self._daemon.viewer is not None and self._daemon.viewer.watched
 
     def _settled(self) -> int:
-        counts = self._daemon.processor.ledger.totals()
+        counts = self._daemon.engine.ledger.totals()
         return counts.received - counts.queued

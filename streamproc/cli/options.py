@@ -20,7 +20,7 @@ Overrides = Annotated[
         "--set", metavar="KEY=VALUE", help="Change a setting, as in solver.method=mlem. Repeatable."
     ),
 ]
-VolumePath = Annotated[Path, typer.Argument(help="A volume.nc, or the folder of a pass.")]
+VolumePath = Annotated[Path, typer.Argument(metavar="VOLUME", help="A volume.nc, or the folder of a pass.")]
 VolumeName = Annotated[str | None, typer.Option(metavar="NAME", help="A variable other than the first.")]
 State = Annotated[
     int, typer.Option(metavar="N", help="Which state of a volume that changes in time; -1 is the last.")

@@ -10,7 +10,7 @@ from streamproc.daemon.alarms import Alarms
 from streamproc.daemon.recorder import Recorder
 from streamproc.errors import InputError
 from streamproc.pipeline.account import Ticket
-from streamproc.pipeline.processor import Processor
+from streamproc.pipeline.engine import Engine
 from streamproc.storage.checkpoint import Checkpoint, result_settings
 from streamproc.storage.products import ProductWriter
 from streamproc.storage.recording.reader import Recording
@@ -27,17 +27,15 @@ _FRAME = {"frame": Frame}
 
 
 class Recovery:
-    def __init__(
-        self, processor: Processor, writer: ProductWriter, recorder: Recorder, alarms: Alarms
-    ) -> None:
+    def __init__(self, engine: Engine, writer: ProductWriter, recorder: Recorder, alarms: Alarms) -> None:
         self.needed_since_ns: int | None = None
-        self._processor = processor
+        self._engine = engine
         self._writer = writer
         self._alarms = alarms
         self._folder = recorder.folder
         self._path = recorder.folder / "checkpoint.json"
         self._first_recording = recorder.first_number
-        self._settings = result_settings(processor.config)
+        self._settings = result_settings(engine.config)
         self._attempts = self._used_at_start = 0
         self._saved: tuple[float, object] = 0.0, None
         self._views: dict[int, float] = {}
@@ -49,12 +47,12 @@ class Recovery:
         self._attempts = checkpoint.attempts = checkpoint.attempts + 1
         self._write(checkpoint)
         self._first_recording, books = checkpoint.first_recording, checkpoint.books
-        self._processor.ledger.restore(books)
+        self._engine.ledger.restore(books)
         for pass_id in checkpoint.folders:
             self._writer.adopt(pass_id)
         for account in books.accounts:
             if record := checkpoint.passes.get(account.opened_ns):
-                self._processor.resume(account, record)
+                self._engine.resume(account, record)
                 self._views.update(record.views)
         unsolved = {stamp: account for account in books.accounts for stamp in account.waiting}
         counted_ns = books.last_ns
@@ -62,16 +60,16 @@ class Recovery:
             if stamp in unsolved:
                 enqueue(Ticket(decode(parts, _FRAME), unsolved.pop(stamp), stamp), sum(map(len, parts)))
             elif stamp > counted_ns:
-                enqueue(self._processor.intake.receive(parts, stamp), sum(map(len, parts)))
+                enqueue(self._engine.intake.receive(parts, stamp), sum(map(len, parts)))
         for stamp, account in unsolved.items():
-            self._processor.ledger.settle(account, stamp, "dropped")
-        self._used_at_start = self._processor.ledger.totals().used
+            self._engine.ledger.settle(account, stamp, "dropped")
+        self._used_at_start = self._engine.ledger.totals().used
         log.info("resuming", passes=[each.pass_id for each in books.accounts], views=len(self._views))
 
     def earlier_frames(self) -> Iterator[tuple[Ticket, float]]:
         """The frames that the models need again, each with the effort that it had."""
         views, self._views = self._views, {}
-        accounts = self._processor.ledger.accounts()
+        accounts = self._engine.ledger.accounts()
         last_ns = max(views, default=0)
         for parts, stamp in self._read(min(views)) if views else ():
             if stamp in views:
@@ -85,7 +83,7 @@ class Recovery:
 
     def save(self, only_if_due: bool = False) -> None:
         """Call it between steps of the solver, on its thread."""
-        ledger, (saved_s, saved) = self._processor.ledger, self._saved
+        ledger, (saved_s, saved) = self._engine.ledger, self._saved
         if only_if_due and (time.monotonic() - saved_s < _PERIOD_S or ledger.totals() == saved):
             return
         self._saved = time.monotonic(), ledger.totals()
@@ -98,7 +96,7 @@ class Recovery:
                 first_recording=self._first_recording,
                 attempts=self._attempts,
                 books=ledger.snapshot(),
-                passes=self._processor.snapshot(),
+                passes=self._engine.snapshot(),
                 folders=list(self._writer.writing),
             )
         except Exception as error:

@@ -44,12 +44,12 @@ class Daemon:
         self.ready = asyncio.Event()
         self.endpoint = config.daemon.publish
         self.url: str | None = None
-        self.viewer = Viewer(config, lambda: self.processor.latest, once) if config.viewer.enabled else None
+        self.viewer = Viewer(config, lambda: self.engine.latest, once) if config.viewer.enabled else None
         self._once = once
         self._access = Access(config.access)
         self._alarms = Alarms()
         self._solving = Solving(config, self._alarms, self._publish)
-        self.processor = self._solving.processor
+        self.engine = self._solving.engine
         self._recorder: Recorder | None = None
         self._health = Health(self._status, self._alarms, self._tallies)
         self.observers: list[Callable[[Message], None]] = [self._health.observe]
@@ -73,20 +73,20 @@ class Daemon:
                 self._recorder = stack.enter_context(
                     Recorder(recordings_folder(config), config, self._alarms)
                 )
-                recovery = Recovery(self.processor, solving.writer, self._recorder, self._alarms)
+                recovery = Recovery(self.engine, solving.writer, self._recorder, self._alarms)
             stack.callback(solving.shut_down)
-            inlet = Inlet(config, self.processor.intake, self._recorder, solving.deliver)
+            inlet = Inlet(config, self.engine.intake, self._recorder, solving.deliver)
             links = inlet.connect(context, self._access)
             if recovery:
                 solving.restore(recovery)
-                inlet.start_after(self.processor.ledger.snapshot().last_ns)
-                self.processor.ledger.excuse_silence(inlet.now_ns())
+                inlet.start_after(self.engine.ledger.snapshot().last_ns)
+                self.engine.ledger.excuse_silence(inlet.now_ns())
 
             log.info("ready", inputs=config.daemon.inputs, publish=self.endpoint, url=self.url)
             notify("READY=1")
             self.ready.set()
             async with asyncio.TaskGroup() as tasks:
-                house = keep_house(config, self.processor.ledger, recovery, self._alarms)
+                house = keep_house(config, self.engine.ledger, recovery, self._alarms)
                 chores = [tasks.create_task(each) for each in (self._beat(), self._outlet.greet(), house)]
                 listening = [tasks.create_task(link.listen()) for link in links]
                 await solving.work(recovery, inlet.now_ns)
@@ -120,17 +120,17 @@ class Daemon:
 
     def _status(self) -> Status:
         return Status(
-            counts=self.processor.ledger.totals(),
-            backend=self.processor.backend.name,
+            counts=self.engine.ledger.totals(),
+            backend=self.engine.backend.name,
             method=self.config.solver.method,
             version=__version__,
             uptime_s=time.monotonic() - self._start_s,
-            open_passes=tuple(account.pass_id for account in self.processor.ledger.accounts()),
+            open_passes=tuple(account.pass_id for account in self.engine.ledger.accounts()),
             alarms=tuple(self._alarms.active()),
         )
 
     def _tallies(self) -> dict[str, tuple[str, int]]:
-        tallies = {"failures": ("Unexpected exceptions in processing", self.processor.failures)}
+        tallies = {"failures": ("Unexpected exceptions in processing", self.engine.failures)}
         if self._recorder:
             tallies["recorded"] = "Messages written to a recording", self._recorder.recorded
             tallies["unrecorded"] = "Messages that could not be recorded", self._recorder.unrecorded
@@ -144,7 +144,7 @@ class Daemon:
         except Exception as error:
             log.exception("publishing failed", kind=message.kind, cause=repr(error)[:300])
         if isinstance(message, Summary):
-            if self._recorder and not self.processor.ledger.accounts():
+            if self._recorder and not self.engine.ledger.accounts():
                 self._recorder.rotate()
             if self._once:
                 self.stop()

@@ -14,7 +14,7 @@ from streamproc.daemon.queue import FrameQueue
 from streamproc.daemon.recovery import Recovery
 from streamproc.daemon.store import ProductStore
 from streamproc.pipeline.account import Ticket
-from streamproc.pipeline.processor import OutOfTime, Processor
+from streamproc.pipeline.engine import Engine, OutOfTime
 from streamproc.storage.products import is_product
 from streamproc.wire.base import Message, PassMessage
 
@@ -25,12 +25,12 @@ _IDLE_POLL_S = 0.1
 
 class Solving:
     def __init__(self, config: Config, alarms: Alarms, publish: Callable[[Message], Awaitable[None]]) -> None:
-        self.processor = Processor(config, progress=self._progress, unattended=True)
+        self.engine = Engine(config, progress=self._progress, unattended=True)
         self._store = ProductStore(config, alarms)
         self.writer = self._store.writer
         self._settings = config.daemon
         self._publish = publish
-        self._queue = FrameQueue(config.daemon, self.processor.ledger)
+        self._queue = FrameQueue(config.daemon, self.engine.ledger)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="solver")
         self._recovery: Recovery | None = None
         self._deadline_s: float | None = None
@@ -60,18 +60,18 @@ class Solving:
         if recovery and not await self._catch_up(recovery.earlier_frames()):
             return
         self._recovery = recovery
-        ledger, refining = self.processor.ledger, False
+        ledger, refining = self.engine.ledger, False
         while self._deadline_s is None:
             ledger.expire(now_ns())
             if account := ledger.finished():
                 start_s = time.monotonic()
-                await self._do(partial(self.processor.finish, account))
+                await self._do(partial(self.engine.finish, account))
                 self._queue.excuse(time.monotonic() - start_s)
             elif taken := self._queue.take():
-                await self._do(partial(self.processor.solve, *taken))
+                await self._do(partial(self.engine.solve, *taken))
                 refining = True
             elif refining:
-                refining = await self._do(self.processor.refine)
+                refining = await self._do(self.engine.refine)
             else:
                 await self._queue.wait(_IDLE_POLL_S)
                 if not (self._queue or ledger.finished()):
@@ -81,9 +81,9 @@ class Solving:
         """Close every pass. A stop in the middle of catching up leaves them to the next start."""
         if not self._queue.catching_up:
             self._queue.drop_all()
-            self.processor.ledger.seal_all()
-            while account := self.processor.ledger.finished():
-                await self._do(partial(self.processor.finish, account))
+            self.engine.ledger.seal_all()
+            while account := self.engine.ledger.finished():
+                await self._do(partial(self.engine.finish, account))
             if self._recovery:
                 self._recovery.discard()
 
@@ -93,7 +93,7 @@ class Solving:
     async def _catch_up(self, frames: Iterator[tuple[Ticket, float]]) -> bool:
         def step() -> list[PassMessage] | None:
             earlier = next(frames, None)
-            return self.processor.solve_again(*earlier) if earlier else None
+            return self.engine.solve_again(*earlier) if earlier else None
 
         start_s = time.monotonic()
         while await self._do(step):
@@ -118,7 +118,7 @@ class Solving:
     def _compute(self, step: Step) -> list[PassMessage] | None:
         self._busy_since_s = time.monotonic()
         # The checkpoint names a folder before it has products, or a restart would move them aside.
-        if self._store.claim(each.pass_id for each in self.processor.ledger.accounts()) and self._recovery:
+        if self._store.claim(each.pass_id for each in self.engine.ledger.accounts()) and self._recovery:
             self._recovery.save()
         return step()
 

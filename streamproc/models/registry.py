@@ -25,3 +25,13 @@ def model_class(config: Config) -> type[Model]:
     kind = config.volume.kind if config.window.sigma_s is None else "evolving"
     known = dict.fromkeys(SOLVERS, _EMISSION[kind]) | MODELS
     return resolve("solver.method", config.solver.method, known, Model)  # type: ignore[type-abstract]
+
+
+def unused_settings(config: Config) -> list[str]:
+    """Those that ask for a feature which the built-in model does not have."""
+    method, in_time = config.solver.method, config.window.sigma_s is not None
+    unused = {
+        "solver.deconvolution": config.solver.deconvolution and (method in MODELS or in_time),
+        "window.sigma_s": in_time and method in MODELS and method != "scattering",
+    }
+    return [key for key, is_unused in unused.items() if is_unused]

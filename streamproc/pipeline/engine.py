@@ -1,6 +1,6 @@
-"""The synchronous core that the daemon, `reconstruct`, studies and notebooks all drive."""
+"""The steps of the synchronous core. The daemon schedules them itself, and `Processor` takes them in turn."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import structlog
@@ -10,17 +10,16 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.models.model import Model, Progress
-from streamproc.models.registry import model_class
+from streamproc.models.registry import model_class, unused_settings
 from streamproc.pipeline.account import Account, Ticket
 from streamproc.pipeline.intake import Intake, log_frame
 from streamproc.pipeline.keeper import Keeper, PassRecord
 from streamproc.pipeline.memory import box_voxels
 from streamproc.pipeline.open_pass import OpenPass
 from streamproc.projection.select import select_backend
-from streamproc.quality.watch import Detector
+from streamproc.quality.watch import WaveFinder
 from streamproc.wire.base import PassMessage
-from streamproc.wire.codec import Part
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import Frame
 
 log = structlog.get_logger()
 
@@ -29,12 +28,10 @@ class OutOfTime(Exception):
     """Raised by a progress callback, to close a pass with its estimate as it stands."""
 
 
-class Processor:
-    """Frames in, results out. Creating one checks the configuration and compiles the kernels.
+class Engine:
+    """Creating one checks the configuration and compiles the kernels.
 
-    With `rolling` false there are no slices or volumes until a pass closes, and a whole-set solve
-    skips the frame-by-frame updates and keeps every view. With `unattended`, an unexpected exception
-    is logged instead of raised.
+    With `unattended`, an unexpected exception is logged instead of raised.
     """
 
     def __init__(
@@ -50,6 +47,8 @@ class Processor:
         self.intake = Intake(config)
         self.ledger = self.intake.ledger
         self._model_class = model_class(config)
+        for key in unused_settings(config):
+            log.warning("setting has no effect", key=key, method=config.solver.method)
         self.backend = select_backend(config.solver, self._model_class.runs_on_gpu)
         self.latest: tuple[Frame, View] | None = None
         self.failures = 0
@@ -57,22 +56,9 @@ class Processor:
         self._progress = progress
         self._unattended = unattended
         self._calibrate = Calibrator(config.calibration)
-        self._detector = Detector(config.detection)
+        self._wave_finder = WaveFinder(config.detection)
         self._passes: dict[Account, OpenPass] = {}
         self._model_class(config, self.backend).warm_up()
-
-    def process(self, message: Frame | End) -> list[PassMessage]:
-        """The results of one message. A frame that cannot be used is counted and logged."""
-        return self._run(self.intake.admit(message))
-
-    def process_parts(self, parts: Sequence[Part], arrived_ns: int = 0) -> list[PassMessage]:
-        """The same for a message as it came off the wire, which may be malformed."""
-        return self._run(self.intake.receive(parts, arrived_ns))
-
-    def close(self) -> list[PassMessage]:
-        """Close every open pass. One that had no `end` is marked incomplete."""
-        self.ledger.seal_all()
-        return self._run(None)
 
     def solve(self, ticket: Ticket, effort: float = 1.0) -> list[PassMessage]:
         """Use a frame that the intake has admitted, perhaps on another thread."""
@@ -125,27 +111,22 @@ class Processor:
         """Take up a pass from its snapshot. `solve_again` must follow for each of its views."""
         record.resumes += 1
         with self._contained(account):
-            self._passes[account] = OpenPass(account.pass_id, Keeper(self._new_model, record), self._detector)
+            self._open(account, record)
 
     def solve_again(self, ticket: Ticket, effort: float) -> list[PassMessage]:
         with self._contained(ticket.account):
             return self._pass(ticket.account).add_again(ticket, self._calibrate(ticket.frame), effort)
         return []
 
-    def _run(self, ticket: Ticket | None) -> list[PassMessage]:
-        results: list[PassMessage] = []
-        while account := self.ledger.finished():
-            results += self.finish(account)
-        return results + self.solve(ticket) + self._run(None) if ticket else results
-
     def _new_model(self) -> Model:
         return self._model_class(self.config, self.backend, self._rolling)
 
+    def _open(self, account: Account, record: PassRecord) -> None:
+        self._passes[account] = OpenPass(account.pass_id, Keeper(self._new_model, record), self._wave_finder)
+
     def _pass(self, account: Account) -> OpenPass:
         if account not in self._passes:
-            self._passes[account] = OpenPass(
-                account.pass_id, Keeper(self._new_model, PassRecord()), self._detector
-            )
+            self._open(account, PassRecord())
             log.info("pass opened", pass_id=account.pass_id)
         return self._passes[account]
 

@@ -8,7 +8,7 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.pipeline.account import Ticket
 from streamproc.pipeline.ledger import Ledger
-from streamproc.wire.codec import Part, check_size, decode
+from streamproc.wire.codec import Part, check_size, decode, named_pass
 from streamproc.wire.inbound import INBOUND, End, Frame
 
 log = structlog.get_logger()
@@ -26,7 +26,7 @@ class Intake:
             check_size(parts, self._message_mb)
             message = decode(parts, INBOUND)
         except Exception as error:  # whatever a message does to the decoder, it must not stop the stream
-            self.ledger.malformed(arrived_ns)
+            self.ledger.malformed(arrived_ns, named_pass(parts))
             log.warning("message rejected", cause=str(error))
             return None
         return self.admit(message, arrived_ns)

@@ -29,13 +29,15 @@ _MAX_COUNT = 2**63 - 1
 
 @dataclass
 class Books:
-    """All that a checkpoint keeps of the ledger. `last_ns` is when the latest message arrived."""
+    """All that a checkpoint keeps of the ledger. `last_ns` is when the latest message arrived.
+    `unclaimed` counts malformed messages while no pass was open, and the last of them named `unread_pass`."""
 
     last_ns: int = 0
     newest_pass_ns: int = 0
     accounts: list[Account] = field(default_factory=list)
     closed: dict[str, Closed] = field(default_factory=dict)
     unclaimed: int = 0
+    unread_pass: str | None = None
 
 
 class Ledger:
@@ -65,7 +67,11 @@ class Ledger:
 
     def announce(self, end: End, now_ns: int = 0) -> None:
         with self._lock:
-            now_ns = self._advance(now_ns)
+            now_ns, books = self._advance(now_ns), self._books
+            # A pass none of whose frames could be read still gets its summary.
+            unread = end.pass_id == books.unread_pass and end.pass_id not in books.closed
+            if unread and not self._is_backed_up():
+                self._begin(end.pass_id, now_ns, {})
             if account := self._taking(end.pass_id):
                 account.ended, account.active_ns = True, now_ns
                 for sensor, count in end.frames.items():
@@ -73,7 +79,7 @@ class Ledger:
                         account.sensors.setdefault(sensor, Sequence()).announce(count)
                 self._seal_if_over(account)
 
-    def malformed(self, now_ns: int = 0) -> None:
+    def malformed(self, now_ns: int = 0, pass_id: str | None = None) -> None:
         """A message that could not be read. It counts toward the newest open pass, or else the next."""
         with self._lock:
             self._advance(now_ns)
@@ -81,6 +87,7 @@ class Ledger:
                 unsealed[-1].count("rejected")
             else:
                 self._books.unclaimed += 1
+                self._books.unread_pass = pass_id or self._books.unread_pass
 
     def settle(
         self, account: Account, arrived_ns: int, outcome: Literal["used", "dropped", "rejected"]
@@ -154,21 +161,26 @@ class Ledger:
     def _open(self, frame: Frame, now_ns: int, after_silence: bool) -> Account:
         books, earlier = self._books, self._books.closed.get(frame.pass_id)
         sensors = earlier.reopen(frame, idle=after_silence and not self._unsealed()) if earlier else {}
-        if len(books.accounts) >= self._limits.open_passes + _MAX_UNWRITTEN_PASSES:
+        if self._is_backed_up():
             raise InputError(f"{len(books.accounts)} passes are still waiting for the solver")
         if len(unsealed := self._unsealed()) >= self._limits.open_passes:
             over = [account for account in unsealed if account.ended]
             if not over and not (unsealed[1:] and unsealed[0].is_overtaken_by(unsealed[1:])):
                 raise InputError(f"limits.open_passes = {len(unsealed)} passes are open already")
             self._seal((over or unsealed)[0])
+        return self._begin(frame.pass_id, now_ns, sensors)
+
+    def _is_backed_up(self) -> bool:
+        return len(self._books.accounts) >= self._limits.open_passes + _MAX_UNWRITTEN_PASSES
+
+    def _begin(self, pass_id: str, now_ns: int, sensors: dict[str, Sequence]) -> Account:
+        books = self._books
         for closed in books.closed.values():
             closed.timed_out = False
-        books.closed.pop(frame.pass_id, None)
-        account = Account(
-            frame.pass_id, now_ns, now_ns, counts={"rejected": books.unclaimed}, sensors=sensors
-        )
+        books.closed.pop(pass_id, None)
+        account = Account(pass_id, now_ns, now_ns, counts={"rejected": books.unclaimed}, sensors=sensors)
         books.accounts.append(account)
-        books.unclaimed, books.newest_pass_ns = 0, now_ns
+        books.unclaimed, books.unread_pass, books.newest_pass_ns = 0, None, now_ns
         return account
 
     def _seal_if_over(self, account: Account) -> None:

@@ -12,19 +12,19 @@ from streamproc.models.model import Model, Progress
 from streamproc.pipeline.account import Ticket
 from streamproc.pipeline.keeper import Keeper
 from streamproc.pipeline.screen import Screen
-from streamproc.quality.watch import Detector, WaveWatch
+from streamproc.quality.watch import WaveFinder, WaveWatch
 from streamproc.version import __version__
 from streamproc.wire.base import PassMessage
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Summary, Swath, Volume
 
 
 class OpenPass:
-    def __init__(self, pass_id: str, keeper: Keeper, detector: Detector) -> None:
+    def __init__(self, pass_id: str, keeper: Keeper, finder: WaveFinder) -> None:
         self.pass_id = pass_id
         self.keeper = keeper
         self._record = keeper.record
         self._screen = Screen(self.model.config.limits, self.model.moves_steadily)
-        self.waves = WaveWatch(pass_id, detector)
+        self.waves = WaveWatch(pass_id, finder)
         self._steps = 0
         self._frames_since_step = 0
         self._rows_at_step, self._postponed = 0, False
@@ -79,7 +79,7 @@ class OpenPass:
         # A step that has paid for rows of the swath leaves its pictures to the next.
         self._postponed = self._rows_at_step != self._record.swath_rows and not self._postponed
         self._rows_at_step = self._record.swath_rows
-        if self._postponed and self._has_picture(self._steps + 1):
+        if self._postponed and any(self._due(self._steps + 1)):
             return []
         return self._rolling()
 
@@ -123,19 +123,17 @@ class OpenPass:
             findings=self.model.findings,
         )
 
-    def _has_picture(self, step: int) -> bool:
+    def _due(self, step: int) -> tuple[bool, bool]:
+        """Whether a slice and a volume are. The two are a step apart, so that no frame pays for both."""
         cadence = self.model.config.publish
-        return _due(step, cadence.slice_every) or _due(step - 1, cadence.volume_every)
+        return _falls_on(step - 2, cadence.slice_every), _falls_on(step - 3, cadence.volume_every)
 
     def _rolling(self) -> list[PassMessage]:
-        cadence, results = self.model.config.publish, list[PassMessage]()
         self._steps += 1
-        # The two are a step apart, so that no frame pays for both.
-        if _due(self._steps, cadence.slice_every) and (picture := self.model.slice()):
+        (slice_due, volume_due), results = self._due(self._steps), list[PassMessage]()
+        if slice_due and (picture := self.model.slice()):
             results.append(Slice(pass_id=self.pass_id, **dict(picture)))
-        if _due(self._steps - 1, cadence.volume_every) and (
-            volume := self.model.volume(cadence.volume_max_voxels)
-        ):
+        if volume_due and (volume := self.model.volume(self.model.config.publish.volume_max_voxels)):
             results.append(Volume(pass_id=self.pass_id, **dict(volume)))
         return results
 
@@ -148,5 +146,5 @@ class OpenPass:
             self._record.solve_s += time.perf_counter() - start_s
 
 
-def _due(step: int, every: int) -> bool:
-    return every > 0 and (step - 2) % every == 0
+def _falls_on(step: int, every: int) -> bool:
+    return every > 0 and step % every == 0

@@ -11,9 +11,8 @@ from streamproc.quality.background import Background
 from streamproc.quality.spectrum import Window, blurred, curvature
 from streamproc.quality.stretch import Stretch
 from streamproc.quality.trained import TrainedBackground
-from streamproc.wire.detection import Ring, Wave
+from streamproc.wire.detection import SIGNIFICANT, Ring, Wave
 
-SIGNIFICANT = 0.01
 _MAX_WAVES = 4
 _CANDIDATES = 3
 # Frequencies within this separation of a peak are part of it.

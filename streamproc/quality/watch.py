@@ -15,7 +15,7 @@ from streamproc.wire.outbound import Slice, Swath
 _CELLS_PER_WAVELENGTH = 3.5
 
 
-class Detector:
+class WaveFinder:
     """What all passes share."""
 
     def __init__(self, settings: DetectionConfig) -> None:
@@ -32,8 +32,8 @@ class Detector:
 class WaveWatch:
     """Reads one pass's results. Searches the slice at a cadence, and the swath in overlapping stretches."""
 
-    def __init__(self, pass_id: str, detector: Detector) -> None:
-        self._pass_id, self._detector, self._settings = pass_id, detector, detector.settings
+    def __init__(self, pass_id: str, finder: WaveFinder) -> None:
+        self._pass_id, self._finder, self._settings = pass_id, finder, finder.settings
         self._slice: Slice | None = None
         self._last_step = 0
         self._final: Rows | None = None
@@ -82,7 +82,7 @@ class WaveWatch:
         return found
 
     def _search(self, rows: Rows | None, final: bool) -> list[Detection]:
-        if not rows or not (search := self._detector.search(rows)):
+        if not rows or not (search := self._finder.search(rows)):
             return []
         stretch, (waves, rings) = search.stretch, search.run()
         middle = tuple(size // 2 for size in stretch.radiance.shape)

@@ -17,6 +17,9 @@ class Kaczmarz(Solver):
 
     default_views_per_frame = 2
 
+    def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
+        return self.projector.zeros() if profile is None else super().start(views, profile)
+
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
         for view in views:
             self._project(volume, view)

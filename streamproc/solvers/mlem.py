@@ -4,10 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from streamproc.arrays import Array
 from streamproc.solvers.measurement import Fit, Measurement
-from streamproc.solvers.solver import Solver
+from streamproc.solvers.solver import STREAMING_RELAXATION, Solver
 
-# A full step on a few views fits their noise and forgets the others.
-_STREAMING_RELAXATION = 0.5
 _TINY = 1e-30
 _MAX_RATIO = 1e6
 
@@ -21,11 +19,8 @@ class Mlem(Solver):
 
     multiplicative = True
 
-    def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
-        return self.level_start(views, profile)
-
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
-        relaxation = min(self.settings.relaxation or _STREAMING_RELAXATION, 1.0) if streaming else 1.0
+        relaxation = min(self.settings.relaxation or STREAMING_RELAXATION, 1.0) if streaming else 1.0
         self._step(volume, views, self._excess(views, self.predict(volume, views)), relaxation)
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:

@@ -5,10 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from streamproc.arrays import Array
 from streamproc.solvers.measurement import Fit, Measurement
-from streamproc.solvers.solver import Solver
-
-# A full step on a few views fits their noise and forgets the others.
-_STREAMING_RELAXATION = 0.5
+from streamproc.solvers.solver import STREAMING_RELAXATION, Solver
 
 
 class Simultaneous(Solver):
@@ -20,11 +17,8 @@ class Simultaneous(Solver):
     @abstractmethod
     def _weights(self, views: Sequence[Measurement]) -> list[Array]: ...
 
-    def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
-        return self.level_start(views, profile)
-
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
-        relaxation = self.settings.relaxation or (_STREAMING_RELAXATION if streaming else 1.0)
+        relaxation = self.settings.relaxation or (STREAMING_RELAXATION if streaming else 1.0)
         self._update(volume, views, self.predict(volume, views), relaxation * self._scale(views))
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:

@@ -17,6 +17,8 @@ SOLVERS = {
     "landweber": "streamproc.solvers.landweber:Landweber",
 }
 
+# A full step on a few views fits their noise and forgets the others.
+STREAMING_RELAXATION = 0.5
 _DEFAULT_ITERATIONS = 8
 _GOLDEN_FRACTION = 0.6180339887498949
 _VIEWS_PER_FIT = 16
@@ -40,11 +42,7 @@ class Solver(ABC):
         """Move the volume toward these views."""
 
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
-        """The volume to begin with. `profile` is the expected weight of each layer, if one is known."""
-        return self.projector.zeros() if profile is None else self.level_start(views, profile)
-
-    def level_start(self, views: Sequence[Measurement], profile: Array | None) -> Array:
-        """Uniform, or the profile, scaled so that it predicts the data's total."""
+        """Uniform, or with the weight `profile` in each layer, and scaled to predict the data's total."""
         volume = self.projector.zeros()
         volume += 1 if profile is None else self.projector.backend.upload(profile)[:, None, None]
         sample = views[:: max(len(views) // 4, 1)]
@@ -63,14 +61,14 @@ class Solver(ABC):
         """
         wanted = self.settings.views_per_frame or self.default_views_per_frame
         older = min(max(round(wanted * effort), 1), len(window)) - 1
-        phase = tick * _GOLDEN_FRACTION % 1
+        phase = scattered(tick)
         chosen = [window[int((i + phase) * (len(window) - 1) / older)] for i in range(older)]
         self.step(volume, [*chosen, window[-1]], streaming=True)
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
         """Iterate over a whole set in ordered subsets. Yields the fit after each cycle."""
         subsets = min(self.settings.subsets, len(views))
-        order = sorted(range(subsets), key=lambda index: index * _GOLDEN_FRACTION % 1)
+        order = sorted(range(subsets), key=scattered)
         for _ in range(self.iterations):
             for index in order:
                 self.step(volume, views[index::subsets], streaming=False)
@@ -88,6 +86,11 @@ class Solver(ABC):
             for batch in batches
             for view, predicted in zip(batch, self.predict(volume, batch), strict=True)
         )
+
+
+def scattered(count: int) -> float:
+    """A fraction from 0 to 1. Any run of counts spreads evenly over that range."""
+    return count * _GOLDEN_FRACTION % 1
 
 
 def solver_class(method: str) -> type[Solver]:

@@ -44,6 +44,15 @@ def require_free_space(folder: Path, megabytes: float) -> None:
         raise OSError(errno.ENOSPC, f"the disk is full: {free_mb:.0f} MB are free, {megabytes:.0f} MB needed")
 
 
+def output_folder(folder: Path) -> Path:
+    """Make a folder that a user named for results."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot use {folder} for results: {error.strerror}") from error
+    return folder
+
+
 @contextmanager
 def output_file(path: Path) -> Iterator[Path]:
     """`replacing` for a path that a user named: its folder is made, and a failure is an `InputError`."""

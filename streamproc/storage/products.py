@@ -8,8 +8,7 @@ from pathlib import Path
 import structlog
 
 from streamproc.config.root import Config
-from streamproc.errors import InputError
-from streamproc.storage.atomic import replacing, require_free_space
+from streamproc.storage.atomic import output_folder, replacing, require_free_space
 from streamproc.storage.netcdf import FORMAT_VERSION, write_volume
 from streamproc.storage.swath_file import SwathFile
 from streamproc.wire.base import PassMessage
@@ -38,11 +37,7 @@ class ProductWriter:
     it has claimed."""
 
     def __init__(self, out: Path, config: Config) -> None:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot use {out} for results: {error.strerror}") from error
-        self.out = out
+        self.out = output_folder(out)
         self.writing: dict[str, SwathFile] = {}
         self._config = config
 

@@ -11,13 +11,12 @@ from streamproc.pipeline.processor import Processor
 from streamproc.quality.estimate import Estimate
 from streamproc.quality.merit import share_by_scene
 from streamproc.quality.rows import Rows
-from streamproc.quality.search import SIGNIFICANT
 from streamproc.quality.trained import SHAPE, TrainedBackground
-from streamproc.quality.watch import Detector
+from streamproc.quality.watch import WaveFinder
 from streamproc.storage.atomic import replacing
 from streamproc.studies.airglow import Scale, with_scene
 from streamproc.studies.study import Repeats, Result, Row, Study, Trial
-from streamproc.wire.detection import Detection, Wave
+from streamproc.wire.detection import SIGNIFICANT, Detection, Wave
 from streamproc.wire.outbound import Swath
 from streamproc_sim.airglow.scenario import Airglow
 
@@ -53,10 +52,10 @@ class LiveDetection(Study):
                 reports.append([result.final, best.p_value, *_errors(best, scenario)])
             elif isinstance(result, Swath) and not options.amplitude and (rows := Rows.of(result)):
                 swath = swath.then(rows) if swath else rows
-        tally, detector = np.zeros((2, *SHAPE)), Detector(config.detection)
+        tally, finder = np.zeros((2, *SHAPE)), WaveFinder(config.detection)
         window = int(config.detection.window_km / swath.cell_km) if swath else 0
         for start in range(0, max(len(swath) - window, 0) + 1, max(window // 2, 1)) if swath else ():
-            if swath and (search := detector.search(swath[start : start + window])):
+            if swath and (search := finder.search(swath[start : start + window])):
                 tally += TrainedBackground.tally(search.frequencies, search.density)
         return {"reports": np.reshape(reports, (-1, 5)), "tally": tally.astype(np.float32)}
 

@@ -1,20 +1,24 @@
 """From a study's file to the points of its sweep."""
 
 import json
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import structlog
+
 from streamproc.config.load import load_config
 from streamproc.config.section import Section
+from streamproc.config.tables import flat, parse_override
 from streamproc.errors import InputError
 from streamproc.models.registry import model_class
 from streamproc.plugins import resolve
 from streamproc.studies.study import KINDS, Study
 from streamproc.studies.study_file import Size, StudyFile
+
+log = structlog.get_logger()
 
 _OPTIONS = "options."
 
@@ -30,10 +34,14 @@ def points_of(file: StudyFile, size: Size, overrides: Iterable[str], folder: Pat
     shared: dict[str, Any] = {}
     for layer in (file, size):
         shared |= flat(layer.set) | flat(layer.options, _OPTIONS)
-    given = {key: value for override in overrides for key, value in _parse_override(override).items()}
+    given = {key: value for override in overrides for key, value in flat(parse_override(override)).items()}
     axes = flat(file.sweep) | flat(size.sweep)
+    _check_baseline(file.baseline, axes)
     axes |= {key.removeprefix("sweep."): given.pop(key) for key in list(given) if key.startswith("sweep.")}
     choices = {key: _choices(key, values) for key, values in axes.items() if key not in given}
+    for axis, steps in choices.items():
+        for key in given.keys() & {key for _, changes in steps for key in changes}:
+            log.warning("--set overrides steps of the sweep, which keep their names", key=key, axis=axis)
     source = file.config and (folder / file.config if (folder / file.config).is_file() else file.config)
     points = []
     for chosen in product(*choices.values()):
@@ -47,9 +55,20 @@ def points_of(file: StudyFile, size: Size, overrides: Iterable[str], folder: Pat
         model_class(config).Settings.parse(config.model, "model")
         points.append(Point(labels, kind(config, parsed, file.seed)))
         points[-1].study.trials()
-    if unknown := file.baseline.keys() - {"figure"} - {key.removeprefix(_OPTIONS) for key in axes}:
-        raise InputError(f"baseline.{min(unknown)} is not an axis of the sweep")
     return points
+
+
+def _check_baseline(baseline: Mapping[str, Any], axes: Mapping[str, Any]) -> None:
+    """Against the file's own axes. An override may take a step away, and the ratios with it."""
+    by_label = {key.removeprefix(_OPTIONS): key for key in axes}
+    for name in baseline.keys() - {"figure"}:
+        if name not in by_label:
+            raise InputError(f"baseline.{name} is not an axis of the sweep")
+        steps = [label for label, _ in _choices(by_label[name], axes[by_label[name]])]
+        if baseline[name] not in steps:
+            raise InputError(
+                f"baseline.{name}: {baseline[name]!r} is not one of {', '.join(map(repr, steps))}"
+            )
 
 
 def _choices(key: str, values: Any) -> list[tuple[Any, dict[str, Any]]]:
@@ -65,29 +84,12 @@ def _choices(key: str, values: Any) -> list[tuple[Any, dict[str, Any]]]:
     return [(value["name"], flat({k: v for k, v in value.items() if k != "name"})) for value in values]
 
 
-def flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    leaves: dict[str, Any] = {}
-    for key, value in table.items():
-        leaves |= flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return leaves
-
-
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(key)} = {_toml(each)}" for key, each in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
-
-
-def _parse_override(override: str) -> dict[str, Any]:
-    key, equals, text = (part.strip() for part in override.partition("="))
-    if not equals or not key:
-        raise InputError(f"--set takes key=value, not {override!r}")
-    try:
-        return flat({key: tomllib.loads(f"value = {text}")["value"]})
-    except tomllib.TOMLDecodeError:
-        return {key: text}
 
 
 def _with_whole_paths(options: Section, folder: Path) -> Section:

@@ -10,8 +10,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.errors import InputError
-from streamproc.storage.atomic import replacing
+from streamproc.storage.atomic import output_folder, replacing
 from streamproc.studies.cluster import run_jobs
 from streamproc.studies.plots import draw
 from streamproc.studies.study import Result, Row, Study, Trial
@@ -26,11 +25,7 @@ class Runner:
     """Each result is a file in `out/trials`, named by a digest of all that it depends on."""
 
     def __init__(self, out: Path) -> None:
-        self.out = out
-        try:
-            (out / "trials").mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot use {out} for results: {error.strerror}") from error
+        self.out = output_folder(out / "trials").parent
 
     def run(
         self,

@@ -1,14 +1,14 @@
 """Finding a study's file, and reading it as a sweep."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from streamproc.config.load import PRESETS
-from streamproc.errors import InputError
-from streamproc.studies.points import Point, flat, points_of
+from streamproc.config.tables import as_table, flat, merged
+from streamproc.errors import InputError, suggestion
+from streamproc.studies.points import Point, points_of
 from streamproc.studies.study_file import Size, StudyFile
 from streamproc.textfile import read_toml
 
@@ -34,7 +34,7 @@ def find_studies(name: str) -> list[Path]:
     # The results of a study lie in a folder of its name, which must not hide it.
     own = Path(name).is_file() or any(Path(name).glob("*.toml"))
     if not own and name not in shipped:
-        nearest = "".join(f" Did you mean {match!r}?" for match in get_close_matches(name, shipped, 1))
+        nearest = suggestion(name, shipped)
         raise InputError(f"{name!r} is neither a file nor a study ({', '.join(shipped)}).{nearest}")
     path = Path(name) if own else shipped[name]
     return sorted(path.glob("[!_]*.toml")) if path.is_dir() else [path]
@@ -78,17 +78,8 @@ def _read(path: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
         # A sweep of its own replaces the other's, with all that refers to that.
         sizes = {
             name: size | {"sweep": {}}
-            for name, size in _as_table(inherited.get("sizes")).items()
+            for name, size in as_table(inherited.get("sizes")).items()
             if isinstance(size, dict)
         }
         inherited |= {"sweep": {}, "baseline": {}, "sizes": sizes}
-    return _merged(inherited, values)
-
-
-def _as_table(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
-
-
-def _merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
-    tables = (key for key in top if isinstance(top[key], dict) and isinstance(base.get(key), dict))
-    return {**base, **top, **{key: _merged(base[key], top[key]) for key in tables}}
+    return merged(inherited, values)

@@ -6,9 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import structlog
+
 from streamproc.quality.estimate import Estimate
 from streamproc.storage.atomic import replacing
 from streamproc.studies.study import Row
+
+log = structlog.get_logger()
 
 _PARTS = ("low", "high", "spread")
 
@@ -16,9 +20,8 @@ _PARTS = ("low", "high", "spread")
 def columns(rows: Sequence[Row]) -> tuple[list[str], list[str]]:
     """The names of the labels and of the figures."""
     is_figure = {name: isinstance(value, Estimate) for row in rows for name, value in row.items()}
-    return [name for name in is_figure if not is_figure[name]], [
-        name for name in is_figure if is_figure[name]
-    ]
+    figures = [name for name in is_figure if is_figure[name]]
+    return [name for name in is_figure if name not in figures], figures
 
 
 def with_ratios(rows: Sequence[Row], baseline: Mapping[str, Any]) -> list[Row]:
@@ -31,6 +34,8 @@ def with_ratios(rows: Sequence[Row], baseline: Mapping[str, Any]) -> list[Row]:
     if not wanted or not figures:
         return list(rows)
     figure = baseline.get("figure", figures[0])
+    if figure not in figures:
+        log.warning("no ratios", cause=f"baseline.figure is {figure!r}, not one of {', '.join(figures)}")
     by_labels = {tuple(row.get(name) for name in labels): row for row in rows}
     bases = (by_labels.get(tuple((row | wanted).get(name) for name in labels), {}) for row in rows)
     return [

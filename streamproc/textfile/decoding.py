@@ -7,7 +7,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import structlog
+
 from streamproc.errors import InputError
+
+log = structlog.get_logger()
 
 CODE_PAGES = (
     *(f"cp{number}" for number in range(1250, 1259)),
@@ -56,13 +60,17 @@ def decode(raw: bytes) -> str:
 
 def read_text(path: Path, max_bytes: int = -1) -> str:
     """The text with `\\n` for every line end. Lines keep their numbers."""
-    try:
-        with path.open("rb") as file:
-            text = decode(file.read(max_bytes))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    text = decode(_read_bytes(path, max_bytes))
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").replace("\ufeff", "")
     return _CODE_FENCE.sub("", text)
+
+
+def _read_bytes(path: Path, max_bytes: int = -1) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(max_bytes)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
 def read_json(path: Path) -> Any:
@@ -82,10 +90,17 @@ def read_toml(path: Path) -> dict[str, Any]:
     """TOML, forgiving the no-break spaces of text that was copied from a web page."""
     text = _TOML_SPACE.sub(lambda match: match[1] or " ", read_text(path))
     try:
-        return tomllib.loads(text)
+        values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         cause, _, place = str(error).rpartition(" (at ")
         number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else text.rstrip().count("\n") + 1
         line = text.split("\n")[number - 1].strip()
         hint = next((f"; {hint}" for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)), "")
         raise InputError(f"{path}, line {number}: not valid TOML: {cause}, in {line[:80]!r}{hint}") from None
+    if not repr(values).isascii() and _is_in_a_code_page(_read_bytes(path)):
+        log.warning("text read as Western European", file=str(path), fix="save the file as UTF-8")
+    return values
+
+
+def _is_in_a_code_page(raw: bytes) -> bool:
+    return b"\0" not in raw and decode(raw) != raw.decode("utf-8-sig", "replace")

@@ -1,5 +1,6 @@
 """What all messages share."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
@@ -20,6 +21,11 @@ Matrix = tuple[Vector, Vector, Vector]
 DTYPE_PATTERN = r"^[<>|=]?(b1|[iu][1248]|f[248])$"
 # The context of validation for a message that another program sent.
 FROM_WIRE = "wire"
+
+
+def wire_name(text: str, otherwise: str) -> str:
+    """The nearest `Name` to any text."""
+    return re.sub(r"[^A-Za-z0-9_.-]", "_", text).lstrip("_.-")[:64] or otherwise
 
 
 def _require_array(value: Any) -> Array:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
 import msgpack
@@ -76,6 +77,15 @@ def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded
         return kinds[topic].model_validate(known, context=FROM_WIRE)
     except ValidationError as error:
         raise InputError(explain(error, topic)) from None
+
+
+def named_pass(parts: Sequence[Part]) -> str | None:
+    """The `pass_id` of a frame that `decode` refuses, if that much can be read."""
+    if len(parts) > 1 and bytes(parts[0][:64]) == b"frame" and len(parts[1]) <= _MAX_MAP_BYTES:
+        with suppress(InputError):
+            if isinstance(fields := _unpack(parts[1], ()), dict) and isinstance(fields.get("pass_id"), str):
+                return str(fields["pass_id"][:65])
+    return None
 
 
 def _unpack(packed: Part, buffers: Sequence[Part]) -> Any:

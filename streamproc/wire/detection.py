@@ -6,6 +6,9 @@ from pydantic import Field
 
 from streamproc.wire.base import PassMessage, Record
 
+SIGNIFICANT = 0.01
+"""A wave counts as found below this p-value."""
+
 
 class Wave(Record):
     """A plane wave fitted to the map."""
@@ -51,27 +54,3 @@ class Detection(PassMessage):
     lon: float | None = None
     along_km: tuple[float, float] | None = Field(None, description="The ends of the stretch, as in `swath`")
     final: bool = Field(False, description="Whether the stretch will not change again")
-
-
-def sample_detection(pass_id: str) -> Detection:
-    wave = Wave(
-        wavelength_km=100,
-        azimuth_deg=60,
-        amplitude=0.02,
-        amplitude_k=2,
-        snr=9,
-        p_value=1e-6,
-        lat=-41.5,
-        lon=172,
-    )
-    ring = Ring(
-        wavelength_km=95,
-        shortest_km=80,
-        longest_km=112,
-        statistic=1.6,
-        min_amplitude=0.007,
-        min_amplitude_k=0.8,
-    )
-    return Detection(
-        pass_id=pass_id, waves=(wave,), rings=(ring,), band="p12", lat=-41.5, lon=172, along_km=(0, 900)
-    )

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamproc.wire.base import Message
 from streamproc.wire.camera import PinholeCamera
-from streamproc.wire.detection import sample_detection
+from streamproc.wire.detection import Detection, Ring, Wave
 from streamproc.wire.gridded import variable
 from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Status, Summary, Swath, Volume
@@ -64,7 +64,7 @@ def sample_messages() -> list[Message]:
             labels={"band": ("p12",)},
             first_row=0,
         ),
-        sample_detection(_PASS),
+        _detection(),
         Summary(
             pass_id=_PASS,
             complete=True,
@@ -76,3 +76,27 @@ def sample_messages() -> list[Message]:
             version="0.1.0",
         ),
     ]
+
+
+def _detection() -> Detection:
+    wave = Wave(
+        wavelength_km=100,
+        azimuth_deg=60,
+        amplitude=0.02,
+        amplitude_k=2,
+        snr=9,
+        p_value=1e-6,
+        lat=-41.5,
+        lon=172,
+    )
+    ring = Ring(
+        wavelength_km=95,
+        shortest_km=80,
+        longest_km=112,
+        statistic=1.6,
+        min_amplitude=0.007,
+        min_amplitude_k=0.8,
+    )
+    return Detection(
+        pass_id=_PASS, waves=(wave,), rings=(ring,), band="p12", lat=-41.5, lon=172, along_km=(0, 900)
+    )

@@ -61,5 +61,5 @@ def test_nothing_accumulates_over_a_night_side_pass(method):
                 held.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    assert processor.ledger.totals().used == 2000
+    assert processor.close()[-1].counts.used == 2000
     assert np.max(held[12:]) < 1.15 * np.max(held[3:12])

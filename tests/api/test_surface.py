@@ -23,6 +23,7 @@ SIGNATURES = {
     "Subscriber.receive_async": "(self)",
     "Subscriber.close": "(self)",
     "Processor.process": "(self, message)",
+    "Processor.process_parts": "(self, parts, arrived_ns=0)",
     "Processor.close": "(self)",
     "load_config": "(source=None, overrides=())",
     "extend.Model": "(config, backend, rolling=True)",
@@ -60,7 +61,13 @@ def test_signatures(path, expected):
 
 def test_a_processor_needs_only_its_configuration():
     inspect.signature(streamproc.Processor).bind(config=None)
-    inspect.signature(streamproc.Processor).bind(None, rolling=False)
+    inspect.signature(streamproc.Processor).bind(None, rolling=False, progress=print)
+
+
+@pytest.mark.parametrize("name", ["Processor", "Sender", "Subscriber"])
+def test_every_method_that_looks_public_is_pinned(name):
+    methods = {f"{name}.{each}" for each in dir(getattr(streamproc, name)) if not each.startswith("_")}
+    assert methods == {path for path in SIGNATURES if path.startswith(f"{name}.")}
 
 
 def test_a_model_needs_only_three_methods():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray
+from structlog.testing import capture_logs
 
 from streamproc.calibration.calibrator import Calibrator
 from streamproc.config.load import load_config
@@ -149,6 +150,23 @@ def test_views_that_miss_the_box_or_are_left_out_change_nothing():
         each.finish(lambda _: None)
     assert plain.volume().data.max() > 10
     np.testing.assert_allclose(model.volume().data, plain.volume().data, atol=0.1)
+
+
+def test_a_view_lends_nothing_to_its_own_prediction():
+    model, views = model_and_views("model.wind=[4, -3]", steps=1)
+    for view in views:
+        model.add(view, 1.0)
+    brighter = replace(views[0], radiance=2 * views[0].radiance)
+    np.testing.assert_allclose(model.predict(brighter), model.predict(views[0]), rtol=1e-5)
+
+
+def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
+    model, views = model_and_views(steps=1, rolling=True)
+    monkeypatch.setattr("streamproc.models.scattering.transport._MAX_ITERATIONS", 1)
+    with capture_logs() as logs:
+        for view in views:
+            model.add(view, 1.0)
+    assert "the radiance did not converge" in {each["event"] for each in logs}
 
 
 def test_a_cloud_that_forms_late_in_the_window_is_not_carved_away():

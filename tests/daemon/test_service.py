@@ -126,7 +126,7 @@ def test_limits_refuse_with_their_names_and_the_link_survives(tmp_path):
             station.send(frame(seq))
             if station.listener.next("status").counts.used > 1:
                 break
-        assert station.daemon.processor.ledger.totals().used > 1
+        assert station.daemon.engine.ledger.totals().used > 1
     causes = " ".join(entry.get("cause", "") for entry in log)
     for name in ("message_mb = 0.01", "image_pixels", "sensors", "bands", "open_passes"):
         assert f"limits.{name}" in causes

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from structlog.testing import capture_logs
 
 from streamproc.config.load import load_config, preset_names
 from streamproc.config.root import Config
@@ -114,3 +115,19 @@ def test_names_of_sensors_keep_their_case(load):
 def test_presets_survive_being_stored(preset):
     config = load_config(preset)
     assert Config.model_validate_json(config.model_dump_json()).volume == config.volume
+
+
+@pytest.mark.parametrize(
+    ("line", "encoding", "warns"),
+    [
+        ('out = "итоги"', "cp1251", True),
+        ('out = "out"  # итоги', "cp1251", False),
+        ('out = "итоги"', "utf-8-sig", False),
+        ('out = "итоги"', "utf-16", False),
+    ],
+)
+def test_a_value_in_a_code_page_is_pointed_out(tmp_path, line, encoding, warns):
+    (tmp_path / "rig.toml").write_text(f"[daemon]\n{line}\n", encoding)
+    with capture_logs() as logs:
+        load_config(tmp_path / "rig.toml")
+    assert [each["fix"] for each in logs] == ["save the file as UTF-8"] * warns

@@ -14,7 +14,10 @@ import xarray
 
 from station import TOY, Station, nonzero
 from streamproc.calibration.masters import Masters
+from streamproc.quality.trained import TrainedBackground
 from streamproc.storage.recording.reader import Recording
+from streamproc.storage.volumes import read_volume
+from streamproc.wire.detection import Detection
 from streamproc.wire.outbound import Summary
 from support import read_summary
 
@@ -64,3 +67,20 @@ def test_products_keep_all_that_they_had(resumed):
         assert old.attrs["format_version"] == 1 and new.attrs.keys() >= old.attrs.keys()
         for key, each in old.variables.items():
             assert (new[key].dims, new[key].attrs.get("units")) == (each.dims, each.attrs.get("units"))
+
+
+def test_a_trained_background():
+    corners = np.array([[0, 0], [0, 0.01], [-0.01, 0], [0.01, 0.01]])
+    np.testing.assert_allclose(TrainedBackground.load(V1 / "background.npz").at(corners), [8, 4, 2, 1])
+
+
+def test_a_line_of_detections_keeps_every_field():
+    line = (V1 / "products" / "detections.jsonl").read_text()
+    assert Detection.model_validate_json(line).model_dump(
+        mode="json", include=set(json.loads(line))
+    ) == json.loads(line)
+
+
+def test_a_volume_can_still_be_rendered_and_exported():
+    stored, old = read_volume(V1 / "products"), xarray.load_dataset(V1 / "products" / "volume.nc")
+    np.testing.assert_array_equal(stored.data, old["emission"])

@@ -9,6 +9,7 @@ import hostcupy
 from streamproc.config.load import load_config
 from streamproc.config.solver import SolverConfig
 from streamproc.errors import InputError
+from streamproc.pipeline.engine import Engine
 from streamproc.pipeline.processor import Processor
 from streamproc.projection.select import select_backend
 from streamproc_gpu import device
@@ -74,6 +75,6 @@ def test_a_working_gpu_is_used_unless_the_cpu_is_asked_for(cuda, asked, chosen):
 
 def test_a_method_without_gpu_kernels_does_not_claim_the_gpu(cuda):
     method = "solver.method='shift-and-add'"
-    assert Processor(load_config("airglow", [method])).backend.name == "cpu"
+    assert Engine(load_config("airglow", [method])).backend.name == "cpu"
     with pytest.raises(InputError, match="shift-and-add runs only on the CPU"):
         Processor(load_config("airglow", [method, "solver.backend='gpu'"]))

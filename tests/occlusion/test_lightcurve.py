@@ -104,6 +104,8 @@ def test_relative_curves_give_the_shape_whatever_their_scales():
     plain, scaled = (each.findings for each in summaries)
     assert not scaled["to_scale"] and summaries[1].counts.used == 160
     np.testing.assert_allclose(scaled["extent"], plain["extent"], rtol=0.01)
+    # A square is as wide as it is long however it is turned, and is drawn to fill 90% of the box.
+    np.testing.assert_allclose(scaled["extent"], [1.8, 1.8], rtol=0.05)
 
 
 @pytest.mark.parametrize(("radius", "shown"), [(0.6, 0.6), (1.5, 0.9), (1e-4, 0.9)])

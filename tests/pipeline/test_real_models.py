@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 import xarray
+from structlog.testing import capture_logs
 
+from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.models.track.model import TrackedModel
-from streamproc.pipeline.processor import OutOfTime, Processor
+from streamproc.pipeline.engine import OutOfTime
+from streamproc.pipeline.processor import Processor
 from streamproc.solvers.measurement import Fit
+from streamproc.wire.codec import encode
 from support import SMALL_AIRGLOW, SMALL_TURNTABLE, run_pass, simulated
 
 TINY = (*SMALL_AIRGLOW, "simulator.detector.pixels=16", "simulator.detector.period_s=6.0")
@@ -96,3 +100,32 @@ def test_a_final_solve_that_is_given_up_leaves_the_rolling_volume():
     rolling = run_pass(simulated("turntable", *SMALL_TURNTABLE, "solver.schedule=stream")[0], messages)
     assert not summary.complete
     np.testing.assert_array_equal(volume.data, rolling[-2].data)
+
+
+def test_a_pass_with_no_readable_frame_still_gets_its_summary():
+    config, scenario = simulated("turntable", *SMALL_TURNTABLE)
+    processor, (*frames, end) = Processor(config), scenario.messages(3)
+    for frame in frames:
+        assert processor.process_parts(encode(frame)[:2]) == []
+    processor.process(end.model_copy(update={"pass_id": "another"}))
+    assert processor.close() == []
+    (summary,) = processor.process(end) + processor.close()
+    assert (summary.pass_id, summary.counts.rejected, summary.counts.used) == (end.pass_id, 3, 0)
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings", "unused"),
+    [
+        (
+            "occlusion",
+            ["solver.deconvolution=0.05", "window.sigma_s=5"],
+            ["solver.deconvolution", "window.sigma_s"],
+        ),
+        ("turntable", ["solver.deconvolution=0.05", "window.sigma_s=5"], ["solver.deconvolution"]),
+        ("turntable", ["solver.deconvolution=0.05"], []),
+    ],
+)
+def test_a_setting_that_the_model_does_not_read_is_pointed_out(preset, settings, unused):
+    with capture_logs() as logs:
+        Processor(load_config(preset, ["volume.shape=[8, 8, 8]", *settings]))
+    assert [each["key"] for each in logs if "key" in each] == unused

@@ -10,7 +10,7 @@ from streamproc.config.detection import DetectionConfig
 from streamproc.errors import InputError
 from streamproc.quality.rows import Rows
 from streamproc.quality.trained import TrainedBackground
-from streamproc.quality.watch import Detector, WaveWatch
+from streamproc.quality.watch import WaveFinder, WaveWatch
 from streamproc.wire.detection import Detection
 from streamproc.wire.gridded import variable
 from streamproc.wire.outbound import Swath
@@ -19,7 +19,7 @@ from support import SMALL_AIRGLOW, run_pass, simulated
 KM_PER_DEG = 111.2
 # Slopes of the spectrum, and levels of streaks.
 KINDS = [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
-DETECTOR = Detector(DetectionConfig())
+DETECTOR = WaveFinder(DetectionConfig())
 
 
 class Map:
@@ -140,7 +140,7 @@ def test_a_trained_background_lowers_the_smallest_amplitude(tmp_path):
     assert trained.at(np.array([[0.014, 0.0143]]))[0] == pytest.approx(0.05 / 4 + 2e-3, rel=0.25)
     with path.open("wb") as file:
         trained.save(file)
-    told, relative = Detector(DetectionConfig(background=path)), scene.background(99, 2.0, 0.3)
+    told, relative = WaveFinder(DetectionConfig(background=path)), scene.background(99, 2.0, 0.3)
     assert (
         scene.search(relative, detector=told)[1][-1].min_amplitude
         < scene.search(relative)[1][-1].min_amplitude
@@ -168,7 +168,7 @@ def test_a_bad_background_file_names_its_fault(tmp_path, stored, cause):
     elif stored:
         path.write_bytes(stored)
     with pytest.raises(InputError, match=cause):
-        Detector(DetectionConfig(background=path))
+        WaveFinder(DetectionConfig(background=path))
 
 
 def test_the_swath_is_searched_the_same_however_it_is_cut():

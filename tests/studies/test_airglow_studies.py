@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamproc.config.detection import DetectionConfig
-from streamproc.quality.watch import Detector
+from streamproc.quality.watch import WaveFinder
 from streamproc.studies.runner import Runner
 from streamproc.studies.shapes import chords_of_ball, chords_of_box
 from streamproc.studies.sweep import load_sweep, shipped_studies
@@ -98,7 +98,7 @@ def test_a_study_trains_a_background_that_detection_loads(tmp_path):
     assert everything["count"].value > 300
     assert everything["p_below_0_01"].low < 0.03
     assert 0.03 < everything["p_below_0_1"].value < 0.3
-    Detector(DetectionConfig(background=tmp_path / "false-alarms-quick" / "result.background.npz"))
+    WaveFinder(DetectionConfig(background=tmp_path / "false-alarms-quick" / "result.background.npz"))
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from streamproc.errors import InputError
 from streamproc.studies import cluster
@@ -94,6 +95,7 @@ def test_overrides_pin_or_replace_an_axis(study):
         ('kind = "scores"\nsweep.x = [{solver.step = 1}]', "with a name"),
         ('kind = "scores"\noptions.repeat = 3', "did you mean 'repeats'"),
         ('kind = "scores"\nbaseline.method = "mlem"', "baseline"),
+        ('kind = "scores"\nbaseline.solver.step = 2\nsweep.solver.step = [1, 4]', "2 is not one of 1, 4"),
         ('kind = "detectability"\nconfig = "turntable"', "airglow scene"),
         ('extends = "bad.toml"', "extending itself"),
         ("kind = ", "bad.toml"),
@@ -180,10 +182,22 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(study, tmp_path, env
         sweep, runner = load_sweep(study), Runner(tmp_path / "cluster")
         runner.run([sweep], kill_midway, address)
         assert doomed.wait(60) != 0
+        command = [*COMMAND, "study", study, "--out", tmp_path / "command", "--scheduler", address]
+        subprocess.run(command, env=environment, check=True, capture_output=True, timeout=600)
     assert runner.report(sweep) == run(study, tmp_path / "local")[1]
+    tables = ((tmp_path / each / "throws-quick" / "table.csv").read_text() for each in ("command", "local"))
+    assert next(tables) == next(tables)
 
 
 def test_the_list_of_studies_prints_on_an_ascii_terminal(monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     result = streamproc("study")
     assert (result.returncode, "fields of view of 50\\xb0" in result.stdout) == (0, True)
+
+
+def test_an_override_that_hides_behind_the_names_of_steps_is_pointed_out(study):
+    with capture_logs() as logs:
+        load_sweep(study, overrides=["options.repeats=2"])
+        assert not logs
+        load_sweep(study, overrides=["options.sides=8"])
+    assert [(each["key"], each["axis"]) for each in logs] == [("options.sides", "dice")]

@@ -50,12 +50,9 @@ class DiffuseSurface(Scenario):
         else:
             image = stage.silhouette() if place else stage.background()
         return [
-            Frame(
-                pass_id=self.pass_id,
-                sensor=_SENSOR,
-                seq=step,
-                time_ns=step * 10**8,
-                exposure_s=0.1,
+            self.bench_frame(
+                step,
+                _SENSOR,
                 band=band,
                 camera=stage.camera,
                 beam=stage.beam if lit else None,

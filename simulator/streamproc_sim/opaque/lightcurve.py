@@ -51,18 +51,10 @@ class Lightcurve(Scenario):
             clock = 0 if self.flat else random.uniform(0, np.pi)
             sun = np.array([np.sin(phase) * np.cos(clock), np.sin(phase) * np.sin(clock), -np.cos(phase)]) @ R
         value = self.mean_radiance(R, sun) * random.normal(1, self.settings.noise)
+        camera = ParallelCamera(K=_K, R=R.tolist(), position=(0, 0, 0))
+        image, toward_sun = np.full((1, 1), value, np.float32), None if sun is None else sun.tolist()
         return [
-            Frame(
-                pass_id=self.pass_id,
-                sensor="photometer",
-                seq=step,
-                time_ns=step * 10**8,
-                exposure_s=0.1,
-                camera=ParallelCamera(K=_K, R=R.tolist(), position=(0, 0, 0)),
-                image=np.full((1, 1), value, np.float32),
-                calibrated=True,
-                sun=None if sun is None else sun.tolist(),
-            )
+            self.bench_frame(step, "photometer", camera=camera, image=image, calibrated=True, sun=toward_sun)
         ]
 
     def mean_radiance(self, R: Array, sun: Array | None) -> float:

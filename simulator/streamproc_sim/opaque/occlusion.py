@@ -57,18 +57,7 @@ class Occlusion(Scenario):
             rays /= np.sqrt(np.add.outer(across**2, across**2) + focal**2)[..., None]
             image = self.balls.radiance(position, rays).reshape(size, fine, size, fine).mean(axis=(1, 3))
         image += np.random.default_rng([self.seed, step]).normal(0, self.settings.noise, image.shape)
-        return [
-            Frame(
-                pass_id=self.pass_id,
-                sensor="camera",
-                seq=step,
-                time_ns=step * 10**8,
-                exposure_s=0.1,
-                camera=camera,
-                image=image.astype(np.float32),
-                calibrated=True,
-            )
-        ]
+        return [self.bench_frame(step, camera=camera, image=image.astype(np.float32), calibrated=True)]
 
     def score(self, folder: Path) -> dict[str, float | None]:
         steps = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["counts"]["received"]

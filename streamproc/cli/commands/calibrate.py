@@ -12,7 +12,9 @@ def calibrate(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write.")],
     sources: Annotated[
         list[Path] | None,
-        typer.Argument(help="Recordings, FITS files or folders whose labels say bias, dark or flat."),
+        typer.Argument(
+            metavar="SOURCE", help="Recordings, FITS files or folders whose labels say bias, dark or flat."
+        ),
     ] = None,
     dark: Annotated[
         list[Path] | None, typer.Option(metavar="PATH", help="Darks or bias frames, whatever their labels.")

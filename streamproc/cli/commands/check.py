@@ -10,7 +10,7 @@ _USUAL_IMAGE = (256, 256)
 
 
 def check(
-    config: Annotated[str, typer.Argument(help=CONFIG_HELP)] = "airglow",
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help=CONFIG_HELP)] = "airglow",
     image: Annotated[
         tuple[int, int] | None,
         typer.Option(metavar="ROWS COLS", help="A frame's active pixels, if not those of [calibration]."),
@@ -30,8 +30,8 @@ def check(
     from streamproc.daemon.access import Access
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
+    from streamproc.pipeline.engine import Engine
     from streamproc.pipeline.memory import estimate_mb
-    from streamproc.pipeline.processor import Processor
     from streamproc.transport.sockets import check_endpoint
     from streamproc_sim.scenario import open_scenario
 
@@ -45,7 +45,7 @@ def check(
     for endpoint in (*settings.daemon.inputs, settings.daemon.publish):
         check_endpoint(endpoint)
     Access(settings.access)
-    backend = Processor(settings).backend
+    backend = Engine(settings).backend
     if settings.simulator:
         open_scenario(settings, 0)
 

@@ -9,7 +9,7 @@ from streamproc.cli.options import CONFIG_HELP, Overrides
 
 
 def demo(
-    preset: Annotated[str, typer.Argument(help=CONFIG_HELP)] = "airglow",
+    preset: Annotated[str, typer.Argument(metavar="PRESET", help=CONFIG_HELP)] = "airglow",
     frames: Annotated[int | None, typer.Option(metavar="N", min=1, help="Frames from each sensor.")] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")] = Path("out"),
     viewer: Annotated[bool, typer.Option(help="Serve the live page.")] = True,

@@ -7,7 +7,7 @@ import typer
 
 
 def keys(
-    names: Annotated[list[Path], typer.Argument(metavar="NAME...", help="A path without its suffix.")],
+    names: Annotated[list[Path], typer.Argument(metavar="NAME", help="A path without its suffix.")],
 ) -> None:
     """Make a CurveZMQ key pair for each name: NAME.key to hand out and NAME.key_secret to keep."""
     from streamproc.errors import InputError

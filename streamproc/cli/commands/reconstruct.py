@@ -11,7 +11,9 @@ from streamproc.cli.options import CONFIG_HELP, Overrides, Scheduler, progress_b
 def reconstruct(
     sources: Annotated[
         list[Path],
-        typer.Argument(help="Recordings, or COLMAP, NeRF, Middlebury, CSV or lightcurve data sets."),
+        typer.Argument(
+            metavar="SOURCE", help="Recordings, or COLMAP, NeRF, Middlebury, CSV or lightcurve data sets."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
     config: Annotated[

@@ -9,7 +9,9 @@ from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key,
 
 
 def replay(
-    source: Annotated[Path, typer.Argument(help="A recording, a folder of recordings, or a data set.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="A recording, a folder of recordings, or a data set.")
+    ],
     publish: Annotated[str, typer.Option(metavar="EP", help="The endpoint to send on.")] = SENSOR_ENDPOINT,
     speed: Annotated[
         float, typer.Option(metavar="FACTOR", min=0, help="Times the recorded pace; 0 for no waiting.")
@@ -53,15 +55,10 @@ def replay(
 
 
 def _moment_ns(text: str, first_ns: int) -> int:
-    """A time without a zone is UTC."""
-    from contextlib import suppress
-    from datetime import UTC, datetime
-
     from streamproc.errors import InputError
+    from streamproc.textfile import is_number, parse_time_ns
 
-    with suppress(ValueError, OverflowError):
-        return first_ns + round(float(text) * 1e9)
-    with suppress(ValueError):
-        moment = datetime.fromisoformat(text)
-        return round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6) * 1000
-    raise InputError(f"--from takes seconds or a time such as 2026-03-01T12:00:00Z, not {text!r}")
+    try:
+        return first_ns + parse_time_ns(text, "s") if is_number(text) else parse_time_ns(text)
+    except InputError as error:
+        raise InputError(f"--from takes seconds or a time: {error}") from None

@@ -9,7 +9,7 @@ from streamproc.cli.options import CONFIG_HELP, Inputs, Overrides, on_stop_signa
 
 
 def run(
-    config: Annotated[str, typer.Argument(help=CONFIG_HELP)],
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help=CONFIG_HELP)],
     inputs: Inputs = None,
     publish: Annotated[str | None, typer.Option(metavar="EP", help="The endpoint to publish on.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the results.")] = None,

@@ -9,7 +9,7 @@ from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key,
 
 
 def simulate(
-    preset: Annotated[str, typer.Argument(help=CONFIG_HELP)],
+    preset: Annotated[str, typer.Argument(metavar="PRESET", help=CONFIG_HELP)],
     publish: Annotated[
         str | None,
         typer.Option(

@@ -12,7 +12,7 @@ def study(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME_OR_FILE]...", help="Studies, TOML files or folders. None lists the studies."
+            metavar="NAME_OR_FILE", help="Studies, TOML files or folders. None lists the studies."
         ),
     ] = None,
     size: Annotated[

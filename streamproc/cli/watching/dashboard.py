@@ -15,11 +15,10 @@ from rich.text import Text
 
 from streamproc.cli.report import describe_counts, describe_summary
 from streamproc.wire.base import PassMessage, Result
-from streamproc.wire.detection import Detection
+from streamproc.wire.detection import SIGNIFICANT, Detection
 from streamproc.wire.outbound import Metrics, Slice, Status, Summary
 
 _STALE_S = 5.0
-_FOUND_P = 0.01
 _BARS = "▁▂▃▄▅▆▇█"
 _TRACE_FRAMES = 48
 _ROWS_OF_TEXT = 12
@@ -91,7 +90,7 @@ def _rows(newest: dict[str, Result], frames: list[Metrics]) -> Iterator[tuple[st
         yield "latency", f"{f'{last.latency_s * 1e3:.0f} ms':9} {_trace([each.latency_s for each in frames])}"
     detection = newest.get("detection")
     if isinstance(detection, Detection) and _is_current(detection, frames):
-        for wave in [each for each in detection.waves if each.p_value < _FOUND_P][:3]:
+        for wave in [each for each in detection.waves if each.p_value < SIGNIFICANT][:3]:
             shape = f"{wave.wavelength_km:.0f} km at {wave.azimuth_deg:.0f}°, {wave.amplitude:.1%}"
             yield "wave", f"{shape}, SNR {wave.snr:.1f}, at lat {wave.lat:.1f}, lon {wave.lon:.1f}"
     if isinstance(summary := newest.get("summary"), Summary):

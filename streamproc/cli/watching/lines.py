@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from streamproc.arrays import Array
 from streamproc.errors import InputError
-from streamproc.storage.atomic import replacing
+from streamproc.storage.atomic import output_folder, replacing
 from streamproc.wire.base import Result
 from streamproc.wire.outbound import Slice, Swath, Volume
 
@@ -31,12 +31,8 @@ class Archive:
     """Adds to `DIR/messages.jsonl` and `DIR/<pass_id>/<kind>-<number>.nc`, and never overwrites."""
 
     def __init__(self, out: Path) -> None:
-        self._out = out
+        self._out = output_folder(out)
         self._numbers: Counter[tuple[str, str]] = Counter()
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot use {out} for results: {error.strerror}") from error
 
     def save(self, result: Result) -> str:
         """Returns the line that it wrote."""

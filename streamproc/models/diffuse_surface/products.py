@@ -50,7 +50,5 @@ def volume_product(
 
 
 def slice_product(survey: Survey, image: Array) -> Gridded:
-    coords = survey.grid.coords()
-    coords["z"] = coords["z"].model_copy(update={"dims": (), "data": np.array(coords["z"].data[0])})
     absorption = variable("y x", image * survey.fill(), f"{survey.grid.length_unit}-1", _ABSORPTION)
-    return Gridded.of("absorption", absorption, coords=coords)
+    return Gridded.of("absorption", absorption, coords=survey.grid.plane_coords("z", 0))

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from streamproc.arrays import Array
+from streamproc.arrays import Array, binned
 from streamproc.calibration.view import View
 from streamproc.errors import InputError
 from streamproc.geometry.box import BoxGrid
@@ -72,12 +72,9 @@ class Shot:
             rows = rows[max(int(seen.min()) - 1, 0) : max(int(seen.max()) + 3, 0)]
         if not rows:
             raise InputError("the camera does not see the layer that the beam lights")
-
-        def binned(image: Array) -> Array:
-            strip = image[rows.start * factor : rows.stop * factor, : camera.shape[1] * factor]
-            return np.asarray(strip.reshape(len(rows), factor, -1, factor).mean(axis=(1, 3)))
-
-        return cls(view.sensor, camera, light, rows, binned(view.radiance), binned(view.variance) / factor**2)
+        strip = slice(rows.start * factor, rows.stop * factor)
+        radiance, variance = (binned(each[strip], factor) for each in (view.radiance, view.variance))
+        return cls(view.sensor, camera, light, rows, radiance, variance / factor**2)
 
     @cached_property
     def pose(self) -> Array:

@@ -16,11 +16,10 @@ from streamproc.models.timeline import State, Timeline
 from streamproc.projection.backend import Backend
 from streamproc.projection.projector import make_projector
 from streamproc.solvers.measurement import Fit, Measurement
-from streamproc.solvers.solver import solver_class
+from streamproc.solvers.solver import scattered, solver_class
 from streamproc.wire.gridded import Gridded, Variable, variable
 
 _NEGLIGIBLE_WEIGHT = 1e-3
-_GOLDEN_FRACTION = 0.6180339887498949
 
 
 class EvolvingEmission(Model):
@@ -59,7 +58,7 @@ class EvolvingEmission(Model):
             wanted = effort * (self.config.solver.views_per_frame or solver.default_views_per_frame)
             while (wanted := wanted - 1) >= 1:
                 self._updates += 1
-                older = timeline.states[int(self._updates * _GOLDEN_FRACTION % 1 * len(timeline.states))]
+                older = timeline.states[int(scattered(self._updates) * len(timeline.states))]
                 self._step(older, [older.views[self._updates % len(older.views)]], streaming=True)
             self._step(state, [newest], streaming=True)
         return fit
@@ -72,7 +71,7 @@ class EvolvingEmission(Model):
             start = self._solver.start(self._timeline.views)
             for state in states:
                 state.volume = start.copy()
-        order = sorted(range(len(states)), key=lambda index: index * _GOLDEN_FRACTION % 1)
+        order = sorted(range(len(states)), key=scattered)
         for _ in range(self._solver.iterations):
             for index in order:
                 self._step(states[index], states[index].views, streaming=False)

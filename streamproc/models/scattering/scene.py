@@ -45,7 +45,10 @@ class Scene:
 
     def predict(self, extinction: Array, sighting: Sighting, previous: Lighting | None = None) -> Array:
         """The whole image's reflectivity, for this extinction on the whole grid."""
-        image = sighting.clear_sky.copy()
+        # The window's albedo, so that a view that is left out lends nothing to its own prediction.
+        image = np.zeros(sighting.camera.shape)
+        rays = self.world.rays(sighting.camera, *np.nonzero(sighting.valid))
+        image[sighting.valid] = self.world.clear_sky(sighting.sun, self.albedo, *rays)
         if self.domain.cells:
             lighting = self.lighting(sighting.sun, previous)
             sight = self.sight(lighting, sighting, shadow=True)

@@ -47,8 +47,10 @@ class Sighting:
         settings, shape, sun = world.settings, view.camera.shape, _sun_of(view, world)
         origins, directions = world.rays(view.camera, *np.indices(shape))
         valid = view.valid & np.isfinite(directions[:, 0]).reshape(shape)
-        if not valid.any() or (origins[valid.ravel(), 2] < settings.ground_z).any():
-            raise InputError("the camera is under the ground or has no rays: z must be the altitude")
+        if not valid.any():
+            raise InputError("no usable pixel has a ray: check the camera's distortion")
+        if (origins[valid.ravel(), 2] < settings.ground_z).any():
+            raise InputError("the camera is under the ground: z must be the altitude")
         scale = np.pi / (settings.solar_irradiance * sun[2])
         reflectivity = np.where(valid, view.radiance * scale, 0)
         if (typical := np.median(reflectivity[valid])) > _MAX_REFLECTIVITY:
@@ -58,8 +60,7 @@ class Sighting:
             )
 
         def clear_sky(albedo: float, pixels: Array) -> Array:
-            backdrop = world.backdrop(world.sky(sun, albedo), origins[pixels], directions[pixels])
-            return np.asarray(backdrop.without_cloud() * np.pi / sun[2])
+            return world.clear_sky(sun, albedo, origins[pixels], directions[pixels])
 
         contrast = np.maximum(settings.cloud_contrast, _NOISE_SIGMAS * scale * np.sqrt(view.variance))
         albedo, downward = settings.surface_albedo, np.flatnonzero(valid.ravel() & (directions[:, 2] < 0))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import structlog
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from streamproc.arrays import Array
@@ -10,6 +11,8 @@ from streamproc.jit import map_threads
 from streamproc.models.scattering.domain import Domain
 from streamproc.models.scattering.optics import Optics
 from streamproc.models.scattering.sweep import UPWIND, sweep
+
+log = structlog.get_logger()
 
 _MAX_ITERATIONS = 500
 
@@ -105,6 +108,8 @@ class Transport:
             operator = LinearOperator((size, size), unscattered, dtype=np.float32)
             change, failure = bicgstab(operator, residual / unit, rtol=0, atol=1, maxiter=_MAX_ITERATIONS)
             image = step(unknowns + unit * change, lit=True)
+            if failure:
+                log.warning("the radiance did not converge", fix="use finer cells, or raise model.tolerance")
         moments, leaving, *_ = self._split(image)
         return Field(radiance, moments, leaving.ravel(), image, failure == 0)
 

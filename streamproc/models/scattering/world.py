@@ -45,6 +45,11 @@ class World:
     def backdrop(self, sky: Sky, origins: Array, directions: Array) -> Backdrop:
         return sky.along(self._air_above(origins[:, 2]), directions)
 
+    def clear_sky(self, sun: Array, albedo: float, origins: Array, directions: Array) -> Array:
+        """The reflectivity along these rays if there were no cloud."""
+        backdrop = self.backdrop(self.sky(sun, albedo), origins, directions)
+        return np.asarray(backdrop.without_cloud() * np.pi / sun[2])
+
     def rays(self, camera: Camera, rows: Array, cols: Array) -> tuple[Array, Array]:
         """Flat lists of origins and directions. A parallel camera looks from outside the atmosphere."""
         origins, directions = (each.reshape(-1, 3) for each in camera.rays(rows * 1.0, cols * 1.0))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from streamproc.arrays import Array
+from streamproc.arrays import Array, binned
 from streamproc.config.source import SourceConfig
 from streamproc.errors import InputError
 from streamproc.storage.datasets.finder import Finder
@@ -41,11 +41,11 @@ class Developer:
                 self.read(self._companion("mask", shot.mask, shape)).channel() > 0, values, np.nan
             )
         dark = self._level("dark", settings.dark or 0.0, channel, shape)
-        signal = _binned(values - dark, settings.binning)
+        signal = _finite_means(values - dark, settings.binning)
         if flat is None:
             return signal
         unblocked = np.where(np.isfinite(values), self._level("flat", flat, channel, shape) - dark, np.nan)
-        return _attenuation(signal, _binned(unblocked, settings.binning))
+        return _attenuation(signal, _finite_means(unblocked, settings.binning))
 
     def _values(self, path: Path, channel: str) -> Array:
         image = self.read(path)
@@ -87,19 +87,13 @@ def _with_alpha(values: Array, alpha: Array | None, meaning: str) -> Array:
     return np.asarray(values * alpha if meaning == "black" else np.where(alpha >= 0.5, values, np.nan))
 
 
-def _binned(values: Array, factor: int) -> Array:
-    """The mean of the finite pixels in each block. Rows and columns that fill no block are dropped."""
+def _finite_means(values: Array, factor: int) -> Array:
+    """`binned` over the finite pixels of each block."""
     if factor == 1:
         return values
-    rows, cols = (size // factor for size in values.shape)
-
-    def sums(array: Array) -> Array:
-        strips = array[: rows * factor, : cols * factor].reshape(rows, factor, -1).sum(1, np.float32)
-        return np.asarray(strips.reshape(rows, cols, factor).sum(2))
-
     finite = np.isfinite(values)
     with np.errstate(invalid="ignore"):
-        return np.asarray(sums(np.where(finite, values, 0)) / sums(finite))
+        return np.asarray(binned(np.where(finite, values, 0), factor) / binned(finite.astype("f4"), factor))
 
 
 def _attenuation(signal: Array, flat: Array) -> Array:

@@ -1,6 +1,5 @@
 """A listing's images as the frames that a sensor would have sent."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from streamproc.storage.datasets.lenses import straightened
 from streamproc.storage.datasets.listing import Listing, Shot
 from streamproc.storage.images import COLOURS, read_layout
 from streamproc.textfile import parse_number, parse_time_ns
+from streamproc.wire.base import wire_name
 from streamproc.wire.camera import ParallelCamera, PinholeCamera
 from streamproc.wire.inbound import End, Frame
 
@@ -126,10 +126,6 @@ class ImageSet:
             calibrated=not self.settings.raw,
             sun=shot.sun,
         )
-
-
-def wire_name(text: str, otherwise: str) -> str:
-    return re.sub(r"[^A-Za-z0-9_.-]", "_", text).lstrip("_.-")[:64] or otherwise
 
 
 def _found(shot: Shot, path: Path) -> Found:

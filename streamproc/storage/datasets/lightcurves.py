@@ -12,9 +12,9 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.config.source import SourceConfig, Spin
 from streamproc.errors import InputError
-from streamproc.storage.datasets.image_set import wire_name
 from streamproc.storage.datasets.listing import HEAD_BYTES, candidates, entries
 from streamproc.textfile import Line, is_number, read_lines
+from streamproc.wire.base import wire_name
 from streamproc.wire.camera import ParallelCamera
 from streamproc.wire.inbound import End, Frame
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.config.source import SourceConfig
-from streamproc.errors import InputError
+from streamproc.errors import InputError, suggestion
 from streamproc.geometry import earth
 from streamproc.geometry.conventions import Convention
 from streamproc.storage.datasets import listing
@@ -78,8 +77,8 @@ def _lists_poses(path: Path) -> bool:
 def _completed(table: Table, defaults: Mapping[str, float | str]) -> Table:
     """With the rotation's entries counted from 1, and `defaults` in blank cells and missing columns."""
     for name in defaults.keys() - names.COLUMNS.keys():
-        nearest = "".join(f"; did you mean {match!r}?" for match in get_close_matches(name, names.COLUMNS, 1))
-        raise InputError(f"source.defaults: {name!r} is not a column of a table of poses{nearest}")
+        nearest = suggestion(name, names.COLUMNS)
+        raise InputError(f"source.defaults: {name!r} is not a column of a table of poses.{nearest}")
     moved = {f"r{int(n[1]) - 1}{int(n[2]) - 1}": n for n in names.MATRIX} if table.has("r00") else {}
     if table.has("lat", "height") and not table.has("alt") and not table.has("width"):
         moved["height"] = "alt"

@@ -60,15 +60,7 @@ export function paintColourBar(surface, x, y, height, [low, high], colours, unit
   surface.text(withUnits("", units).trim(), x + 0.7, y + 0.4, { align: "left" });
   for (const value of ticks(low, high, Math.min(length / 2.2, 7))) {
     const at = top + (length * (high - value)) / (high - low);
-    surface.lines(
-      [
-        [
-          [x + 1.3, at],
-          [x + 1.55, at],
-        ],
-      ],
-      "faint",
-    );
+    surface.line([[x + 1.3, at], [x + 1.55, at]], "faint");
     surface.text(number(value, 6), x + 1.75, at, { align: "left" });
   }
 }

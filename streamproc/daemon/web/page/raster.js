@@ -48,7 +48,7 @@ export class Raster {
       [x, y + height],
       [x, y],
     ];
-    surface.lines([corners], "well", { fill: true });
+    surface.line(corners, "well", { fill: true });
     surface.pen.imageSmoothingEnabled = (width * surface.unit) / plane.x.size < (this.globe ? 12 : 2);
     surface.pen.drawImage(this.image, x, y, width, height);
     surface.within(box, () => {
@@ -56,7 +56,7 @@ export class Raster {
       this.overlay(this);
       if (this.globe) this.paintScaleBar();
     });
-    surface.lines([corners], "rule");
+    surface.line(corners, "rule");
     if (hasAxes) this.paintAxes();
     if (plane.values.length === 1) {
       surface.text(number(plane.values[0], 5), x + width / 2, y + height / 2, {
@@ -87,28 +87,12 @@ export class Raster {
       ]);
     for (const [label, share] of marks(plane.x, box.width / 4.5)) {
       const at = box.x + share * box.width;
-      surface.lines(
-        [
-          [
-            [at, bottom],
-            [at, bottom + 0.3],
-          ],
-        ],
-        "faint",
-      );
+      surface.line([[at, bottom], [at, bottom + 0.3]], "faint");
       surface.text(label, at, bottom + 0.95);
     }
     for (const [label, share] of marks(plane.y, box.height / 2.6)) {
       const at = box.y + (plane.down ? share : 1 - share) * box.height;
-      surface.lines(
-        [
-          [
-            [box.x - 0.3, at],
-            [box.x, at],
-          ],
-        ],
-        "faint",
-      );
+      surface.line([[box.x - 0.3, at], [box.x, at]], "faint");
       surface.text(label, box.x - 0.55, at, { align: "right" });
     }
     const title = ({ name, units }) => (units && units !== "1" ? `${name}, ${units}` : name);
@@ -121,17 +105,9 @@ export class Raster {
     const span = Math.abs(plane.x.step) * plane.x.size;
     const length = roundStep(span / 12);
     const [left, right, y] = [box.x + 1, box.x + 1 + (box.width * length) / span, box.y + box.height - 1];
-    surface.lines(
-      [
-        [
-          [left, y - 0.3],
-          [left, y],
-          [right, y],
-          [right, y - 0.3],
-        ],
-      ],
-      "text",
-      { width: 0.12, halo: true },
+    surface.line(
+      [[left, y - 0.3], [left, y], [right, y], [right, y - 0.3]],
+      "text", { width: 0.12, halo: true },
     );
     surface.text(withUnits(number(length), plane.x.units), (left + right) / 2, y - 0.9, {
       ink: "text",

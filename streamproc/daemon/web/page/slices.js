@@ -84,40 +84,15 @@ export class Slices {
     const [low, high] = [Math.min(0, ...profile.means), Math.max(0, ...profile.means)];
     const xOf = (mean) => left + ((right - left - 0.6) * (mean - low)) / (high - low || 1);
     const curve = Array.from(profile.means, (mean, index) => [xOf(mean), yOf(index)]);
-    surface.lines([[[left, bottom], ...curve, [left, top]]], "warm", { fill: true, alpha: 0.18 });
-    surface.lines([curve], "warm", { width: 0.1 });
-    surface.lines(
-      [
-        [
-          [left, top],
-          [left, bottom],
-        ],
-      ],
-      "faint",
-    );
+    surface.line([[left, bottom], ...curve, [left, top]], "warm", { fill: true, alpha: 0.18 });
+    surface.line(curve, "warm", { width: 0.1 });
+    surface.line([[left, top], [left, bottom]], "faint");
     for (const value of ticks(axis.values[0], axis.values.at(-1), (bottom - top) / 2.2)) {
       const y = yOf((value - axis.values[0]) / axis.step);
-      surface.lines(
-        [
-          [
-            [left - 0.3, y],
-            [left, y],
-          ],
-        ],
-        "faint",
-      );
+      surface.line([[left - 0.3, y], [left, y]], "faint");
       surface.text(number(value, 5), left - 0.55, y, { align: "right" });
     }
-    surface.lines(
-      [
-        [
-          [left, yOf(level)],
-          [right, yOf(level)],
-        ],
-      ],
-      "text",
-      { width: 0.1 },
-    );
+    surface.line([[left, yOf(level)], [right, yOf(level)]], "text", { width: 0.1 });
     surface.dot(right, yOf(level), 0.42, "text");
     surface.text(where, surface.width / 2, 1.1, { ink: "text", size: 1 });
   }

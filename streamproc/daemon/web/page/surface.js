@@ -48,7 +48,11 @@ export class Surface {
     pen.restore();
   }
 
-  /** Each line is a list of [x, y]. */
+  /** Through a list of [x, y]. */
+  line(points, ink, style) {
+    this.lines([points], ink, style);
+  }
+
   lines(lines, ink, { width = 0.07, alpha = 1, dash = [], halo = false, fill = false } = {}) {
     const { pen } = this;
     if (halo) this.lines(lines, "well", { width: width + 0.16, alpha: 0.7, dash });

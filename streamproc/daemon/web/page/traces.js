@@ -11,15 +11,7 @@ function paintChart(surface, low, high, label = (value) => number(value, 5)) {
   const span = high - low || Math.abs(high) || 1;
   chart.yOf = (value) => chart.bottom - ((chart.bottom - top) * (value - low)) / span;
   for (const value of ticks(low, low + span, Math.min((chart.bottom - top) / 1.5, 7))) {
-    surface.lines(
-      [
-        [
-          [chart.left, chart.yOf(value)],
-          [chart.right, chart.yOf(value)],
-        ],
-      ],
-      "rule",
-    );
+    surface.line([[chart.left, chart.yOf(value)], [chart.right, chart.yOf(value)]], "rule");
     surface.text(label(value), chart.left - 0.5, chart.yOf(value), { align: "right" });
   }
   return chart;
@@ -39,8 +31,8 @@ export function showTrace(surface, values, ink, { fromZero = true, label } = {})
       [points.at(-1)[0], bottom],
       [points[0][0], bottom],
     ];
-    surface.lines([[...points, ...floor]], ink, { fill: true, alpha: 0.12 });
-    surface.lines([points], ink, { width: 0.1 });
+    surface.line([...points, ...floor], ink, { fill: true, alpha: 0.12 });
+    surface.line(points, ink, { width: 0.1 });
     surface.dot(...points.at(-1), 0.2, ink);
     surface.text(`${slots} frames ago`, left, bottom + 0.9, { align: "left", size: 0.7 });
     surface.text("latest", right, bottom + 0.9, { align: "right", size: 0.7 });

@@ -116,36 +116,20 @@ export class Waves {
       top,
     );
     for (const km of xTicks) {
-      surface.lines(
-        [
-          [
-            [xOf(km), top],
-            [xOf(km), bottom],
-          ],
-        ],
-        "rule",
-      );
+      surface.line([[xOf(km), top], [xOf(km), bottom]], "rule");
       surface.text(number(km), xOf(km), bottom + 0.8);
     }
     for (const share of yTicks) {
-      surface.lines(
-        [
-          [
-            [left, yOf(share)],
-            [right, yOf(share)],
-          ],
-        ],
-        "rule",
-      );
+      surface.line([[left, yOf(share)], [right, yOf(share)]], "rule");
       surface.text(percent(share), left - 0.5, yOf(share), { align: "right" });
     }
     surface.text("wavelength, km", (left + right) / 2, bottom + 2);
     const curve = limits.map(([km, share]) => [xOf(km), yOf(share)]);
-    surface.lines([[...curve, [curve.at(-1)[0], top], [curve[0][0], top]]], "live", {
+    surface.line([...curve, [curve.at(-1)[0], top], [curve[0][0], top]], "live", {
       fill: true,
       alpha: 0.1,
     });
-    surface.lines([curve], "live", { width: 0.12 });
+    surface.line(curve, "live", { width: 0.12 });
     curve.forEach((point) => surface.dot(...point, 0.17, "live"));
     found.forEach(([km, share], index) => {
       surface.dot(xOf(km), yOf(share), 0.6, "warm");
