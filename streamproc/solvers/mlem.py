@@ -20,8 +20,19 @@ class Mlem(Solver):
     multiplicative = True
 
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
-        relaxation = min(self.settings.relaxation or STREAMING_RELAXATION, 1.0) if streaming else 1.0
-        self._step(volume, views, self._excess(views, self.predict(volume, views)), relaxation)
+        self._step(
+            volume, views, self._excess(views, self.predict(volume, views)), self._relaxation(streaming)
+        )
+
+    def _stream(self, volume: Array, views: Sequence[Measurement]) -> Fit:
+        """The step's own prediction gives the fit, which saves a pass over the volume."""
+        predicted = self.predict(volume, views)
+        fit = Fit.of([(views[-1].data, predicted[-1], views[-1].mask)])
+        self._step(volume, views, self._excess(views, predicted), self._relaxation(streaming=True))
+        return fit
+
+    def _relaxation(self, streaming: bool) -> float:
+        return min(self.settings.relaxation or STREAMING_RELAXATION, 1.0) if streaming else 1.0
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
         if self.settings.subsets > 1:

@@ -53,17 +53,22 @@ class Solver(ABC):
         volume *= seen / predicted if predicted > 0 else 0
         return volume
 
-    def stream(self, volume: Array, window: Sequence[Measurement], tick: int, effort: float = 1.0) -> None:
+    def stream(self, volume: Array, window: Sequence[Measurement], tick: int, effort: float = 1.0) -> Fit:
         """The update for an arriving frame: the newest view, and older ones spread over the window.
 
         Revisiting matters: with the newest view alone, little depth is recovered. The choice turns
-        with `tick`, so that every view gets its share.
+        with `tick`, so that every view gets its share. Returns how well the newest was predicted before.
         """
         wanted = self.settings.views_per_frame or self.default_views_per_frame
         older = min(max(round(wanted * effort), 1), len(window)) - 1
         phase = scattered(tick)
         chosen = [window[int((i + phase) * (len(window) - 1) / older)] for i in range(older)]
-        self.step(volume, [*chosen, window[-1]], streaming=True)
+        return self._stream(volume, [*chosen, window[-1]])
+
+    def _stream(self, volume: Array, views: Sequence[Measurement]) -> Fit:
+        fit = self.fit(volume, views[-1:])
+        self.step(volume, views, streaming=True)
+        return fit
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
         """Iterate over a whole set in ordered subsets. Yields the fit after each cycle."""

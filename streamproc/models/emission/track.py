@@ -8,6 +8,7 @@ from streamproc.config.root import Config
 from streamproc.geometry.lattice import Lattice
 from streamproc.models.bands import in_order
 from streamproc.models.emission.band import Emission, volume_product, warm_up_emission
+from streamproc.models.emission.sliding import SlidingVolume
 from streamproc.models.model import Progress
 from streamproc.models.track.model import TrackedModel
 from streamproc.models.track.products import layer_profile
@@ -29,6 +30,7 @@ class TrackEmission(TrackedModel):
         super().__init__(config, backend, rolling)
         self.keeps_all_rows = config.solves_whole_set
         self._bands: dict[str, Emission] = {}
+        self._sliding: dict[str, SlidingVolume] = {}
 
     def warm_up(self) -> None:
         warm_up_emission(self.config, self.backend)
@@ -38,38 +40,22 @@ class TrackEmission(TrackedModel):
         return volume_product(self.grid, self._bands, max_voxels) if self._bands else None
 
     def _opened(self) -> None:
-        self._bands = {}
+        self._bands, self._sliding = {}, {}
 
     def _forget(self, band: str, index: int) -> None:
         del self._bands[band].window[index]
 
     def _moved(self, old_first_row: int) -> None:
-        """Keep the rows that stay. New ones start from the mean profile, which is a warm start."""
-        for emission in self._bands.values():
+        for band, emission in self._bands.items():
             if emission.volume is not None:
-                emission.volume = self._shifted(emission.volume, old_first_row - self.grid.first_row)
-
-    def _shifted(self, old: Array, shift: int) -> Array:
-        """In place where it can be: fresh pages cost more than the copy."""
-        new, (_, rows, cols) = old, self.grid.shape
-        if old.shape != self.grid.shape:
-            self.backend.release_unused()
-            new = self.backend.xp.empty(self.grid.shape, "float32")
-        profile = old[:, ::4, cols // 4 : cols - cols // 4 : 4].mean(axis=(1, 2), keepdims=True)
-        low = min(max(shift, 0), rows)
-        high = max(min(shift + old.shape[1], rows), low)
-
-        def move(layer: int) -> None:
-            new[layer, low:high] = old[layer, low - shift : high - shift].copy()
-
-        self.backend.for_each(move, range(len(old)))
-        new[:, :low] = new[:, high:] = profile
-        return new
+                advance_rows = self.grid.first_row - old_first_row
+                emission.volume = self._sliding[band].moved(emission.volume, advance_rows, self.grid.shape)
 
     def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
         if band not in self._bands:
             emission = Emission(self.grid, self.config, self.backend, self._prior())
             self._bands = in_order(self._bands | {band: emission})
+            self._sliding[band] = SlidingVolume(self.backend)
         postponed = self.keeps_all_rows and not self.rolling
         return self._bands[band].add(view, view.valid & self._inside(view), None if postponed else effort)
 
