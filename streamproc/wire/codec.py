@@ -82,7 +82,7 @@ def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded
 def named_pass(parts: Sequence[Part]) -> str | None:
     """The `pass_id` of a frame that `decode` refuses, if that much can be read."""
     if len(parts) > 1 and bytes(parts[0][:64]) == b"frame" and len(parts[1]) <= _MAX_MAP_BYTES:
-        with suppress(InputError):
+        with suppress(Exception):  # whatever stopped `decode` may happen again
             if isinstance(fields := _unpack(parts[1], ()), dict) and isinstance(fields.get("pass_id"), str):
                 return str(fields["pass_id"][:65])
     return None

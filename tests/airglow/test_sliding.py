@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamproc.models.emission.sliding import SlidingVolume
+from streamproc.projection.cpu import CpuBackend
 
 
 def test_rows_that_stay_keep_their_values_and_new_ones_get_the_profile(backend):
@@ -18,3 +19,10 @@ def test_rows_that_stay_keep_their_values_and_new_ones_get_the_profile(backend):
         assert (np.abs(found[:, ~stay] - np.array([0.5, 10.5, 20.5])[:, None, None]) < 0.5).all()
         volume[...] = backend.upload(track[:, held])
         first, rows = first + advance, new_rows
+
+
+def test_a_short_move_leaves_the_rows_where_they_are_in_memory():
+    sliding = SlidingVolume(CpuBackend())
+    before = sliding.moved(np.ones((3, 20, 8), np.float32), 0, (3, 20, 8))
+    after = sliding.moved(before, 7, (3, 20, 8))
+    assert after[1, 0].ctypes.data == before[1, 7].ctypes.data

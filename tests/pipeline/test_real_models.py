@@ -1,5 +1,6 @@
 """Bad frames, resets and interruptions, with real models on simulated scenes."""
 
+import msgpack
 import numpy as np
 import pytest
 import xarray
@@ -9,6 +10,7 @@ from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.models.track.model import TrackedModel
 from streamproc.pipeline.engine import OutOfTime
+from streamproc.pipeline.intake import Intake
 from streamproc.pipeline.processor import Processor
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.codec import encode
@@ -100,6 +102,15 @@ def test_a_final_solve_that_is_given_up_leaves_the_rolling_volume():
     rolling = run_pass(simulated("turntable", *SMALL_TURNTABLE, "solver.schedule=stream")[0], messages)
     assert not summary.complete
     np.testing.assert_array_equal(volume.data, rolling[-2].data)
+
+
+@pytest.mark.parametrize("key", ["dtype", "part"])
+def test_a_frame_that_overflows_the_decoders_stack_is_only_rejected(key):
+    array = {"dtype": msgpack.packb("<f4"), "shape": b"\x90", "part": b"\x00", key: b"\x91" * 1010 + b"\x90"}
+    packed = b"\x81\xa5image\x83" + b"".join(msgpack.packb(name) + value for name, value in array.items())
+    intake = Intake(load_config("turntable"))
+    assert intake.receive([b"frame", packed]) is None
+    assert intake.ledger.totals().rejected == 1
 
 
 def test_a_pass_with_no_readable_frame_still_gets_its_summary():

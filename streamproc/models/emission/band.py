@@ -32,7 +32,6 @@ class Emission:
         self.volume: Array | None = None
         self._profile = profile
         self._updates = 0
-        self._is_blank = False
 
     def add(self, view: View, valid: Array, effort: float | None) -> Fit:
         """Put a view in the window and, unless `effort` is None, update the volume."""
@@ -40,15 +39,15 @@ class Emission:
         self.window.append(newest)
         if effort is None:
             return Fit(0.0, 0.0)
-        blank_fit = None
-        if self.volume is None or self._is_blank:
-            blank_fit = Fit.of([(newest.data, 0 * newest.data, newest.mask)])
-            self.volume = self.solver.start([newest], self._profile)
-        fit = self.solver.stream(self.volume, self.window, self._updates, effort)
-        self._updates += 1
-        # A multiplicative solver never leaves zero, which is where blank frames put it.
-        self._is_blank = bool(blank_fit or fit.rrse >= 1) and not self.volume.any()
-        return blank_fit or fit
+        tick, self._updates = self._updates, self._updates + 1
+        if self.volume is not None:
+            fit = self.solver.stream(self.volume, self.window, tick, effort)
+            # A multiplicative solver never leaves zero, which is where blank frames put it.
+            if fit.rrse < 1 or self.volume.any():
+                return fit
+        self.volume = self.solver.start([newest], self._profile)
+        self.solver.stream(self.volume, self.window, tick, effort)
+        return Fit.of([(newest.data, 0 * newest.data, newest.mask)])
 
     def solve(self, progress: Progress, afresh: bool = True) -> list[Fit]:
         """Cycle over the whole window. If `progress` raises in a cycle, the rolling volume stays."""

@@ -61,6 +61,8 @@ class TrackEmission(TrackedModel):
 
     def _settle(self, progress: Progress) -> None:
         if self.keeps_all_rows:
+            # The solve replaces the volumes, whose buffers should go with them.
+            self._sliding = {band: SlidingVolume(self.backend) for band in self._bands}
             self.cycles = [each.solve(progress) for each in self._bands.values()][0]  # noqa: RUF015
 
     def _band_map(self, band: str, start: int, stop: int) -> BandMap:
