@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 SENSOR_ENDPOINT = "tcp://127.0.0.1:5555"
 
-CONFIG_HELP = "A TOML file or a preset's name."
+CONFIG_HELP = "A TOML file, or a preset: airglow, clouds, diffuse-surface, lightcurve, occlusion, turntable."
 Overrides = Annotated[
     list[str] | None,
     typer.Option(
@@ -32,7 +32,8 @@ Workers = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Local processes; by default one a core.")
 ]
 Inputs = Annotated[
-    list[str] | None, typer.Option("--input", metavar="EP", help="A sensor's endpoint. Repeatable.")
+    list[str] | None,
+    typer.Option("--input", metavar="EP", help="A sensor's endpoint, in place of daemon.inputs. Repeatable."),
 ]
 Key = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Your secret key, if the daemon asks for one.")

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from streamproc.cli.options import progress_bar
-from streamproc.errors import InputError
+from streamproc.errors import InputError, write_failure
 from streamproc.storage.recording.writer import Recorded, RecordingWriter
 from streamproc.transport.publisher import Publisher
 from streamproc.wire.codec import encode
@@ -39,7 +39,7 @@ def recorded_to(path: Path, messages: Iterable[Recorded]) -> Iterator[Recorded]:
                 writer.write(message)
                 yield message
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+        raise InputError(f"cannot write {path}: {write_failure(error)}") from error
 
 
 def send_paced(

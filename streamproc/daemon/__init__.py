@@ -1,1 +1,1 @@
-"""Sockets, the queue and the event loop."""
+"""The event loop, its queue and what it serves."""

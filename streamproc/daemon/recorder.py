@@ -10,7 +10,7 @@ from typing import Self
 from streamproc.config.root import Config
 from streamproc.daemon.alarms import Alarms
 from streamproc.daemon.queue import OVERHEAD_BYTES
-from streamproc.errors import InputError
+from streamproc.errors import InputError, write_failure
 from streamproc.storage.recording.series import RecordingSeries
 from streamproc.storage.recording.writer import Recorded
 
@@ -59,7 +59,7 @@ class Recorder:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._lock = (self.folder / ".lock").open("a")
         except OSError as error:
-            raise InputError(f"cannot use {self.folder} for recordings: {error.strerror}") from error
+            raise InputError(f"cannot use {self.folder} for recordings: {write_failure(error)}") from error
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from streamproc.errors import InputError
+from streamproc.errors import InputError, write_failure
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def output_folder(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot use {folder} for results: {error.strerror}") from error
+        raise InputError(f"cannot use {folder} for results: {write_failure(error)}") from error
     return folder
 
 
@@ -61,4 +61,4 @@ def output_file(path: Path) -> Iterator[Path]:
         with replacing(path) as scratch:
             yield scratch
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        raise InputError(f"cannot write {path}: {write_failure(error)}") from error

@@ -85,9 +85,10 @@ def _propose(
     cameras: Sequence[Camera], config: Config, images: ImageSet | None, bin_images: bool
 ) -> Proposal:
     volume, proposed = config.volume, dict[str, Any]()
+    may_be_track = not {"kind", "voxel", "shape", "length_unit"} & volume.model_fields_set
     if volume.lower and volume.upper:
         lower, upper = np.array(volume.lower), np.array(volume.upper)
-    elif not volume.model_fields_set and framing.looks_down_from_orbit(cameras, volume.top_km * 1e3):
+    elif may_be_track and framing.looks_down_from_orbit(cameras, volume.top_km * 1e3):
         return {"volume": {"kind": "track"}}
     else:
         lower, upper = _propose_box(cameras, images)

@@ -11,7 +11,7 @@ from typing import Any
 import zmq
 from zmq.auth.certs import create_certificates, load_certificate
 
-from streamproc.errors import InputError
+from streamproc.errors import InputError, write_failure
 
 _KEY_CHARACTERS = 40
 
@@ -26,7 +26,7 @@ def make_keys(stem: Path) -> tuple[Path, Path]:
         secret.touch(mode=0o600, exist_ok=False)
         create_certificates(stem.parent, stem.name)
     except OSError as error:
-        raise InputError(f"cannot write {secret}: {error.strerror}") from error
+        raise InputError(f"cannot write {secret}: {write_failure(error)}") from error
     return public, secret
 
 

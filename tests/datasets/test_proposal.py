@@ -77,6 +77,8 @@ def test_what_is_given_is_kept(tmp_path):
 def test_cameras_in_orbit_get_a_track(tmp_path):
     table(tmp_path, [look_at([6.8e6, 7e3 * second, 0], [0, 0, 0]) for second in range(3)])
     assert fitted(tmp_path)[0].volume.kind == "track"
+    volume = fitted(tmp_path, "volume.layers=8")[0].volume
+    assert (volume.kind, volume.layers) == ("track", 8)
 
 
 def test_positions_in_another_unit(tmp_path, logged):

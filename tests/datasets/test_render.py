@@ -113,7 +113,7 @@ def test_exports_keep_values_and_geometry(ball, tmp_path):
         ("render {}/out --view 1", "needs --source"),
         ("render {0}/out --turntable 3 --source {0}/ball", "at most one"),
         ("render {}/out --up north", "--up takes"),
-        ("render {0}/out --size 8 --out {0}/ball/0.png/a.png", "cannot write"),
+        ("render {0}/out --size 8 --out {0}/ball/0.png/a.png", "0.png is a file, not a folder"),
         ("export {0}/out --out {0}/v.stl", "must end in"),
     ],
 )

@@ -30,6 +30,7 @@ def test_every_method_agrees_with_the_cpu(cuda, check):
     differences = [float(each) for each in re.findall(r"agrees with the CPU \((\S+),", text)]
     assert (status, len(differences)) == (0, 12), text
     assert min(differences) > 0, "the very same bits: did both run on the CPU?"
+    assert max(differences) < 1e-6 or cuda.xp.__name__ == "cupy", "a device rounds in its own way"
 
 
 def test_an_error_of_one_percent_fails_the_check(stand_in, check, monkeypatch):

@@ -64,6 +64,7 @@ def test_the_pace_is_the_recorded_one_over_the_speed(monkeypatch, speed, due_s):
         ("simulate turntable --record FILE", "never overwritten"),
         ("replay FILE --from 99", "no messages from 99"),
         ("replay FILE --from noon", "takes seconds"),
+        ("replay FILE --from 00:02:00", "no date"),
         ("replay FILE --key FILE", "give both"),
         ("check turntable --set daemon.publish=host:5556", "no endpoint"),
         ("check turntable --set model.sigma=1", "unknown key"),

@@ -54,7 +54,9 @@ def test_a_sweep_gives_a_table_and_plots(study, tmp_path):
     assert float(rows[3]["score_spread"]) == pytest.approx(np.std(throws, ddof=1), rel=1e-5)
     assert float(rows[3]["score_ratio"]) == 4
     assert (folder / "score.png").read_bytes().startswith(b"\x89PNG")
-    assert json.loads((folder / "study.json").read_text())["format_version"] == 1
+    record = json.loads((folder / "study.json").read_text())
+    assert record["format_version"] == 1 and record.keys() >= {"version", "size", "kind", "seed", "points"}
+    assert record["points"][0].keys() >= {"labels", "options", "config"}
 
 
 def test_it_resumes_and_repairs(study, tmp_path, monkeypatch):

@@ -27,11 +27,13 @@ def check(
     import logging
 
     from streamproc.config.load import load_config
+    from streamproc.config.solver import SolverConfig
     from streamproc.daemon.access import Access
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
     from streamproc.pipeline.engine import Engine
     from streamproc.pipeline.memory import estimate_mb
+    from streamproc.projection.select import select_backend
     from streamproc.transport.sockets import check_endpoint
     from streamproc_sim.scenario import open_scenario
 
@@ -45,6 +47,9 @@ def check(
     for endpoint in (*settings.daemon.inputs, settings.daemon.publish):
         check_endpoint(endpoint)
     Access(settings.access)
+    if gpu:
+        # A missing GPU is named before the CPU's kernels are compiled.
+        select_backend(SolverConfig(backend="gpu"))
     backend = Engine(settings).backend
     if settings.simulator:
         open_scenario(settings, 0)

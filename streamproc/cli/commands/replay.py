@@ -7,6 +7,8 @@ import typer
 
 from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key, Overrides
 
+_DAY_NS = 86_400 * 10**9
+
 
 def replay(
     source: Annotated[
@@ -59,6 +61,11 @@ def _moment_ns(text: str, first_ns: int) -> int:
     from streamproc.textfile import is_number, parse_time_ns
 
     try:
-        return first_ns + parse_time_ns(text, "s") if is_number(text) else parse_time_ns(text)
+        if is_number(text):
+            return first_ns + parse_time_ns(text, "s")
+        # A time of day alone is read as one on the first day of 1970.
+        if abs(moment_ns := parse_time_ns(text)) < 2 * _DAY_NS and "1970" not in text:
+            raise InputError(f"{text!r} has no date; write it as 2024-03-14T12:00:00Z")
+        return moment_ns
     except InputError as error:
         raise InputError(f"--from takes seconds or a time: {error}") from None

@@ -11,8 +11,12 @@ from streamproc.cli.options import CONFIG_HELP, Inputs, Overrides, on_stop_signa
 def run(
     config: Annotated[str, typer.Argument(metavar="CONFIG", help=CONFIG_HELP)],
     inputs: Inputs = None,
-    publish: Annotated[str | None, typer.Option(metavar="EP", help="The endpoint to publish on.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the results.")] = None,
+    publish: Annotated[
+        str | None, typer.Option(metavar="EP", help="Where to publish, in place of daemon.publish.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write, in place of daemon.out.")
+    ] = None,
     once: Annotated[bool, typer.Option("--once", help="Exit after the first pass is written.")] = False,
     overrides: Overrides = None,
 ) -> None:

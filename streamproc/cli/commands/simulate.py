@@ -19,7 +19,9 @@ def simulate(
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="A new MCAP file to write.")] = None,
     frames: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Frames from each sensor. An orbit that is sent is endless."),
+        typer.Option(
+            metavar="N", min=1, help="Frames from each sensor. Without it, an orbit is sent for ever."
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the scene and the noise.")] = 0,
     speed: Annotated[

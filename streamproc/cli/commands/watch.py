@@ -11,7 +11,12 @@ from streamproc.cli.options import DaemonKey, Key
 def watch(
     endpoint: Annotated[str, typer.Argument(metavar="EP", help="The endpoint that the daemon publishes on.")],
     topics: Annotated[
-        list[str] | None, typer.Option("--topic", metavar="KIND", help="Only this kind. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            "--topic",
+            metavar="KIND",
+            help="Only status, metrics, slice, volume, swath, detection or summary. Repeatable.",
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON lines on a terminal too.")] = False,
     out: Annotated[

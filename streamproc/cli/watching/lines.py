@@ -9,7 +9,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from streamproc.arrays import Array
-from streamproc.errors import InputError
+from streamproc.errors import InputError, write_failure
 from streamproc.storage.atomic import output_folder, replacing
 from streamproc.wire.base import Result
 from streamproc.wire.outbound import Slice, Swath, Volume
@@ -42,7 +42,7 @@ class Archive:
             with (self._out / "messages.jsonl").open("a", encoding="ascii") as file:
                 print(line, file=file)
         except OSError as error:
-            raise InputError(f"cannot write in {self._out}: {error.strerror or error}") from error
+            raise InputError(f"cannot write in {self._out}: {write_failure(error)}") from error
         return line
 
     def _save_array(self, result: Slice | Volume | Swath) -> str:
