@@ -132,6 +132,12 @@ def test_the_priors_do_not_lift_a_smooth_layer_seen_through_a_narrow_field(tmp_p
     assert not flagged(comparison, Quality.LOW_PARALLAX).any()
 
 
+def test_a_field_too_narrow_to_measure_the_altitude_does_not_lose_the_layer(tmp_path):
+    narrow = "simulator.detector={field_of_view_deg=14, period_s=1}"
+    comparison, _ = fly(tmp_path, ONE_BAND, narrow, steps=100)
+    assert comparison.swath["layer_altitude"].to_numpy() == pytest.approx(87, abs=10)
+
+
 @pytest.mark.parametrize("steps", [1, 3])
 def test_a_pass_with_little_parallax_says_so_and_measures_no_altitude(tmp_path, steps):
     comparison, _ = fly(tmp_path / "layers", ONE_BAND, "simulator.detector.period_s=1", steps=steps)

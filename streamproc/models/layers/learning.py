@@ -23,6 +23,10 @@ _MIN_POWER = 8.0
 _MAX_LEVERAGE = 30.0
 # Successive sweeps share most of their views, and neighbouring wavenumbers share their noise.
 _VARIANCE_FACTOR = 6.0
+# Chance alone would often pass a lower bar, and the estimate would wander off where parallax is scarce.
+_SURPRISE_SIGMAS = 3.0
+# Vaguer corrections lean downward, and many of them would add up to tens of kilometres.
+_VAGUEST_STEP_KM = 10.0
 
 Step = tuple[float, float]
 """A measured correction and its variance."""
@@ -43,7 +47,7 @@ class Filter:
         if noise == np.inf:
             return value
         # A correction far beyond its noise shows that the filter was too sure of itself.
-        variance = max(self.variance, correction**2 - 2 * noise)
+        variance = max(self.variance, correction**2 - _SURPRISE_SIGMAS**2 * noise)
         gain = variance / (variance + noise)
         self.variance = (1 - gain) * variance + self.drift**2
         move = min(max(gain * correction, -self.largest_move), self.largest_move)
@@ -76,7 +80,8 @@ def altitude_step_km(band: Band, atmosphere: Atmosphere, final_row: int) -> Step
     weight = usable * (ratio > _MIN_POWER) / np.maximum(ratio / _MAX_LEVERAGE, 1)
     left, _, pull = _left_in_residual(band, atmosphere, cycles_per_row)
     terms = -weight * ((gradient.conj() * tilt).real - pull[:, None] * power) * band.grid.cell_km
-    return _root(terms, weight * left[:, None] * (power - noise_power))
+    step = _root(terms, weight * left[:, None] * (power - noise_power))
+    return step if step[1] < _VAGUEST_STEP_KM**2 else _UNKNOWN
 
 
 def lambertian_step(band: Band, atmosphere: Atmosphere) -> Step:
