@@ -7,6 +7,8 @@ from streamproc.jit import kernel
 from streamproc.projection.resampling import column_blocks, overlaps, resample, scratch
 from streamproc.projection.simd import LANES
 
+_TILE_ROWS, _TILE_COLS = 256, 64
+
 
 @kernel
 def sweep(
@@ -105,10 +107,13 @@ def scale_by_ratio(
 
 @kernel
 def add_swapped(part: int, parts: int, source: Array, target: Array) -> None:
-    """target += sourceᵀ, in tiles that stay in cache."""
+    """target += sourceᵀ, in tiles that stay in cache. Parts share out the longer side."""
     rows, cols = source.shape
-    for top in range(part * 64, rows, parts * 64):
-        for left in range(0, cols, 64):
-            for col in range(np.uint32(left), np.uint32(min(left + 64, cols))):
-                for row in range(np.uint32(top), np.uint32(min(top + 64, rows))):
+    first_row, stop_row, first_col, stop_col = rows * part // parts, rows * (part + 1) // parts, 0, cols
+    if cols > rows:
+        first_row, stop_row, first_col, stop_col = 0, rows, cols * part // parts, cols * (part + 1) // parts
+    for top in range(first_row, stop_row, _TILE_ROWS):
+        for left in range(first_col, stop_col, _TILE_COLS):
+            for col in range(np.uint32(left), np.uint32(min(left + _TILE_COLS, stop_col))):
+                for row in range(np.uint32(top), np.uint32(min(top + _TILE_ROWS, stop_row))):
                     target[col, row] += source[row, col]
