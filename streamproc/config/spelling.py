@@ -21,7 +21,7 @@ def respelled(values: Mapping[str, Any], schema: type[BaseModel]) -> dict[str, A
         key = written.lower() if written.lower() in (*schema.model_fields, "extends") else written
         if key in result:
             raise InputError(f"{key} is set twice, in different letter case")
-        annotation = schema.model_fields[key].annotation if key in schema.model_fields else None
+        annotation: Any = schema.model_fields[key].annotation if key in schema.model_fields else None
         kinds = (annotation, *get_args(annotation))
         if isinstance(value, dict) and (table := next((each for each in kinds if _is_table(each)), None)):
             by_name = get_origin(annotation) is dict and all(isinstance(v, dict) for v in value.values())

@@ -77,7 +77,8 @@ class Window:
         )
 
     def carrier(self, frequency: Array) -> Array:
-        return np.outer(*(np.exp(2j * np.pi * f * km) for f, km in zip(frequency, self.axes_km, strict=True)))
+        along, across = (np.exp(2j * np.pi * f * km) for f, km in zip(frequency, self.axes_km, strict=True))
+        return np.asarray(np.outer(along, across))
 
     def amplitude(self, field: Array, frequency: Array) -> complex:
         """c of the wave Re(c · carrier)."""

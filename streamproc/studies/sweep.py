@@ -76,7 +76,7 @@ def _read(path: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
     inherited = _read(base, (*seen, base))
     if "sweep" in values:
         # A sweep of its own replaces the other's, with all that refers to that.
-        sizes = {
+        sizes: dict[str, Any] = {
             name: size | {"sweep": {}}
             for name, size in as_table(inherited.get("sizes")).items()
             if isinstance(size, dict)

@@ -116,7 +116,7 @@ class Lightcurve(Model):
         vector /= np.linalg.norm(vector)
         if self._dimensions == 2 and abs(vector[2]) > _OUT_OF_PLANE:
             raise InputError(f"the volume has one layer, but the {what} is not in its plane")
-        return vector[: self._dimensions]
+        return np.asarray(vector[: self._dimensions])
 
     def _flux(self, point: Point) -> float:
         """As the current areas predict it, on the scale of its curve if that has one yet."""
