@@ -117,6 +117,7 @@ def test_p_values_hold_on_backgrounds_it_was_never_told():
 def test_p_values_are_not_too_small_on_gaussian_backgrounds():
     scene = Map()
     p = np.array([scene.search(scene.background(s, *KINDS[s % 4]))[0][0].p_value for s in range(1000, 3000)])
+    print(f"p < 0.01 in {(p < 0.01).sum()} of {len(p)}")
     assert (p < 0.01).mean() <= 0.015
     assert 0.01 <= (p < 0.1).mean() <= 0.12
 
