@@ -6,9 +6,9 @@ import time
 import numpy as np
 
 from streamproc.config.load import load_config
+from streamproc.detection.watch import WaveWatch
 from streamproc.logs import configure_logging
 from streamproc.pipeline.processor import Processor
-from streamproc.quality.watch import WaveWatch
 from streamproc_sim.scenario import open_scenario
 
 STEPS = 280

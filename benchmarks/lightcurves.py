@@ -11,9 +11,9 @@ import numpy as np
 
 from streamproc.calibration.calibrator import Calibrator
 from streamproc.config.load import load_config
+from streamproc.datasets.sources import open_data_set
 from streamproc.models.occlusion.lightcurve import Lightcurve
 from streamproc.projection.cpu import CpuBackend
-from streamproc.storage.sources import open_data_set
 
 
 def left_out_curves(source, config, folds):

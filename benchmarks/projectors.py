@@ -11,7 +11,7 @@ from measuring import in_new_process, reconstruct
 from reflective_tables import SETS
 
 from streamproc import load_config
-from streamproc.storage.sources import open_data_set
+from streamproc.datasets.sources import open_data_set
 
 
 def solve(folder, projector):

@@ -10,8 +10,8 @@ import sys
 from pathlib import Path
 
 from streamproc.config.load import load_config
+from streamproc.datasets.sources import open_data_set
 from streamproc.storage.products import ProductWriter
-from streamproc.storage.sources import open_data_set
 from streamproc.studies.scores import results_of
 
 SETS = {

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streamproc.droplets import SCATTERING_ANGLES_RAD
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Parallel
 from streamproc.models.scattering.lighting import Lighting, LitCloud
 from streamproc.models.scattering.settings import ScatteringSettings
 from streamproc.models.scattering.sight import Sight
 from streamproc.models.scattering.world import World
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD
 
 STEP_EXPERIMENTS = {1: (0, 1.0), 2: (60, 1.0), 4: (60, 0.99)}
 

@@ -9,7 +9,7 @@ import PIL.Image
 from scipy.spatial.transform import Rotation
 
 from streamproc.config.load import load_config
-from streamproc.storage.sources import open_data_set
+from streamproc.datasets.sources import open_data_set
 from support import look_at
 
 CENTRE, RADIUS = np.array([0.2, -0.1, 0.15]), 0.4

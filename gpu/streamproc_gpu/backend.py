@@ -10,8 +10,8 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.projection.backend import Backend
-from streamproc.projection.fan import Fan
-from streamproc.projection.strip import Prior, Sight, Step
+from streamproc.projection.layer_fit.strip import Prior, Sight, Step
+from streamproc.projection.shear_warp.fan import Fan
 from streamproc_gpu.launch import Launcher
 from streamproc_gpu.strips import Strips
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamproc.arrays import Array
-from streamproc.projection.banded import MIN_PIVOT
+from streamproc.projection.layer_fit.banded import MIN_PIVOT
 from streamproc_gpu.launch import Launcher
 
 _WARP = 32

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamproc.errors import InputError
-from streamproc.projection import strip
+from streamproc.projection.layer_fit import strip
 
 OPTIONS = ("--std=c++17",)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.projection.layer_fit.strip import MOMENTS, ROWS_PER_NODE, Prior, Sight, Step, white_noise
+from streamproc.projection.layer_fit.strip_samples import band_reach
 from streamproc.projection.simd import LANES
-from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior, Sight, Step, white_noise
-from streamproc.projection.strip_samples import band_reach
 from streamproc_gpu.banded import solve_banded
 from streamproc_gpu.launch import Launcher
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from streamproc.config.root import Config
+from streamproc.datasets.image_set import ImageSet
+from streamproc.datasets.lightcurves import Lightcurves
+from streamproc.datasets.sources import DataSet, open_data_set
 from streamproc.errors import InputError
 from streamproc.models.model import Progress
 from streamproc.pipeline.processor import Processor
 from streamproc.storage.atomic import output_folder
-from streamproc.storage.datasets.image_set import ImageSet
-from streamproc.storage.datasets.lightcurves import Lightcurves
 from streamproc.storage.products import ProductWriter, move_aside
 from streamproc.storage.recording.reader import Recording
-from streamproc.storage.sources import DataSet, open_data_set
 from streamproc.wire.base import PassMessage
 from streamproc.wire.outbound import Summary
 

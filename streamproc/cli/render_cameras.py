@@ -9,9 +9,9 @@ from pydantic import PositiveInt, ValidationError
 from streamproc.arrays import Array
 from streamproc.config.section import explain
 from streamproc.config.source import SourceConfig
+from streamproc.datasets.sources import cameras_of, open_data_set
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera, camera_from_wire
-from streamproc.storage.sources import cameras_of, open_data_set
 from streamproc.storage.volumes import StoredVolume
 from streamproc.textfile import parse_number, read_json
 from streamproc.wire.base import Record

@@ -6,7 +6,7 @@ from streamproc.config.root import Config
 from streamproc.daemon.alarms import Alarms
 from streamproc.daemon.recorder import recordings_folder
 from streamproc.daemon.recovery import Recovery
-from streamproc.pipeline.ledger import Ledger
+from streamproc.pipeline.admission.ledger import Ledger
 from streamproc.storage.retention import prune_products, prune_recordings
 
 _PERIOD_S = 10.0

@@ -13,8 +13,8 @@ from zmq.utils.monitor import parse_monitor_message
 from streamproc.config.root import Config
 from streamproc.daemon.access import Access
 from streamproc.daemon.recorder import Recorder
-from streamproc.pipeline.account import Ticket
-from streamproc.pipeline.intake import Intake
+from streamproc.pipeline.admission.intake import Intake
+from streamproc.pipeline.admission.pass_state import AdmittedFrame
 from streamproc.storage.recording.writer import Recorded
 from streamproc.transport.sockets import subscribe
 from streamproc.wire.codec import Part
@@ -35,7 +35,7 @@ class Inlet:
         config: Config,
         intake: Intake,
         recorder: Recorder | None,
-        deliver: Callable[[Ticket | None, int], None],
+        deliver: Callable[[AdmittedFrame | None, int], None],
     ) -> None:
         self._config = config
         self._intake = intake

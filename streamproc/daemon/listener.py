@@ -12,8 +12,8 @@ from streamproc.daemon.access import Access
 from streamproc.daemon.alarms import Alarms
 from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.recorder import Recorder
-from streamproc.pipeline.account import Ticket
-from streamproc.pipeline.intake import Intake
+from streamproc.pipeline.admission.intake import Intake
+from streamproc.pipeline.admission.pass_state import AdmittedFrame
 
 log = structlog.get_logger()
 
@@ -25,7 +25,7 @@ async def record_inputs(config: Config, folder: Path, once: bool, stop: asyncio.
     access, intake = Access(config.access), Intake(config)
     ledger = intake.ledger
 
-    def deliver(ticket: Ticket | None, _: int) -> None:
+    def deliver(ticket: AdmittedFrame | None, _: int) -> None:
         if ticket:
             ledger.settle(ticket.account, ticket.arrived_ns, "used")
 

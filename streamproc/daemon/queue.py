@@ -11,9 +11,9 @@ from collections import deque
 from itertools import islice
 
 from streamproc.config.daemon import DaemonConfig
-from streamproc.pipeline.account import Ticket
-from streamproc.pipeline.intake import log_frame
-from streamproc.pipeline.ledger import Ledger
+from streamproc.pipeline.admission.intake import log_frame
+from streamproc.pipeline.admission.ledger import Ledger
+from streamproc.pipeline.admission.pass_state import AdmittedFrame
 
 OVERHEAD_BYTES = 4096
 _HURRY_FROM, _HURRY_MOST_AT = 0.5, 0.9
@@ -25,7 +25,7 @@ class FrameQueue:
     def __init__(self, settings: DaemonConfig, ledger: Ledger) -> None:
         self._settings = settings
         self._ledger = ledger
-        self._waiting: deque[tuple[Ticket, int]] = deque()
+        self._waiting: deque[tuple[AdmittedFrame, int]] = deque()
         self._bytes = 0
         self._changed = asyncio.Event()
         self._excused_until_s = 0.0
@@ -36,13 +36,13 @@ class FrameQueue:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def put(self, ticket: Ticket, size_bytes: int) -> None:
+    def put(self, ticket: AdmittedFrame, size_bytes: int) -> None:
         self._waiting.append((ticket, size_bytes + OVERHEAD_BYTES))
         self._bytes += size_bytes + OVERHEAD_BYTES
         while len(self) > 1 and self._fill() > 1:
             self._drop("the queue is full")
 
-    def take(self) -> tuple[Ticket, float] | None:
+    def take(self) -> tuple[AdmittedFrame, float] | None:
         """The next frame and the effort that there is time for."""
         if not self._waiting:
             return None
@@ -102,7 +102,7 @@ class FrameQueue:
         for _ in range(turns.index(min(turns))):
             self._drop("it is another sensor's turn")
 
-    def _pop(self) -> Ticket:
+    def _pop(self) -> AdmittedFrame:
         ticket, size_bytes = self._waiting.popleft()
         self._bytes -= size_bytes
         return ticket

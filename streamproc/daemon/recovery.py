@@ -9,7 +9,7 @@ import structlog
 from streamproc.daemon.alarms import Alarms
 from streamproc.daemon.recorder import Recorder
 from streamproc.errors import InputError
-from streamproc.pipeline.account import Ticket
+from streamproc.pipeline.admission.pass_state import AdmittedFrame
 from streamproc.pipeline.engine import Engine
 from streamproc.storage.checkpoint import Checkpoint, result_settings
 from streamproc.storage.products import ProductWriter
@@ -40,7 +40,7 @@ class Recovery:
         self._saved: tuple[float, object] = 0.0, None
         self._views: dict[int, float] = {}
 
-    def restore(self, enqueue: Callable[[Ticket | None, int], None]) -> None:
+    def restore(self, enqueue: Callable[[AdmittedFrame | None, int], None]) -> None:
         """Put back the ledger and the frames that had not been solved."""
         if (checkpoint := self._load()) is None:
             return self.save()
@@ -58,7 +58,9 @@ class Recovery:
         counted_ns = books.last_ns
         for parts, stamp in self._read(min(unsolved, default=counted_ns + 1)):
             if stamp in unsolved:
-                enqueue(Ticket(decode(parts, _FRAME), unsolved.pop(stamp), stamp), sum(map(len, parts)))
+                enqueue(
+                    AdmittedFrame(decode(parts, _FRAME), unsolved.pop(stamp), stamp), sum(map(len, parts))
+                )
             elif stamp > counted_ns:
                 enqueue(self._engine.intake.receive(parts, stamp), sum(map(len, parts)))
         for stamp, account in unsolved.items():
@@ -66,7 +68,7 @@ class Recovery:
         self._used_at_start = self._engine.ledger.totals().used
         log.info("resuming", passes=[each.pass_id for each in books.accounts], views=len(self._views))
 
-    def earlier_frames(self) -> Iterator[tuple[Ticket, float]]:
+    def earlier_frames(self) -> Iterator[tuple[AdmittedFrame, float]]:
         """The frames that the models need again, each with the effort that it had."""
         views, self._views = self._views, {}
         accounts = self._engine.ledger.accounts()
@@ -75,7 +77,7 @@ class Recovery:
             if stamp in views:
                 frame = decode(parts, _FRAME)
                 account = next(each for each in accounts if each.pass_id == frame.pass_id)
-                yield Ticket(frame, account, stamp), views.pop(stamp)
+                yield AdmittedFrame(frame, account, stamp), views.pop(stamp)
             if stamp >= last_ns:
                 break
         if views:

@@ -17,7 +17,7 @@ from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.outlet import Outlet
 from streamproc.daemon.recorder import Recorder, recordings_folder
 from streamproc.daemon.recovery import Recovery
-from streamproc.daemon.solving import Solving
+from streamproc.daemon.solver_loop import SolverLoop
 from streamproc.daemon.systemd import notify
 from streamproc.daemon.web.server import serving
 from streamproc.daemon.web.viewer import Viewer
@@ -48,7 +48,7 @@ class Daemon:
         self._once = once
         self._access = Access(config.access)
         self._alarms = Alarms()
-        self._solving = Solving(config, self._alarms, self._publish)
+        self._solving = SolverLoop(config, self._alarms, self._publish)
         self.engine = self._solving.engine
         self._recorder: Recorder | None = None
         self._health = Health(self._status, self._alarms, self._tallies)

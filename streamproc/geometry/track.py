@@ -8,9 +8,9 @@ from streamproc.arrays import Array
 from streamproc.config.volume import VolumeConfig
 from streamproc.geometry import earth
 from streamproc.geometry.camera import Camera
+from streamproc.geometry.centre_line import CentreLine
 from streamproc.geometry.lattice import Lattice
 from streamproc.geometry.rays import Rays
-from streamproc.geometry.spine import Spine
 from streamproc.wire.gridded import Variable, variable
 
 # A straight ray curves in these coordinates. Three chords follow it to 0.05 km at 45° from the zenith.
@@ -32,10 +32,10 @@ class TrackGrid:
     """Volumes are indexed [altitude, along, across], and lengths are in kilometres.
 
     Rows are numbered from the start of the pass. A volume holds `rows` of them from `first_row`, and
-    both change as the camera moves. Column 0 lies `first_col` cells to the right of the spine.
+    both change as the camera moves. Column 0 lies `first_col` cells to the right of the centre line.
     """
 
-    spine: Spine
+    centre_line: CentreLine
     settings: VolumeConfig
     first_col: int
     cols: int
@@ -52,7 +52,7 @@ class TrackGrid:
     @property
     def cell_km(self) -> float:
         """The side of a cell at the reference altitude, on a sphere of the Earth's mean radius."""
-        return self.spine.step_rad * (earth.MEAN_RADIUS_M / 1e3 + self.settings.reference_km)
+        return self.centre_line.step_rad * (earth.MEAN_RADIUS_M / 1e3 + self.settings.reference_km)
 
     @property
     def layer_km(self) -> float:
@@ -69,11 +69,11 @@ class TrackGrid:
 
     def locate(self, up: Array) -> tuple[Array, Array]:
         """Row and column of normals. Cell i spans i to i + 1."""
-        rows, cols = self.spine.locate(up)
+        rows, cols = self.centre_line.locate(up)
         return rows, cols - self.first_col
 
     def up_at(self, rows: Array, cols: Array) -> Array:
-        return self.spine.up_at(rows, cols + self.first_col)
+        return self.centre_line.up_at(rows, cols + self.first_col)
 
     def locate_camera(self, camera: Camera) -> tuple[float, float, float]:
         """Row, column and altitude in kilometres."""

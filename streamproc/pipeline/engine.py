@@ -8,16 +8,16 @@ import structlog
 from streamproc.calibration.calibrator import Calibrator
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
+from streamproc.detection.watch import WaveFinder
 from streamproc.errors import InputError
 from streamproc.models.model import Model, Progress
 from streamproc.models.registry import model_class, unused_settings
-from streamproc.pipeline.account import Account, Ticket
-from streamproc.pipeline.intake import Intake, log_frame
-from streamproc.pipeline.keeper import Keeper, PassRecord
+from streamproc.pipeline.admission.intake import Intake, log_frame
+from streamproc.pipeline.admission.pass_state import AdmittedFrame, PassState
+from streamproc.pipeline.backends import select_backend
 from streamproc.pipeline.memory import box_voxels
-from streamproc.pipeline.open_pass import OpenPass
-from streamproc.projection.select import select_backend
-from streamproc.quality.watch import WaveFinder
+from streamproc.pipeline.pass_runner import PassRunner
+from streamproc.pipeline.supervisor import ModelSupervisor, PassRecord
 from streamproc.wire.base import PassMessage
 from streamproc.wire.inbound import Frame
 
@@ -57,10 +57,10 @@ class Engine:
         self._unattended = unattended
         self._calibrate = Calibrator(config.calibration)
         self._wave_finder = WaveFinder(config.detection)
-        self._passes: dict[Account, OpenPass] = {}
+        self._passes: dict[PassState, PassRunner] = {}
         self._model_class(config, self.backend).warm_up()
 
-    def solve(self, ticket: Ticket, effort: float = 1.0) -> list[PassMessage]:
+    def solve(self, ticket: AdmittedFrame, effort: float = 1.0) -> list[PassMessage]:
         """Use a frame that the intake has admitted, perhaps on another thread."""
         results, used = list[PassMessage](), False
         with self._contained(ticket.account):
@@ -85,7 +85,7 @@ class Engine:
                 return current.refine()
         return None
 
-    def finish(self, account: Account) -> list[PassMessage]:
+    def finish(self, account: PassState) -> list[PassMessage]:
         """Close a pass that the ledger has called finished."""
         counts, failures, results = self.ledger.close(account), self.failures, list[PassMessage]()
         with self._contained(account):
@@ -105,15 +105,15 @@ class Engine:
 
     def snapshot(self) -> dict[int, PassRecord]:
         """The passes that have a model, by the time at which they opened."""
-        return {account.opened_ns: each.keeper.snapshot() for account, each in self._passes.items()}
+        return {account.opened_ns: each.supervisor.snapshot() for account, each in self._passes.items()}
 
-    def resume(self, account: Account, record: PassRecord) -> None:
+    def resume(self, account: PassState, record: PassRecord) -> None:
         """Take up a pass from its snapshot. `solve_again` must follow for each of its views."""
         record.resumes += 1
         with self._contained(account):
             self._open(account, record)
 
-    def solve_again(self, ticket: Ticket, effort: float) -> list[PassMessage]:
+    def solve_again(self, ticket: AdmittedFrame, effort: float) -> list[PassMessage]:
         with self._contained(ticket.account):
             return self._pass(ticket.account).add_again(ticket, self._calibrate(ticket.frame), effort)
         return []
@@ -121,17 +121,19 @@ class Engine:
     def _new_model(self) -> Model:
         return self._model_class(self.config, self.backend, self._rolling)
 
-    def _open(self, account: Account, record: PassRecord) -> None:
-        self._passes[account] = OpenPass(account.pass_id, Keeper(self._new_model, record), self._wave_finder)
+    def _open(self, account: PassState, record: PassRecord) -> None:
+        self._passes[account] = PassRunner(
+            account.pass_id, ModelSupervisor(self._new_model, record), self._wave_finder
+        )
 
-    def _pass(self, account: Account) -> OpenPass:
+    def _pass(self, account: PassState) -> PassRunner:
         if account not in self._passes:
             self._open(account, PassRecord())
             log.info("pass opened", pass_id=account.pass_id)
         return self._passes[account]
 
     @contextmanager
-    def _contained(self, account: Account) -> Iterator[None]:
+    def _contained(self, account: PassState) -> Iterator[None]:
         try:
             yield
         except Exception as error:

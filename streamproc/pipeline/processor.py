@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from streamproc.config.root import Config
 from streamproc.models.model import Progress
-from streamproc.pipeline.account import Ticket
+from streamproc.pipeline.admission.pass_state import AdmittedFrame
 from streamproc.pipeline.engine import Engine
 from streamproc.wire.base import PassMessage
 from streamproc.wire.codec import Part
@@ -35,7 +35,7 @@ class Processor:
         self._engine.ledger.seal_all()
         return self._finish_passes()
 
-    def _solve(self, ticket: Ticket | None) -> list[PassMessage]:
+    def _solve(self, ticket: AdmittedFrame | None) -> list[PassMessage]:
         results = self._finish_passes()
         return results + self._engine.solve(ticket) + self._finish_passes() if ticket else results
 

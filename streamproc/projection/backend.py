@@ -6,8 +6,8 @@ from typing import Any
 
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
-from streamproc.projection.fan import Fan
-from streamproc.projection.strip import Prior, Sight, Step
+from streamproc.projection.layer_fit.strip import Prior, Sight, Step
+from streamproc.projection.shear_warp.fan import Fan
 
 
 class Backend(ABC):

@@ -8,11 +8,13 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.jit import in_parts, map_threads
-from streamproc.projection import gram_kernels, ray_kernels, shear_kernels, strip_kernels, strip_residuals
 from streamproc.projection.backend import Backend
-from streamproc.projection.fan import Fan
-from streamproc.projection.rail import Rail
-from streamproc.projection.strip import Prior, Sight, Step
+from streamproc.projection.layer_fit import strip_kernels, strip_residuals
+from streamproc.projection.layer_fit.strip import Prior, Sight, Step
+from streamproc.projection.rays import ray_kernels
+from streamproc.projection.shear_warp import gram_kernels, shear_kernels
+from streamproc.projection.shear_warp.fan import Fan
+from streamproc.projection.shear_warp.rail import Rail
 
 _VIEWS_PER_SWEEP = 8
 _MIN_VIEWS_ON_RAIL = 24

@@ -17,9 +17,9 @@ Plan: TypeAlias = Any
 """The geometry of one view, in the form that the projector which made it wants."""
 
 PROJECTORS = {
-    "fast": "streamproc.projection.fast:FastProjector",
-    "exact": "streamproc.projection.exact:ExactProjector",
-    "sphere": "streamproc.projection.sphere:SphereProjector",
+    "fast": "streamproc.projection.shear_warp.fast:FastProjector",
+    "exact": "streamproc.projection.rays.exact:ExactProjector",
+    "sphere": "streamproc.projection.rays.sphere:SphereProjector",
 }
 
 

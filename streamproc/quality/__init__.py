@@ -1,1 +1,1 @@
-"""Figures of merit."""
+"""Model observers and figures of merit."""

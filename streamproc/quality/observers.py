@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, linalg, ndimage
 
 from streamproc.arrays import Array
-from streamproc.quality.spectrum import curvature
+from streamproc.detection.spectrum import curvature
 
 _GABOR_OCTAVES = (-0.5, 0.0, 0.5)
 _GABOR_TURNS_DEG = (-20.0, 0.0, 20.0)

@@ -1,1 +1,1 @@
-"""Files: products, recordings and data sets."""
+"""The files that the product writes: products, recordings and checkpoints."""

@@ -9,8 +9,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from streamproc.config.root import Config
 from streamproc.config.section import explain
 from streamproc.errors import InputError
-from streamproc.pipeline.keeper import PassRecord
-from streamproc.pipeline.ledger import Books
+from streamproc.pipeline.admission.ledger import LedgerState
+from streamproc.pipeline.supervisor import PassRecord
 from streamproc.storage.atomic import replacing
 from streamproc.wire.base import Name
 
@@ -27,7 +27,7 @@ class Checkpoint(BaseModel):
     settings: dict[str, Any]
     first_recording: int
     attempts: int = 0
-    books: Books
+    books: LedgerState
     passes: dict[int, PassRecord]
     folders: list[Name]
 

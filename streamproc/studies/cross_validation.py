@@ -11,14 +11,14 @@ from streamproc.arrays import Array
 from streamproc.calibration.calibrator import Calibrator
 from streamproc.calibration.view import View
 from streamproc.config.section import Section
+from streamproc.datasets.autoconfig import fit_to
+from streamproc.datasets.sources import open_data_set
 from streamproc.errors import InputError
 from streamproc.models.model import Model
 from streamproc.models.registry import model_class
+from streamproc.pipeline.backends import select_backend
 from streamproc.pipeline.memory import box_voxels
-from streamproc.projection.select import select_backend
 from streamproc.solvers.measurement import Fit
-from streamproc.storage.proposal import fit_to
-from streamproc.storage.sources import open_data_set
 from streamproc.studies.study import Result, Study, Trial
 from streamproc.wire.inbound import Frame
 

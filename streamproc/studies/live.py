@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from streamproc.arrays import Array
+from streamproc.detection.rows import Rows
+from streamproc.detection.trained import SHAPE, TrainedBackground
+from streamproc.detection.watch import WaveFinder
 from streamproc.pipeline.processor import Processor
 from streamproc.quality.estimate import Estimate
 from streamproc.quality.merit import share_by_scene
-from streamproc.quality.rows import Rows
-from streamproc.quality.trained import SHAPE, TrainedBackground
-from streamproc.quality.watch import WaveFinder
 from streamproc.storage.atomic import replacing
 from streamproc.studies.airglow import Scale, with_scene
 from streamproc.studies.study import Repeats, Result, Row, Study, Trial

@@ -10,8 +10,8 @@ from streamproc.arrays import Array
 from streamproc.config.section import Section
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import camera_from_wire
+from streamproc.pipeline.backends import select_backend
 from streamproc.projection.projector import make_projector
-from streamproc.projection.select import select_backend
 from streamproc.quality.estimate import Estimate
 from streamproc.studies.shapes import chords_of_ball, chords_of_box, pixel_rays
 from streamproc.studies.study import Result, Row, Study, Trial

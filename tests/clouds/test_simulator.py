@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from cloud_cases import SLAB_VIEWS, SLABS, Bench, direction, disort
-from streamproc.droplets import Atmosphere
 from streamproc.errors import InputError
 from streamproc.geometry.camera import camera_from_wire
 from streamproc.models.scattering.figures import cutoff_hz
+from streamproc.physics.droplets import Atmosphere
 from streamproc_sim.clouds import platforms
 from streamproc_sim.clouds.cumulus import Cumulus
 from streamproc_sim.clouds.large_eddy import read_large_eddy

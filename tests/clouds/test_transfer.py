@@ -5,7 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from cloud_cases import Bench, direction, slab, step_cloud, step_cloud_errors
-from streamproc.droplets import SCATTERING_ANGLES_RAD, Atmosphere
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, Atmosphere
 
 
 @pytest.mark.parametrize("experiment", [1, 2, 4])

@@ -25,7 +25,7 @@ from station import (
     whole_pass,
 )
 from streamproc.daemon import queue
-from streamproc.pipeline.ledger import Ledger
+from streamproc.pipeline.admission.ledger import Ledger
 from streamproc.storage import atomic
 from streamproc.storage.recording.reader import Recording, recording_files
 from support import read_summary

@@ -9,10 +9,10 @@ import tifffile
 
 import image_sets as sets
 from image_sets import assert_same, frames, opened, ring
+from streamproc.datasets import colmap_files
+from streamproc.datasets.lenses import COLMAP_MODELS
 from streamproc.errors import InputError
 from streamproc.geometry.camera import camera_from_wire
-from streamproc.storage.datasets import colmap_files
-from streamproc.storage.datasets.lenses import COLMAP_MODELS
 
 CAMERAS = ring(4)[:2] + ring(4, (24, 20))[2:]
 TEXT_WRITERS = [sets.middlebury, sets.colmap_text, sets.nerf, sets.table]

@@ -15,7 +15,7 @@ from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.viewpoint import cameras_around
-from streamproc.projection.rendering import maximum_intensity
+from streamproc.projection.rays.rendering import maximum_intensity
 from streamproc.storage.volumes import read_volume
 from support import look_at, read_summary, run_pass
 

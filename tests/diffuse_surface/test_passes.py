@@ -6,9 +6,9 @@ import xarray
 from PIL import Image
 
 from streamproc.calibration.calibrator import Calibrator
+from streamproc.datasets.sources import open_data_set
 from streamproc.models.diffuse_surface.model import DiffuseSurface
 from streamproc.projection.cpu import CpuBackend
-from streamproc.storage.sources import open_data_set
 from streamproc.wire.camera import PinholeCamera
 from streamproc.wire.inbound import Beam, End, Frame
 from support import look_at, read_summary, run_pass, settings, simulated, streamproc

@@ -7,8 +7,8 @@ import pytest
 import tifffile
 from astropy.io import fits
 
+from streamproc.datasets.images import read_image
 from streamproc.errors import InputError
-from streamproc.storage.images import read_image
 
 DEEP = np.random.default_rng(0).integers(0, 65536, (6, 7, 4)).astype("u2")
 BYTES = (DEEP >> 8).astype("u1")

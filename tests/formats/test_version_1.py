@@ -14,7 +14,7 @@ import xarray
 
 from station import TOY, Station, nonzero
 from streamproc.calibration.masters import Masters
-from streamproc.quality.trained import TrainedBackground
+from streamproc.detection.trained import TrainedBackground
 from streamproc.storage.recording.reader import Recording
 from streamproc.storage.volumes import read_volume
 from streamproc.wire.detection import Detection

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamproc.geometry import earth
-from streamproc.geometry.spine import Spine
+from streamproc.geometry.centre_line import CentreLine
 
 PLACES = [(0, 0), (51.6, 179.99), (-33, -70), (89.999, 12), (-90, 0)]
 
@@ -35,24 +35,24 @@ def test_a_ray_past_the_limb_misses():
 
 
 def test_a_spine_along_the_equator_counts_longitude_and_southward_latitude():
-    spine = Spine(np.array([1.0, 0, 0]), np.array([0.0, 1, 0]), np.radians(0.02))
-    spine.extend(-50, 300)
+    centre_line = CentreLine(np.array([1.0, 0, 0]), np.array([0.0, 1, 0]), np.radians(0.02))
+    centre_line.extend(-50, 300)
     lat, lon = np.array([0.0, -1.5, 2.0]), np.array([1.0, 5.5, -3.0])
-    rows, cols = spine.locate(earth.up_from_degrees(lat, lon))
+    rows, cols = centre_line.locate(earth.up_from_degrees(lat, lon))
     np.testing.assert_allclose([rows, cols], [lon / 0.02, -lat / 0.02], atol=1e-3)
-    np.testing.assert_allclose(earth.degrees_from_up(spine.up_at(rows, cols)), [lat, lon], atol=1e-6)
-    assert np.isnan(spine.locate(np.full(3, np.nan))).all()
+    np.testing.assert_allclose(earth.degrees_from_up(centre_line.up_at(rows, cols)), [lat, lon], atol=1e-6)
+    assert np.isnan(centre_line.locate(np.full(3, np.nan))).all()
 
 
 def test_a_spine_follows_a_curved_track_and_forgets_what_is_behind():
     """A parallel of latitude is no great circle."""
     track = earth.up_from_degrees(np.array(10.0), np.arange(0, 200, 0.07))
-    spine, offsets = Spine(track[0], track[1] - track[0], 2.3 / 6458), []
+    centre_line, offsets = CentreLine(track[0], track[1] - track[0], 2.3 / 6458), []
     for up in track:
-        row, col = spine.locate(up)
-        spine.follow(up)
-        spine.extend(int(row), int(row) + 150)
-        spine.forget_before(int(row) - 200)
+        row, col = centre_line.locate(up)
+        centre_line.follow(up)
+        centre_line.extend(int(row), int(row) + 150)
+        centre_line.forget_before(int(row) - 200)
         offsets.append(abs(col))
     assert max(offsets) < 5
-    assert len(spine.frames) < 360
+    assert len(centre_line.frames) < 360

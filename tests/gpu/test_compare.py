@@ -6,8 +6,9 @@ import sys
 import pytest
 import structlog
 
+from streamproc.cli import compare_backends
 from streamproc.cli.main import main
-from streamproc_gpu import compare, device
+from streamproc_gpu import device
 from streamproc_gpu.backend import GpuBackend
 
 
@@ -36,7 +37,7 @@ def test_every_method_agrees_with_the_cpu(cuda, check):
 def test_an_error_of_one_percent_fails_the_check(stand_in, check, monkeypatch):
     right = GpuBackend.shear
     monkeypatch.setattr(GpuBackend, "shear", lambda *given: [1.01 * image for image in right(*given)])
-    monkeypatch.setattr(compare, "_JOBS", {"turntable": [("mlem", "fast"), ("mlem", "exact")]})
+    monkeypatch.setattr(compare_backends, "_JOBS", {"turntable": [("mlem", "fast"), ("mlem", "exact")]})
     status, text = check()
     assert status == 1
     assert "fast: DISAGREES" in text and "exact: agrees" in text

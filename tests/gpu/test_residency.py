@@ -7,7 +7,7 @@ import pytest
 
 from streamproc.config.load import load_config
 from streamproc.pipeline.processor import Processor
-from streamproc.projection.strip import white_noise
+from streamproc.projection.layer_fit.strip import white_noise
 from streamproc_gpu.strips import Strips
 from support import simulated
 

@@ -9,9 +9,9 @@ import hostcupy
 from streamproc.config.load import load_config
 from streamproc.config.solver import SolverConfig
 from streamproc.errors import InputError
+from streamproc.pipeline.backends import select_backend
 from streamproc.pipeline.engine import Engine
 from streamproc.pipeline.processor import Processor
-from streamproc.projection.select import select_backend
 from streamproc_gpu import device
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from streamproc.config.load import load_config
+from streamproc.datasets.autoconfig import fit_to
+from streamproc.datasets.sources import open_data_set
 from streamproc.errors import InputError
-from streamproc.storage.proposal import fit_to
-from streamproc.storage.sources import open_data_set
 
 # With a period of 24 h, the second point comes a quarter of a turn after the first.
 TEXT = """2

@@ -7,7 +7,7 @@ import pytest
 
 from station import end, frame, nonzero, toy_config
 from streamproc.errors import InputError
-from streamproc.pipeline.ledger import Ledger
+from streamproc.pipeline.admission.ledger import Ledger
 from streamproc.wire.inbound import End
 
 S = 10**9

@@ -9,8 +9,8 @@ from structlog.testing import capture_logs
 from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.models.track.model import TrackedModel
+from streamproc.pipeline.admission.intake import Intake
 from streamproc.pipeline.engine import OutOfTime
-from streamproc.pipeline.intake import Intake
 from streamproc.pipeline.processor import Processor
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.codec import encode

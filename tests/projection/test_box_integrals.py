@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from linear import Operator, assert_close, box, pixel_directions, ring, voxel_centres
 from streamproc.geometry.camera import Parallel
-from streamproc.projection.fan import Fan
+from streamproc.projection.shear_warp.fan import Fan
 from support import look_at
 
 pytestmark = pytest.mark.parametrize("projector", ["exact", "fast"])

@@ -9,7 +9,7 @@ from scipy import ndimage
 from linear import Operator, assert_close, box, ring
 from streamproc.geometry.camera import Parallel
 from streamproc.projection.cpu import CpuBackend
-from streamproc.projection.rail import Rail
+from streamproc.projection.shear_warp.rail import Rail
 from support import look_at
 
 GRID = box((-1, -0.8, -0.6), (1, 0.9, 0.7), (19, 13, 11))

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 from linear import assert_close
-from streamproc.projection.strip import (
+from streamproc.projection.layer_fit.strip import (
     MODEL_ERROR,
     NOISE_STRIDE,
     OUTLIER_SIGMAS,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from linear import WGS84, Operator, assert_close, orbit, pixel_directions, track
-from streamproc.projection.fan import Fan
+from streamproc.projection.shear_warp.fan import Fan
 
 pytestmark = pytest.mark.parametrize("projector", ["exact", "fast"])
 
@@ -93,5 +93,5 @@ def test_precision_holds_after_ten_million_rows(backend, projector):
     volume = np.random.default_rng(0).normal(size=grid.shape)
     expected = Operator(grid, cameras, backend, projector)(volume)
     grid.first_row += 10**7
-    grid.spine.first_row += 10**7
+    grid.centre_line.first_row += 10**7
     assert_close(Operator(grid, cameras, backend, projector)(volume), expected, 1e-4)

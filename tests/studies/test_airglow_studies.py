@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamproc.config.detection import DetectionConfig
-from streamproc.quality.watch import WaveFinder
+from streamproc.detection.watch import WaveFinder
 from streamproc.studies.runner import Runner
 from streamproc.studies.shapes import chords_of_ball, chords_of_box
 from streamproc.studies.sweep import load_sweep, shipped_studies

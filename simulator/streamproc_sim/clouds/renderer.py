@@ -7,8 +7,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import maximum_filter
 
 from streamproc.arrays import Array
-from streamproc.droplets import SCATTERING_ANGLES_RAD, Atmosphere
 from streamproc.jit import map_threads
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, Atmosphere
 from streamproc_sim.clouds.photons import Medium, render_row, sun_depths
 
 _REACH_CELLS = 5

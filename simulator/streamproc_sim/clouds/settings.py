@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from streamproc.config.section import Section
-from streamproc.droplets import Atmosphere
+from streamproc.physics.droplets import Atmosphere
 
 
 class CloudsSettings(Section):

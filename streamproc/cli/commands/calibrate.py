@@ -33,9 +33,9 @@ def calibrate(
 
     from streamproc.calibration.building import Exposure, build_masters
     from streamproc.config.load import load_config
+    from streamproc.datasets.exposures import read_exposures
     from streamproc.errors import InputError
     from streamproc.storage.atomic import output_file
-    from streamproc.storage.exposures import read_exposures
 
     if out.exists():
         raise InputError(f"{out} exists, and a calibration file is never overwritten")

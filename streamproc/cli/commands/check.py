@@ -31,9 +31,9 @@ def check(
     from streamproc.daemon.access import Access
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
+    from streamproc.pipeline.backends import select_backend
     from streamproc.pipeline.engine import Engine
     from streamproc.pipeline.memory import estimate_mb
-    from streamproc.projection.select import select_backend
     from streamproc.transport.sockets import check_endpoint
     from streamproc_sim.scenario import open_scenario
 
@@ -66,7 +66,7 @@ def check(
 
 
 def _check_gpu() -> None:
-    from streamproc_gpu.compare import compare_with_cpu
+    from streamproc.cli.compare_backends import compare_with_cpu
 
     passed = True
     for comparison in compare_with_cpu():

@@ -31,9 +31,9 @@ def reconstruct(
     from streamproc.cli.batch import Job, open_sources, run_elsewhere, run_here
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
+    from streamproc.datasets.autoconfig import as_toml, fit_to
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
-    from streamproc.storage.proposal import as_toml, fit_to
     from streamproc.storage.recording.reader import Recording
     from streamproc.wire.outbound import Summary
 

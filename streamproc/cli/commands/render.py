@@ -64,7 +64,7 @@ def render(
     from streamproc.errors import InputError
     from streamproc.geometry.viewpoint import cameras_around
     from streamproc.logs import configure_logging
-    from streamproc.projection.rendering import maximum_intensity, x_ray
+    from streamproc.projection.rays.rendering import maximum_intensity, x_ray
     from streamproc.storage.renderings import check_destination, write_renderings
     from streamproc.storage.volumes import read_volume
 

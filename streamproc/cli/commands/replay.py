@@ -33,10 +33,10 @@ def replay(
 
     from streamproc.cli.sending import as_recorded, send_paced, with_progress
     from streamproc.config.load import load_config
+    from streamproc.datasets.sources import open_data_set
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
     from streamproc.storage.recording.reader import Recording
-    from streamproc.storage.sources import open_data_set
     from streamproc.transport.publisher import Publisher
 
     configure_logging(logging.WARNING)

@@ -14,7 +14,7 @@ from streamproc.models.track.model import TrackedModel
 from streamproc.models.track.products import layer_profile
 from streamproc.models.track.swath import BandMap
 from streamproc.projection.backend import Backend
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 

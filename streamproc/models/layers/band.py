@@ -11,10 +11,10 @@ from streamproc.jit import kernel
 from streamproc.models.layers.window import Atmosphere, Window
 from streamproc.models.track.rolling import RollingMaps
 from streamproc.projection.backend import Backend
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
+from streamproc.projection.layer_fit.strip import MOMENTS, ROWS_PER_NODE, Prior
+from streamproc.projection.layer_fit.strip_residuals import predict_strip
 from streamproc.projection.simd import LANES
-from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE, Prior
-from streamproc.projection.strip_residuals import predict_strip
 
 _LAYER_CORRELATION_KM = 100.0
 _SHEET_CORRELATION_KM = 50.0

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from streamproc.arrays import Array
 from streamproc.models.layers.band import Band
 from streamproc.models.layers.window import Atmosphere
-from streamproc.projection.strip import MOMENTS, ROWS_PER_NODE
+from streamproc.projection.layer_fit.strip import MOMENTS, ROWS_PER_NODE
 
 _WELL_COVERED = 0.5
 _MIN_CELLS = 64

@@ -4,8 +4,8 @@ import numpy as np
 
 from streamproc.models.layers.band import Band, Levels
 from streamproc.models.track.coverage import Coverage
-from streamproc.projection.rectify import Patch
-from streamproc.projection.strip import ROWS_PER_NODE
+from streamproc.projection.layer_fit.rectify import Patch
+from streamproc.projection.layer_fit.strip import ROWS_PER_NODE
 
 # Priors are this much wider than the spread that was seen, so that they decide only what the data cannot.
 _PRIOR_WIDENING = 2.0

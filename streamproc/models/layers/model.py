@@ -21,7 +21,7 @@ from streamproc.models.model import Footprint, Progress
 from streamproc.models.track.model import TrackedModel
 from streamproc.models.track.swath import ENOUGH_PARALLAX, BandMap
 from streamproc.projection.backend import Backend
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 

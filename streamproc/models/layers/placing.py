@@ -12,8 +12,8 @@ from streamproc.models.layers.stripes import stripe_margin_rows, without_stripes
 from streamproc.models.layers.window import Atmosphere
 from streamproc.models.track.coverage import Coverage
 from streamproc.models.track.swath import BandMap
-from streamproc.projection.fan import stretch
-from streamproc.projection.strip import ROWS_PER_NODE
+from streamproc.projection.layer_fit.strip import ROWS_PER_NODE
+from streamproc.projection.shear_warp.fan import stretch
 
 _NOISE_WINDOW = (33, 17)
 

@@ -8,9 +8,9 @@ from streamproc.arrays import Array
 from streamproc.geometry.earth import MEAN_RADIUS_M
 from streamproc.geometry.track import TrackGrid
 from streamproc.projection.backend import Backend
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
+from streamproc.projection.layer_fit.strip import Sight
 from streamproc.projection.simd import LANES
-from streamproc.projection.strip import Sight
 
 _SMEAR_BASELINE_VIEWS = 8
 _MIN_SLOTS = 160
@@ -56,7 +56,7 @@ class Window:
             if time_s > earlier["time_s"]:
                 smear = (patch.centre_row - earlier["centre_row"]) * exposure_s / (time_s - earlier["time_s"])
         curvature = (patch.eye_km - grid.settings.reference_km) / (MEAN_RADIUS_M / 1e3 + patch.eye_km)
-        eye = (patch.eye_row, patch.eye_col, grid.spine.step_rad / curvature, curvature, smear**2 / 12)
+        eye = (patch.eye_row, patch.eye_col, grid.centre_line.step_rad / curvature, curvature, smear**2 / 12)
         strips = cols // LANES
         slot = self._free_slot(strips * rows)
         samples = self._pool[slot, : strips * rows].reshape(strips, rows, 2, LANES)
@@ -115,4 +115,6 @@ class Window:
         """Depths below the reference altitude in cells, allowing for cells being narrower lower down."""
         radius_km, reference_km = MEAN_RADIUS_M / 1e3, self._grid.settings.reference_km
         heights_km = np.array([atmosphere.layer_km, *atmosphere.sheets_km])
-        return np.asarray((reference_km - heights_km) / (radius_km + heights_km) / self._grid.spine.step_rad)
+        return np.asarray(
+            (reference_km - heights_km) / (radius_km + heights_km) / self._grid.centre_line.step_rad
+        )

@@ -13,9 +13,9 @@ from streamproc.geometry.box import BoxGrid
 from streamproc.models.model import Model, Progress
 from streamproc.models.scattering import figures, products
 from streamproc.models.scattering.estimate import Estimate
-from streamproc.models.scattering.rehearsal import rehearse
 from streamproc.models.scattering.settings import ScatteringSettings
 from streamproc.models.scattering.sighting import Sighting
+from streamproc.models.scattering.warm_up import rehearse
 from streamproc.models.scattering.world import World
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit

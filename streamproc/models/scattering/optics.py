@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import eval_legendre, sph_legendre_p_all
 
 from streamproc.arrays import Array
-from streamproc.droplets import SCATTERING_ANGLES_RAD, Atmosphere
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, Atmosphere
 from streamproc.projection.simd import LANES
 
 

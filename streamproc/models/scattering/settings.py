@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from streamproc.config.section import Section
-from streamproc.droplets import Atmosphere
+from streamproc.physics.droplets import Atmosphere
 
 
 class ScatteringSettings(Section):

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.models.track.rolling import RollingMaps
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
 
 
 class Coverage:

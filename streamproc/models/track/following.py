@@ -10,8 +10,8 @@ from streamproc.config.volume import VolumeConfig
 from streamproc.errors import InputError
 from streamproc.geometry import earth
 from streamproc.geometry.camera import Camera, Pinhole
+from streamproc.geometry.centre_line import CentreLine
 from streamproc.geometry.lattice import Lattice
-from streamproc.geometry.spine import Spine
 from streamproc.geometry.track import TrackGrid
 from streamproc.projection.simd import LANES
 
@@ -97,8 +97,10 @@ def open_grid(
     if ahead is None:
         ahead = min(camera.R[1], camera.R[0], key=lambda axis: abs(axis @ up) > 0.9)
     cell_m = _cell_m(camera, volume)
-    step_rad = before.spine.step_rad if before else cell_m / (earth.MEAN_RADIUS_M + volume.reference_km * 1e3)
-    grid = TrackGrid(Spine(up, ahead, step_rad), volume, 0, 0)
+    step_rad = (
+        before.centre_line.step_rad if before else cell_m / (earth.MEAN_RADIUS_M + volume.reference_km * 1e3)
+    )
+    grid = TrackGrid(CentreLine(up, ahead, step_rad), volume, 0, 0)
     if before:
         grid.first_col, grid.cols = before.first_col, before.cols
     else:
@@ -108,7 +110,7 @@ def open_grid(
         grid.cols = int(width // LANES + 1) * LANES
         grid.first_col = round(middle - grid.cols / 2)
     behind = np.nanmin(grid.lattice_crossing(camera, volume.reference_km).rows)
-    grid.spine = Spine(up, ahead, step_rad, row - int(np.floor(behind)))
+    grid.centre_line = CentreLine(up, ahead, step_rad, row - int(np.floor(behind)))
     return grid
 
 
@@ -122,12 +124,12 @@ def continues(grid: TrackGrid, last: Camera, camera: Camera) -> bool:
 def lies_under(grid: TrackGrid, camera: Camera) -> bool:
     """Whether a grid that was rebuilt from a bookmark will do for this camera."""
     row, reach_rows = grid.locate_camera(camera)[0], _MAX_ADVANCE_KM / grid.cell_km
-    return grid.spine.first_row - reach_rows <= row <= grid.spine.last_row + reach_rows
+    return grid.centre_line.first_row - reach_rows <= row <= grid.centre_line.last_row + reach_rows
 
 
 def reach(grid: TrackGrid, camera: Camera) -> tuple[int, int]:
-    """Lay the spine under a camera's rays, and return the first row that they touch and one past the last."""
-    grid.spine.follow(earth.up_and_altitude_m(camera.position)[0])
+    """Lay the centre line under a camera's rays. Returns the first row they touch and one past the last."""
+    grid.centre_line.follow(earth.up_and_altitude_m(camera.position)[0])
     rays = camera.rays(
         *(nodes[::4, ::4] if nodes.size > 32 else nodes for nodes in Lattice(camera.shape).nodes)
     )
@@ -135,5 +137,5 @@ def reach(grid: TrackGrid, camera: Camera) -> tuple[int, int]:
     if np.isnan(rows).any():
         rows = np.array([grid.lattice_crossing(camera, km).rows for km in (0, grid.settings.top_km)])
     first, stop = int(np.floor(np.nanmin(rows))) - 2, int(np.ceil(np.nanmax(rows))) + 2
-    grid.spine.extend(first, stop)
+    grid.centre_line.extend(first, stop)
     return first, stop

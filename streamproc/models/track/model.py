@@ -20,7 +20,7 @@ from streamproc.models.track.state import describe, rebuild
 from streamproc.models.track.swath import BandMap
 from streamproc.models.track.window import TrackWindow
 from streamproc.projection.backend import Backend
-from streamproc.projection.rectify import Patch, rectify
+from streamproc.projection.layer_fit.rectify import Patch, rectify
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
@@ -210,7 +210,7 @@ class TrackedModel(Model):
             # Arrays that keep their size fit the memory that the last ones gave back.
             if abs(rows - grid.rows) > _ROWS_PER_MOVE // 2:
                 grid.rows = rows
-            grid.spine.forget_before(first)
+            grid.centre_line.forget_before(first)
             self._moved(old_first_row)
         for coverage in self.coverage.values():
             coverage.move(grid.first_row, grid.rows)

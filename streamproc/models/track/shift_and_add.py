@@ -6,7 +6,7 @@ from streamproc.calibration.view import View
 from streamproc.models.model import Footprint
 from streamproc.models.track.model import TrackedModel
 from streamproc.models.track.swath import BandMap
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamproc.projection.rectify import Patch
+from streamproc.projection.layer_fit.rectify import Patch
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Readers of users' files: one module a format, and what they share."""

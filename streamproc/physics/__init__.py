@@ -1,0 +1,1 @@
+"""Physical data that both the models and the simulator need."""

@@ -1,0 +1,1 @@
+"""Counting messages and admitting frames to their passes."""

@@ -1,0 +1,1 @@
+"""Keeping frames that cannot be right from the model."""

@@ -1,0 +1,80 @@
+"""A view resampled onto the cells of a track grid, as if all its light came from the reference altitude."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamproc.arrays import Array, binned
+from streamproc.calibration.view import View
+from streamproc.geometry import earth
+from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.track import Crossing, TrackGrid
+from streamproc.projection.shear_warp.warp import Warp
+from streamproc.projection.simd import LANES
+
+# Bilinear interpolation averages a few pixels: at best this is the variance left of one pixel's.
+_INTERPOLATED_VARIANCE = 0.6
+_MIN_VALID_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """`column` is radiance with the slant path's brightening taken out; `weight` is 1 / its variance.
+
+    Columns start and end on multiples of eight. The eye is the camera, in rows, columns and kilometres,
+    and `centre_row` is where the middle of the image looks.
+    """
+
+    first_row: int
+    first_col: int
+    column: Array
+    weight: Array
+    eye_row: float
+    eye_col: float
+    eye_km: float
+    centre_row: float
+
+    @property
+    def stop_row(self) -> int:
+        return self.first_row + len(self.column)
+
+    @property
+    def cols(self) -> slice:
+        return slice(self.first_col, self.first_col + self.column.shape[1])
+
+
+def rectify(grid: TrackGrid, view: View, footprint: Crossing) -> Patch:
+    """`footprint` is where the lattice of the view's pixels crosses the reference altitude."""
+    first_row, stop_row = int(np.floor(np.nanmin(footprint.rows))), int(np.nanmax(footprint.rows)) + 2
+    first_col = int(np.clip(np.nanmin(footprint.cols), 0, grid.cols - 1)) // LANES * LANES
+    stop_col = (int(np.clip(np.nanmax(footprint.cols), 0, grid.cols - 1)) // LANES + 1) * LANES
+    shape = (stop_row - first_row, stop_col - first_col)
+
+    camera, valid, weighted = view.camera, view.valid.astype(np.float32), view.radiance
+    weight = view.weight
+    pixel_cells = Lattice(camera.shape).pixel_size(footprint.cols)
+    factor = int(np.clip(0.75 / (pixel_cells or 1), 1, max(min(camera.shape) // 2, 1)))
+    if factor > 1:
+        # Cells much larger than pixels would sample only some of them.
+        camera = camera.binned(factor)
+        valid, weighted, weight = (binned(each, factor) for each in (valid, weighted, weight))
+        weight *= factor**2
+
+    rows, cols = Lattice(shape).nodes
+    up = grid.up_at(rows + first_row + 0.5, cols + first_col + 0.5)
+    points = earth.position_m(up, grid.settings.reference_km * 1e3)
+    cos_zenith = earth.dot(up, earth.unit(camera.position - points))
+    cos_zenith[cos_zenith < np.cos(np.radians(grid.settings.max_zenith_deg))] = np.nan
+    pixel_rows, pixel_cols = camera.project(points)
+    # Cells smaller than pixels share them, and each gets its part of a pixel's weight.
+    pixels_per_cell = min(1 / _INTERPOLATED_VARIANCE, 1.2 / ((pixel_cells or 1) * factor) ** 2)
+
+    def sample(image: Array, gain: Array) -> Array:
+        return Warp.of(pixel_rows, pixel_cols, gain, shape)(image)
+
+    share = sample(valid, 0 * cos_zenith + 1)
+    seen = share > _MIN_VALID_SHARE
+    column = np.divide(sample(weighted, cos_zenith), share, out=np.zeros(shape, np.float32), where=seen)
+    cell_weight = sample(weight, pixels_per_cell / cos_zenith**2) * seen
+    eye, centre_row = grid.locate_camera(view.camera), float(np.nanmedian(footprint.rows))
+    return Patch(first_row, first_col, column, cell_weight, *eye, centre_row)

@@ -1,0 +1,1 @@
+"""Projectors that walk each ray through the voxels."""

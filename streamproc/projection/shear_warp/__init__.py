@@ -1,0 +1,1 @@
+"""The fast projector: a shear of the slices, then a warp of the image."""

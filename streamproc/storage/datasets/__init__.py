@@ -1,1 +1,0 @@
-"""Calibrated images on disk: one module a format, and what they share."""
