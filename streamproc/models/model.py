@@ -9,6 +9,7 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.config.section import Section
 from streamproc.errors import InputError
+from streamproc.models.track.angles import AngleMaps
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
@@ -16,12 +17,15 @@ from streamproc.wire.gridded import Gridded
 Progress: TypeAlias = Callable[[str], None]
 """Called between steps of long work with a few words on where it stands."""
 
+State: TypeAlias = dict[str, Any]
+"""What JSON can hold, with NumPy arrays allowed at any depth. It is never changed once handed out."""
+
 
 class Bookmark(NamedTuple):
-    """A new model that resumes from `state`, which is JSON, and is given the last `views` views again,
-    goes on from where this one stands."""
+    """A new model that resumes from `state` and is given the last `views` views again, each with the effort
+    that it had, goes on from where this one stands."""
 
-    state: dict[str, Any]
+    state: State
     views: int
 
 
@@ -88,9 +92,20 @@ class Model(ABC):
         """Rows of the map that have become final since the last call."""
         return []
 
+    def take_angles(self) -> list[AngleMaps]:
+        """The first band's rows from `take_swath`, as seen from each angle, if the model keeps that."""
+        return []
+
+    def self_calibration(self) -> State | None:
+        """What a finished pass has learnt of the instrument, for the next one to start from."""
+        return None
+
+    def start_from(self, self_calibration: State) -> None:  # noqa: B027
+        """Take up what an earlier pass learnt. Called before `resume` and the first view."""
+
     def bookmark(self) -> Bookmark | None:
         """Without one, the model is rebuilt after a crash by giving it all its views again."""
         return None
 
-    def resume(self, state: dict[str, Any]) -> None:  # noqa: B027
+    def resume(self, state: State) -> None:  # noqa: B027
         """Start from a bookmark's state. Called before the first view."""
