@@ -10,10 +10,8 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.projection.backend import Backend
-from streamproc.projection.layer_fit.strip import Prior, Sight, Step
 from streamproc.projection.shear_warp.fan import Fan
 from streamproc_gpu.launch import Launcher
-from streamproc_gpu.strips import Strips
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +29,6 @@ class GpuBackend(Backend):
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy
         self._launch = Launcher(cupy)
-        self._strips = Strips(cupy, self._launch)
 
     def upload(self, array: Array) -> Array:
         if isinstance(array, self.xp.ndarray):
@@ -94,12 +91,6 @@ class GpuBackend(Backend):
 
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         self._launch("scale_by_ratio", volume.size, volume, excess, sensitivity, relaxation)
-
-    def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
-        return self._strips.solve(sight, prior, estimate, noise_offset)
-
-    def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
-        return self._strips.moments(sight, scale, estimate)
 
     def _empty(self, *shape: int) -> Array:
         return self.xp.empty(shape, "float32")  # type: ignore[no-any-return]

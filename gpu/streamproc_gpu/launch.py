@@ -12,17 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamproc.errors import InputError
-from streamproc.projection.layer_fit import strip
 
 OPTIONS = ("--std=c++17",)
 
 _THREADS_PER_BLOCK = 128
 _TYPES = {"int": np.dtype("int32"), "float": np.dtype("float32")}
 _MAX_ELEMENTS = 2**31 - 1
-# The kernels take these from the CPU's code, so that the two cannot drift apart.
-_CONSTANTS = {
-    name: value for name, value in vars(strip).items() if name.isupper() and type(value) in (int, float)
-}
 
 
 class Parameter(NamedTuple):
@@ -35,12 +30,7 @@ class Parameter(NamedTuple):
 def source() -> str:
     paths = (path for path in (files(__package__) / "kernels").iterdir() if path.name.endswith(".cu"))
     ordered = sorted(paths, key=lambda path: (path.name != "common.cu", path.name))
-    constants = (
-        f"constexpr {type(value).__name__} {name} = {value};\n" for name, value in _CONSTANTS.items()
-    )
-    return "".join(constants) + "".join(
-        f'#line 1 "{path.name}"\n{path.read_text("ascii")}' for path in ordered
-    )
+    return "".join(f'#line 1 "{path.name}"\n{path.read_text("ascii")}' for path in ordered)
 
 
 def declarations(code: str) -> dict[str, list[Parameter]]:

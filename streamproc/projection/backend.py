@@ -6,7 +6,6 @@ from typing import Any
 
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
-from streamproc.projection.layer_fit.strip import Prior, Sight, Step
 from streamproc.projection.shear_warp.fan import Fan
 
 
@@ -78,11 +77,3 @@ class Backend(ABC):
     @abstractmethod
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         """volume *= max(1 + relaxation · excess / sensitivity, 0) where sensitivity > 0."""
-
-    @abstractmethod
-    def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
-        """One reweighted least-squares step from `estimate[node, unknown, lane]`. Both are on the host."""
-
-    @abstractmethod
-    def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
-        """`[row, which, lane]` on the host: see `MOMENTS`. Those of the middle sheet are on even rows."""

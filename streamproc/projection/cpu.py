@@ -9,8 +9,6 @@ from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.jit import in_parts, map_threads
 from streamproc.projection.backend import Backend
-from streamproc.projection.layer_fit import strip_kernels, strip_residuals
-from streamproc.projection.layer_fit.strip import Prior, Sight, Step
 from streamproc.projection.rays import ray_kernels
 from streamproc.projection.shear_warp import gram_kernels, shear_kernels
 from streamproc.projection.shear_warp.fan import Fan
@@ -105,12 +103,6 @@ class CpuBackend(Backend):
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         flat = (each.reshape(-1) for each in (volume, excess, sensitivity))
         in_parts(shear_kernels.scale_by_ratio, *flat, np.float32(relaxation))
-
-    def solve_strip(self, sight: Sight, prior: Prior, estimate: Array, noise_offset: int) -> Step:
-        return strip_kernels.solve_strip(sight, prior, estimate, noise_offset)
-
-    def strip_moments(self, sight: Sight, scale: float, estimate: Array) -> Array:
-        return strip_residuals.strip_moments(sight, scale, estimate)
 
     def _rail_of(self, fans: Sequence[Fan], shape: tuple[int, ...], first_row: int) -> Rail | None:
         """A whole-set solve asks for the same fans again and again. The rail goes when they do."""

@@ -29,7 +29,7 @@ def test_every_method_agrees_with_the_cpu(cuda, check):
     status, text = check()
     print(text)
     differences = [float(each) for each in re.findall(r"agrees with the CPU \((\S+),", text)]
-    assert (status, len(differences)) == (0, 12), text
+    assert (status, len(differences)) == (0, 11), text
     assert min(differences) > 0, "the very same bits: did both run on the CPU?"
     assert max(differences) < 1e-6 or cuda.xp.__name__ == "cupy", "a device rounds in its own way"
 

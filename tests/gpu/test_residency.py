@@ -7,8 +7,6 @@ import pytest
 
 from streamproc.config.load import load_config
 from streamproc.pipeline.processor import Processor
-from streamproc.projection.layer_fit.strip import white_noise
-from streamproc_gpu.strips import Strips
 from support import simulated
 
 PIXELS = 32
@@ -79,27 +77,3 @@ def test_a_volume_that_keeps_growing_gives_back_the_memory_it_outgrew(stand_in):
     _, size, *_ = books(stand_in, "airglow", "mlem", 44, "solver.schedule='whole'", "solver.iterations=1")
     # Four volumes of up to 300 rows (the old one, the new one and two for an update), and the window.
     assert size[-1] < 4 * 4 * 12 * 40 * 300 + 44 * 7 * IMAGE_BYTES
-
-
-@pytest.mark.slow
-def test_the_layer_model_sends_only_the_frame_and_the_strips_that_it_solves(stand_in, monkeypatch):
-    def apart(method):
-        """Checks the traffic of one strip, and leaves it out of the books."""
-
-        def call(self, sight, other, estimate, *more):
-            up, down, had_noise = stand_in.bytes_up, stand_in.bytes_down, "_white" in vars(self)
-            result = method(self, sight, other, estimate, *more)
-            table = 0 if had_noise else white_noise().nbytes
-            assert stand_in.bytes_up - up <= estimate.nbytes + 32 * len(sight.spans) + 64 + table
-            assert stand_in.bytes_down - down <= 4 * estimate.nbytes
-            stand_in.bytes_up, stand_in.bytes_down = up, down
-            return result
-
-        return call
-
-    monkeypatch.setattr(Strips, "solve", apart(Strips.solve))
-    monkeypatch.setattr(Strips, "moments", apart(Strips.moments))
-    allocations, _, up, down, _ = books(stand_in, "airglow", "layers", 80)
-    assert allocations[-1] == allocations[25]
-    assert IMAGE_BYTES < up[2:].min() <= up.max() <= 5 * IMAGE_BYTES
-    assert not down.any()

@@ -13,6 +13,8 @@ from streamproc.projection.layer_fit.strip import (
     Sight,
     white_noise,
 )
+from streamproc.projection.layer_fit.strip_kernels import solve_strip
+from streamproc.projection.layer_fit.strip_residuals import strip_moments
 
 NODES, ROWS, LANES, SCALE, NOISE_OFFSET = 24, 48, 8, 50.0, 65_000
 
@@ -34,8 +36,8 @@ class Problem:
         self.prior = Prior(mean, SCALE, 0.2, 0.9, 0.1, 0.7, frozen_rows)
         self.estimate = (mean[:, None] + random.normal(0, 0.03, (NODES, len(mean), LANES))).astype(np.float32)
 
-    def sight(self, backend):
-        return Sight(backend.upload(self.samples), self.spans, self.eyes, self.drops, 0.8, 0.6)
+    def sight(self):
+        return Sight(self.samples.astype(np.float32), self.spans, self.eyes, self.drops, 0.8, 0.6)
 
     def plain(self, unknowns):
         return np.concatenate([unknowns[:, :2].ravel(), unknowns[:, 2:].T.ravel()])
@@ -88,20 +90,20 @@ def tent(place, size):
 
 
 @pytest.mark.parametrize(("sheets", "frozen_rows"), [(1, 0), (3, 9), (4, 0)])
-def test_step_solves_the_normal_equations(backend, sheets, frozen_rows):
+def test_step_solves_the_normal_equations(sheets, frozen_rows):
     p = Problem(sheets, frozen_rows)
-    step = backend.solve_strip(p.sight(backend), p.prior, p.estimate, NOISE_OFFSET)
+    step = solve_strip(p.sight(), p.prior, p.estimate, NOISE_OFFSET)
     for lane in (0, 5, 7):
         for ours, expected in zip(step, p.step(lane), strict=True):
             assert_close(p.plain(ours[..., lane]), expected, 2e-4)
 
 
 @pytest.mark.parametrize("sheets", [1, 4])
-def test_moments_are_sums_over_the_samples(backend, sheets):
+def test_moments_are_sums_over_the_samples(sheets):
     p, expected = Problem(sheets), np.zeros((ROWS, 2, 5))
     for _, r, w, _, places in p.equations(lane=2):
         for which, (row, t) in enumerate(places):
             expected[row, which] += [w, w * t, w * t * t, w * r, w * r * t]
-    moments = backend.strip_moments(p.sight(backend), SCALE, p.estimate)[..., 2]
+    moments = strip_moments(p.sight(), SCALE, p.estimate)[..., 2]
     for ours, each in zip(moments.T, expected.reshape(ROWS, 10).T, strict=True):
         assert_close(ours, each, 1e-4)

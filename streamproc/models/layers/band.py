@@ -13,7 +13,8 @@ from streamproc.models.track.rolling import RollingMaps
 from streamproc.projection.backend import Backend
 from streamproc.projection.layer_fit.rectify import Patch
 from streamproc.projection.layer_fit.strip import MOMENTS, ROWS_PER_NODE, Prior
-from streamproc.projection.layer_fit.strip_residuals import predict_strip
+from streamproc.projection.layer_fit.strip_kernels import solve_strip
+from streamproc.projection.layer_fit.strip_residuals import predict_strip, strip_moments
 from streamproc.projection.simd import LANES
 
 _LAYER_CORRELATION_KM = 100.0
@@ -111,9 +112,7 @@ class Band:
         scale, cols = self.levels.scale, slice(strip * LANES, (strip + 1) * LANES)
         estimate = self._unknowns(start, cols)[0] / np.float32(scale)
         stop = start + len(estimate) * ROWS_PER_NODE
-        step = self._backend.solve_strip(
-            sight, self.prior(frozen_rows), estimate, strip * _NOISE_STRIDE_OF_STRIPS
-        )
+        step = solve_strip(sight, self.prior(frozen_rows), estimate, strip * _NOISE_STRIDE_OF_STRIPS)
         estimate += step.change
         maps = self.maps.view(start, stop)[..., cols]
         maps[0] = estimate[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
@@ -121,7 +120,7 @@ class Band:
         noise = step.noise[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
         self.noise.view(start + frozen_rows, stop)[0, :, cols] = noise[frozen_rows:]
         if self.teaches:
-            moments = self._backend.strip_moments(sight, scale, estimate)
+            moments = strip_moments(sight, scale, estimate)
             self.moments.view(start, stop)[..., cols] = moments.transpose(1, 0, 2)
 
     def _means(self) -> Array:

@@ -36,7 +36,7 @@ _LEAST_PARALLAX = 0.03
 
 
 class Layers(TrackedModel):
-    runs_on_gpu = True
+    runs_on_gpu = False
     footprint = Footprint(volumes_per_band=0, scratch_volumes=2, bytes_per_window_pixel=6)
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
