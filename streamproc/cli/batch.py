@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from streamproc.config.root import Config
+from streamproc.datasets.awe import AwePass, awe_files, awe_passes
 from streamproc.datasets.image_set import ImageSet
 from streamproc.datasets.lightcurves import Lightcurves
 from streamproc.datasets.sources import DataSet, open_data_set
@@ -27,12 +28,16 @@ class Job:
 
 
 def open_sources(sources: Sequence[Path], config: Config) -> list[tuple[Path, DataSet]]:
-    """Recording files that follow each other are one stream, because a pass may go on in the next."""
+    """Recording files that follow each other are one stream, and the AWE files of an orbit are one pass."""
     opened: list[tuple[Path, DataSet]] = []
     taken: set[str] = set()
-    for source in sources:
-        data_set = open_data_set(source, config.source)
-        if isinstance(data_set, ImageSet | Lightcurves):
+    awe = {source: awe_files(source) for source in sources}
+    found: list[tuple[Path, DataSet]] = [
+        (each.files[0].path, each) for each in awe_passes([file for files in awe.values() for file in files])
+    ]
+    found += [(source, open_data_set(source, config.source)) for source in sources if not awe[source]]
+    for source, data_set in found:
+        if isinstance(data_set, ImageSet | Lightcurves | AwePass):
             names = (f"{data_set.pass_id[:60]}-{n}" if n > 1 else data_set.pass_id for n in count(1))
             data_set.pass_id = next(name for name in names if name.lower() not in taken)
             taken.add(data_set.pass_id.lower())

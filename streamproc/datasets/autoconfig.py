@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,17 @@ import structlog
 
 from streamproc.arrays import Array
 from streamproc.config.root import Config
+from streamproc.datasets.awe import AwePass
 from streamproc.datasets.image_set import ImageSet
 from streamproc.datasets.lightcurves import Lightcurves
 from streamproc.datasets.sources import DataSet, cameras_of
 from streamproc.errors import InputError
-from streamproc.geometry import framing
+from streamproc.geometry import earth, framing
 from streamproc.geometry.box import BoxGrid
-from streamproc.geometry.camera import Camera
+from streamproc.geometry.camera import Camera, camera_from_wire
 from streamproc.geometry.conventions import Convention, likely_mix_up
 from streamproc.solvers.solver import SOLVERS
+from streamproc.wire.inbound import Frame
 
 log = structlog.get_logger()
 
@@ -40,6 +43,8 @@ def fit_to(data_set: DataSet, config: Config, bin_images: bool = False) -> tuple
     """
     if isinstance(data_set, Lightcurves):
         return _completed(config, _propose_for_lightcurves(config))
+    if isinstance(data_set, AwePass):
+        return _completed(config, _propose_for_awe(data_set, config))
     images = data_set if isinstance(data_set, ImageSet) else None
     volume = config.volume
     # Finding a recording's cameras takes reading all of it, which only a proposal is worth.
@@ -64,8 +69,49 @@ def as_toml(proposal: Proposal) -> str:
 
 
 def _completed(config: Config, proposal: Proposal) -> tuple[Config, Proposal]:
-    tables = {name: getattr(config, name).model_copy(update=values) for name, values in proposal.items()}
+    tables = {
+        name: config.model | values if name == "model" else getattr(config, name).model_copy(update=values)
+        for name, values in proposal.items()
+    }
     return config.model_copy(update=tables), proposal
+
+
+def _propose_for_awe(frames: AwePass, config: Config) -> Proposal:
+    """The files' own layer, pixel size and unit."""
+    file = frames.files[0]
+    if config.volume.kind == "box" and (config.volume.lower or "kind" in config.volume.model_fields_set):
+        return {}
+    wanted: Proposal = {
+        "volume": {"kind": "track", "voxel": _pixel_m(frames, file.layer_km)},
+        "solver": {"method": "layers"},
+        "model": {"radiance_units": file.units},
+    }
+    if 0 < file.layer_km < config.volume.top_km:
+        wanted["volume"]["reference_km"] = file.layer_km
+    return _left_open(wanted, config)
+
+
+def _left_open(wanted: Proposal, config: Config) -> Proposal:
+    """Without what the user has set."""
+    given = config.model_dump(exclude_unset=True)
+    tables = {
+        name: {key: value for key, value in values.items() if key not in given.get(name, ())}
+        for name, values in wanted.items()
+    }
+    return {name: values for name, values in tables.items() if values}
+
+
+def _pixel_m(frames: DataSet, layer_km: float) -> float:
+    """The side of the middle pixel on the layer, in the first frame that has a camera."""
+    for frame in (each for each in frames if isinstance(each, Frame)):
+        with suppress(InputError):
+            camera = camera_from_wire(frame.camera, (frame.image.shape[0], frame.image.shape[1]))
+            rows, cols = np.array(camera.shape)[:, None] / 2 + [[0, 1, 0], [0, 0, 1]]
+            origins, directions = camera.rays(rows, cols)
+            points = directions * earth.descend(origins, directions, layer_km * 1e3)[0][:, None]
+            if (area := np.linalg.norm(np.cross(*(points[1:] - points[0])))) > 0:
+                return float(f"{math.sqrt(area):.2g}")
+    raise InputError("no frame has latitudes and longitudes that form a map under the platform")
 
 
 def _propose_for_lightcurves(config: Config) -> Proposal:

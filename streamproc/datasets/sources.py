@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from streamproc.config.source import SourceConfig
+from streamproc.datasets.awe import open_awe
 from streamproc.datasets.colmap import list_colmap
 from streamproc.datasets.image_set import ImageSet
 from streamproc.datasets.lightcurves import open_lightcurves
@@ -33,6 +34,7 @@ def _open_recording(path: Path, settings: SourceConfig) -> Recording | None:
 # Each gives None for what is not its own. The first to recognise a source reads it.
 READERS: dict[str, Callable[[Path, SourceConfig], DataSet | Listing | None]] = {
     "an MCAP recording": _open_recording,
+    "an awe_l1r file": open_awe,
     "a transforms.json": list_nerf,
     "a COLMAP model": list_colmap,
     "a Middlebury *_par.txt": list_middlebury,

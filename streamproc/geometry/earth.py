@@ -25,7 +25,7 @@ def unit(vectors: Array) -> Array:
     return np.asarray(vectors / np.sqrt(dot(vectors, vectors))[..., None])
 
 
-def position_m(up: Array, altitude_m: float) -> Array:
+def position_m(up: Array, altitude_m: float | Array) -> Array:
     surface = up * _SEMI_AXES_M**2 / np.sqrt(dot(up * _SEMI_AXES_M, up * _SEMI_AXES_M))[..., None]
     return np.asarray(surface + altitude_m * up)
 

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StringConstraints, WithJsonSchema
 
 from streamproc.arrays import Array
+from streamproc.errors import InputError
 from streamproc.wire.tabular import dataset_of
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def wire_name(text: str, otherwise: str) -> str:
 
 
 def _require_array(value: Any) -> Array:
+    if isinstance(value, InputError):
+        raise ValueError(str(value))
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
         raise ValueError("must be an array of real numbers: a map of dtype, shape and part")
     return value

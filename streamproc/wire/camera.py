@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from streamproc.wire.base import Finite, Matrix, Record, Vector
+from streamproc.wire.base import Count, Finite, Matrix, Record, Vector, WireArray
 
 # Loose enough for matrices printed with four decimals.
 _ROTATION_TOLERANCE = 2e-3
@@ -41,6 +41,13 @@ class PinholeCamera(_Posed):
     distortion: tuple[Finite, Finite, Finite, Finite, Finite] | None = None
 
 
+class FisheyeCamera(_Posed):
+    """OpenCV's fisheye: a ray θ off the axis lands θ·(1 + k1·θ² + k2·θ⁴ + k3·θ⁶ + k4·θ⁸) from it, times K."""
+
+    model: Literal["fisheye"] = "fisheye"
+    distortion: tuple[Finite, Finite, Finite, Finite] | None = None
+
+
 class ParallelCamera(_Posed):
     """With (x, y, z) = R·(X − position), a world point X lands on K·(x, y, 1)."""
 
@@ -65,4 +72,31 @@ class PushbroomCamera(_Posed):
         return self
 
 
-WireCamera = Annotated[PinholeCamera | ParallelCamera | PushbroomCamera, Field(discriminator="model")]
+class MappedCamera(Record):
+    """An image whose pixels come with their places, at `altitude_km` and as seen from `position`.
+
+    latitude[i, j] and longitude[i, j] are geodetic degrees for the pixel (i·step, j·step), or NaN.
+    """
+
+    model: Literal["mapped"] = "mapped"
+    position: Vector
+    altitude_km: Finite
+    latitude: WireArray
+    longitude: WireArray
+    step: Annotated[Count, Field(ge=1)] = 1
+
+    @property
+    def K(self) -> Matrix:
+        """The map has no lens of its own, so this never changes."""
+        return (1, 0, 0), (0, 1, 0), (0, 0, 1)
+
+    @property
+    def R(self) -> Matrix:
+        """The map has no attitude of its own, so this never changes."""
+        return (1, 0, 0), (0, 1, 0), (0, 0, 1)
+
+
+WireCamera = Annotated[
+    PinholeCamera | FisheyeCamera | ParallelCamera | PushbroomCamera | MappedCamera,
+    Field(discriminator="model"),
+]

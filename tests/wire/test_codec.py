@@ -75,7 +75,7 @@ def test_unknown_fields_are_ignored_whatever_they_hold():
         *((parts(seq=seq), "seq") for seq in (-1, 1.0, True, 2**63, None)),
         (parts(time_ns=1.5), "time_ns"),
         (parts(exposure_s=float("nan")), "exposure_s"),
-        (parts(camera=CAMERA | {"model": "fisheye"}), "camera"),
+        (parts(camera=CAMERA | {"model": "mirror"}), "camera"),
         (parts(camera=CAMERA | {"K": EYE[:2]}), "K"),
         (parts(image=[[1, 2]]), "must be an array"),
         (parts(image=IMAGE | {"dtype": "|O"}), "not a real number type"),

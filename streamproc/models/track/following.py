@@ -9,7 +9,7 @@ from streamproc.calibration.view import View
 from streamproc.config.volume import VolumeConfig
 from streamproc.errors import InputError
 from streamproc.geometry import earth
-from streamproc.geometry.camera import Camera, Pinhole
+from streamproc.geometry.camera import Camera, Central, Pinhole
 from streamproc.geometry.centre_line import CentreLine
 from streamproc.geometry.lattice import Lattice
 from streamproc.geometry.track import TrackGrid
@@ -26,8 +26,8 @@ _MAX_RETREAT_KM = 300.0
 
 def footprint_m(camera: Camera, volume: VolumeConfig) -> float:
     """How far apart its rays meet the ground. Raises `InputError` if the camera does not see the layer."""
-    if not isinstance(camera, Pinhole):
-        raise InputError("a track volume needs a pinhole camera")
+    if not isinstance(camera, Central):
+        raise InputError("a track volume needs a pinhole, fisheye or mapped camera")
     with np.errstate(all="ignore"):
         altitude_km = earth.up_and_altitude_m(camera.position)[1] / 1e3
         if not altitude_km > volume.top_km:
