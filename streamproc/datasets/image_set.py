@@ -128,6 +128,9 @@ class ImageSet:
             image=np.ascontiguousarray(values),
             calibrated=not self.settings.raw,
             sun=shot.sun,
+            meta={"colour": float(COLOURS.index(channel))}
+            if self.settings.channel == "each" and found.in_colour
+            else {},
         )
 
 

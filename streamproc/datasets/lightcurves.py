@@ -11,7 +11,8 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.config.source import SourceConfig, Spin
-from streamproc.datasets.listing import HEAD_BYTES, candidates, entries
+from streamproc.datasets.listing import HEAD_BYTES, candidates
+from streamproc.datasets.spin import JULIAN_DATES, read_spin, rotation_deg, sun_and_earth
 from streamproc.errors import InputError
 from streamproc.textfile import Line, is_number, read_lines
 from streamproc.wire.base import wire_name
@@ -20,7 +21,6 @@ from streamproc.wire.inbound import End, Frame
 
 _COLUMNS = 8
 _UNIX_EPOCH_JD, _DAY_NS = 2440587.5, 86_400e9
-_JULIAN_DATES = (2_350_000, 2_540_000)
 _TITLE_LINES = 20
 _SENSOR = "photometer"
 
@@ -28,7 +28,7 @@ _SENSOR = "photometer"
 class Lightcurves:
     """One frame of one pixel a point, in axes that turn with the asteroid: z is its pole.
 
-    Every curve is taken as relative, since comparing calibrated ones would need a phase function.
+    A frame's `meta` holds its curve, whether that is calibrated, and the spin that turned its axes.
     """
 
     # The points span decades, so `replay` cannot keep their pace.
@@ -36,23 +36,27 @@ class Lightcurves:
 
     def __init__(self, path: Path, spin: Spin | None) -> None:
         self.pass_id = wire_name(path.stem, "pass")
-        curves = _read_curves(path)
+        curves, self._calibrated = _read_curves(path)
         self._curve = np.repeat(np.arange(len(curves)), [len(each) for each in curves])
         self._rows = np.vstack(curves)
-        self._spin = spin or _read_spin(path)
+        self._spin = spin if spin and spin.period_h else read_spin(path, curves)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __iter__(self) -> Iterator[Frame | End]:
-        to_body = _ecliptic_to_body(self._spin, self._rows[:, 0] - self._rows[:, 0].min())
-        vectors = np.einsum("nij,nkj->kni", to_body, self._rows[:, 2:].reshape(-1, 2, 3))
-        suns, earths = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+        spin = self._spin
+        suns, earths = sun_and_earth(spin, self._rows)
+        turns_deg = rotation_deg(spin, self._rows[:, 0])
+        pole = {"pole_longitude_deg": spin.longitude_deg, "pole_latitude_deg": spin.latitude_deg}
         # The image is a single pixel, so any right angle to the line of sight serves as its x.
         rights = np.cross(earths, np.eye(3)[np.abs(earths).argmin(axis=1)])
         rights /= np.linalg.norm(rights, axis=1, keepdims=True)
         attitudes = np.stack([rights, np.cross(-earths, rights), -earths], axis=1)
         for seq, (date, intensity) in enumerate(self._rows[:, :2]):
+            curve = int(self._curve[seq])
+            meta = {"curve": curve, **pole, "period_h": spin.period_h, "rotation_deg": turns_deg[seq]}
+            meta |= {"calibrated": 1} if self._calibrated[curve] else {}
             yield Frame(
                 pass_id=self.pass_id,
                 sensor=_SENSOR,
@@ -63,7 +67,7 @@ class Lightcurves:
                 image=np.full((1, 1), intensity, np.float32),
                 calibrated=True,
                 sun=suns[seq].tolist(),
-                meta={"curve": float(self._curve[seq])},
+                meta={name: float(value or 0) for name, value in meta.items()},
             )
         yield End(pass_id=self.pass_id, frames={_SENSOR: len(self)})
 
@@ -84,18 +88,22 @@ def _holds_lightcurves(path: Path) -> bool:
     return any(widths[i : i + 3] == [1, 2, _COLUMNS] for i in range(len(widths)))
 
 
-def _read_curves(path: Path) -> list[Array]:
+def _read_curves(path: Path) -> tuple[list[Array], list[bool]]:
+    """The rows of each curve, and whether it is calibrated."""
     lines = read_lines(path)
     start = next((i for i, line in enumerate(lines) if all(map(is_number, line.words))), None)
     if start is None:
         raise InputError(f"{path} holds no lightcurves")
-    total, at, curves = lines[start], start + 1, list[Array]()
+    total, at, curves, calibrated = lines[start], start + 1, list[Array](), list[bool]()
     if len(total.words) != 1:
         raise total.error("expected the number of lightcurves, alone on its line")
     while at < len(lines):
         if len((head := lines[at]).words) != 2:
             raise head.error(f"expected the number of points of lightcurve {len(curves) + 1} and its flag")
-        count = head.integers(0, 1)[0]
+        count, flag = head.integers()
+        if flag not in (0, 1):
+            raise head.error(f"the flag is {flag}; it is 0 for a relative curve and 1 for a calibrated one")
+        calibrated.append(flag == 1)
         end = next((i for i in range(at + 1, len(lines)) if _opens_a_curve(lines[i])), len(lines))
         rows = [_point(line) for line in lines[at + 1 : end]]
         if len(rows) != count:
@@ -106,47 +114,21 @@ def _read_curves(path: Path) -> list[Array]:
         raise total.error(f"there should be {total.words[0]} lightcurves but there are {len(curves)}")
     if not any(len(each) for each in curves):
         raise InputError(f"{path} holds no lightcurves")
-    return curves
+    return curves, calibrated
 
 
 def _opens_a_curve(line: Line) -> bool:
-    return len(line.words) == 2 and line.numbers(0, 1)[0] < _JULIAN_DATES[0]
+    return len(line.words) == 2 and line.numbers(0, 1)[0] < JULIAN_DATES[0]
 
 
 def _point(line: Line) -> list[float]:
     if len(line.words) != _COLUMNS:
         raise line.error(f"expected date, intensity, Sun xyz and Earth xyz, found {len(line.words)} values")
     values = line.numbers()
-    if not _JULIAN_DATES[0] < values[0] < _JULIAN_DATES[1]:
+    if not JULIAN_DATES[0] < values[0] < JULIAN_DATES[1]:
         raise line.error(f"{line.words[0]} is not a full Julian date, such as 2460000.5")
     if not 0 <= values[1] < 1e18:
         raise line.error(f"{line.words[1]} is not an intensity; magnitudes m must become 10^(−0.4·m)")
     if not all(1e-100 < max(map(abs, vector)) < 1e100 for vector in (values[2:5], values[5:])):
         raise line.error("the vector to the Sun or to the Earth has no direction")
     return values
-
-
-def _read_spin(lightcurves: Path) -> Spin:
-    """From NAME_param* beside NAME.lc: the pole's ecliptic latitude and longitude, and the period."""
-    prefix = f"{lightcurves.stem}_param"
-    files = [each for each in entries(lightcurves.parent) if each.name.lower().startswith(prefix.lower())]
-    if len(files) != 1:
-        raise InputError(
-            f"{lightcurves} needs its spin from one file {prefix}* beside it, and there are {len(files)}; "
-            "or set source.spin = {latitude_deg = …, longitude_deg = …, period_h = …}"
-        )
-    line = next((each for each in read_lines(files[0]) if all(map(is_number, each.words))), None)
-    if line is None or len(line.words) != 3:
-        raise InputError(f"{files[0]}: expected latitude, longitude and period in hours on one line")
-    try:
-        return Spin.parse(dict(zip(Spin.model_fields, line.numbers(), strict=True)))
-    except InputError as error:
-        raise line.error(f"{error}; the order is latitude, longitude, period") from None
-
-
-def _ecliptic_to_body(spin: Spin, days: Array) -> Array:
-    from scipy.spatial.transform import Rotation
-
-    angles = np.tile([spin.longitude_deg, 90 - spin.latitude_deg, 0], (len(days), 1))
-    angles[:, 2] = 360 * (24 * days / spin.period_h % 1)
-    return np.asarray(Rotation.from_euler("ZYZ", angles, degrees=True).inv().as_matrix())

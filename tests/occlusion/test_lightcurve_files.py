@@ -73,7 +73,7 @@ def test_other_ways_of_saving_give_the_same_frames(tmp_path, saved):
         ({"text": TEXT.replace("4.5", "0")}, "line 6: .* no direction"),
         ({"spin": None}, "source.spin"),
         ({"spin": "10 20"}, "latitude, longitude and period"),
-        ({"spin": "250 10 5"}, "line 1: latitude_deg.* the order is"),
+        ({"spin": "250 100 5"}, "line 1: latitude_deg.* the order is"),
         ({"spin": "10 20 0"}, "period_h"),
     ],
 )
