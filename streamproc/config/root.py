@@ -14,6 +14,7 @@ from streamproc.config.recording import RecordingConfig, RetentionConfig
 from streamproc.config.section import Section
 from streamproc.config.solver import SolverConfig, WindowConfig
 from streamproc.config.source import SourceConfig
+from streamproc.config.telemetry import TelemetryConfig
 from streamproc.config.viewer import ViewerConfig
 from streamproc.config.volume import VolumeConfig
 
@@ -22,6 +23,7 @@ class Config(Section):
     """`model` and `simulator` are checked by the model and the scene that they belong to."""
 
     source: SourceConfig = SourceConfig()
+    telemetry: TelemetryConfig = TelemetryConfig()
     calibration: CalibrationConfig = CalibrationConfig()
     volume: VolumeConfig = VolumeConfig()
     solver: SolverConfig = SolverConfig()

@@ -11,7 +11,14 @@ from streamproc.arrays import Array
 from streamproc.errors import InputError
 from streamproc.geometry import earth
 from streamproc.geometry.mapping import VectorPolynomial, fit_rays
-from streamproc.wire.camera import FisheyeCamera, MappedCamera, PinholeCamera, PushbroomCamera, WireCamera
+from streamproc.wire.camera import (
+    FisheyeCamera,
+    MappedCamera,
+    MountedCamera,
+    PinholeCamera,
+    PushbroomCamera,
+    WireCamera,
+)
 
 _NEWTON_STEPS = 20
 
@@ -235,9 +242,11 @@ def _tangents(local: Array) -> tuple[Array, Array]:
 
 
 def camera_from_wire(camera: WireCamera, shape: tuple[int, int]) -> Camera:
-    """Raises `InputError` if a mapped camera's places make no image of this shape."""
+    """Raises `InputError` for a camera that awaits its pose, or whose places make no image of this shape."""
     if isinstance(camera, MappedCamera):
         return _mapped(camera, shape)
+    if isinstance(camera, MountedCamera):
+        raise InputError("a camera with a mount needs the platform's poses")
     K, R, position = np.array(camera.K), np.array(camera.R), np.array(camera.position)
     if isinstance(camera, PinholeCamera):
         return Pinhole(K, R, position, shape, camera.distortion if any(camera.distortion or ()) else None)

@@ -4,7 +4,16 @@ import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StringConstraints, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StringConstraints,
+    ValidationInfo,
+    WithJsonSchema,
+)
 
 from streamproc.arrays import Array
 from streamproc.errors import InputError
@@ -13,8 +22,25 @@ from streamproc.wire.tabular import dataset_of
 if TYPE_CHECKING:
     import xarray
 
+
+def whole(value: Any) -> Any:
+    """A float that is a whole number as an integer, because JavaScript, Lua and MATLAB pack them so."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _whole_time(value: Any, info: ValidationInfo) -> Any:
+    if info.context != FROM_WIRE:
+        return value  # in Python, a float here is usually seconds
+    if isinstance(value, float) and not value.is_integer():
+        raise ValueError(f"must be whole nanoseconds, but the float {value!r} came")
+    if isinstance(value, float) and 1e17 < value < 2**63 and float(np.float32(value)) == value:
+        raise ValueError("came as a 32-bit float, which rounds it to minutes; send 64 bits")
+    return whole(value)
+
+
 Name = Annotated[str, StringConstraints(strict=True, pattern=r"^[A-Za-z0-9][A-Za-z0-9_.\-]{0,63}$")]
-Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
+Count = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(whole)]
+TimeNs = Annotated[int, Field(strict=True, ge=-(2**63), lt=2**63), BeforeValidator(_whole_time)]
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Vector = tuple[Finite, Finite, Finite]
 Matrix = tuple[Vector, Vector, Vector]

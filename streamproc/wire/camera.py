@@ -1,37 +1,40 @@
 """Cameras as senders describe them."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from streamproc.wire.base import Count, Finite, Matrix, Record, Vector, WireArray
+from streamproc.arrays import Array
+from streamproc.wire.base import Finite, Matrix, Record, Vector, WireArray, whole
 
 # Loose enough for matrices printed with four decimals.
 _ROTATION_TOLERANCE = 2e-3
 
 
+def _is_intrinsic(K: Matrix) -> Matrix:
+    if K[2] != (0, 0, 1) or K[1][0] != 0 or K[0][0] == 0 or K[1][1] == 0:
+        raise ValueError("must be [[fx, skew, cx], [0, fy, cy], [0, 0, 1]] with fx and fy not 0")
+    return K
+
+
+def _is_rotation(R: Matrix) -> Matrix:
+    matrix = np.array(R)
+    if np.abs(matrix).max() > 2 or np.abs(matrix @ matrix.T - np.eye(3)).max() > _ROTATION_TOLERANCE:
+        raise ValueError("is not a rotation: its rows are not orthonormal")
+    if np.linalg.det(matrix) < 0:
+        raise ValueError("is not a rotation: it mirrors (determinant -1)")
+    return R
+
+
+_Intrinsic = Annotated[Matrix, AfterValidator(_is_intrinsic)]
+_Rotation = Annotated[Matrix, AfterValidator(_is_rotation)]
+
+
 class _Posed(Record):
-    K: Matrix
-    R: Matrix
+    K: _Intrinsic
+    R: _Rotation
     position: Vector
-
-    @field_validator("K")
-    @classmethod
-    def _is_intrinsic(cls, K: Matrix) -> Matrix:
-        if K[2] != (0, 0, 1) or K[1][0] != 0 or K[0][0] == 0 or K[1][1] == 0:
-            raise ValueError("must be [[fx, skew, cx], [0, fy, cy], [0, 0, 1]] with fx and fy not 0")
-        return K
-
-    @field_validator("R")
-    @classmethod
-    def _is_rotation(cls, R: Matrix) -> Matrix:
-        matrix = np.array(R)
-        if np.abs(matrix).max() > 2 or np.abs(matrix @ matrix.T - np.eye(3)).max() > _ROTATION_TOLERANCE:
-            raise ValueError("is not a rotation: its rows are not orthonormal")
-        if np.linalg.det(matrix) < 0:
-            raise ValueError("is not a rotation: it mirrors (determinant -1)")
-        return R
 
 
 class PinholeCamera(_Posed):
@@ -83,7 +86,7 @@ class MappedCamera(Record):
     altitude_km: Finite
     latitude: WireArray
     longitude: WireArray
-    step: Annotated[Count, Field(ge=1)] = 1
+    step: Annotated[int, Field(strict=True, ge=1, lt=2**31), BeforeValidator(whole)] = 1
 
     @property
     def K(self) -> Matrix:
@@ -96,7 +99,59 @@ class MappedCamera(Record):
         return (1, 0, 0), (0, 1, 0), (0, 0, 1)
 
 
+class MountedCamera(Record):
+    """A pinhole or a fisheye on a platform that sends poses. `mount` takes the body's vectors to its own."""
+
+    model: Literal["pinhole", "fisheye"] = "pinhole"
+    K: _Intrinsic
+    mount: _Rotation
+    distortion: tuple[Finite, ...] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_pose(cls, fields: Any) -> Any:
+        if isinstance(fields, dict) and (_gives(fields, "R") or _gives(fields, "position")):
+            raise ValueError("give mount alone, or both R and position")
+        return fields
+
+    @model_validator(mode="after")
+    def _fits_the_model(self) -> Self:
+        count = 4 if self.model == "fisheye" else 5
+        if self.distortion is not None and len(self.distortion) != count:
+            raise ValueError(f"the distortion of a {self.model} has {count} numbers")
+        return self
+
+    def posed(self, R: Array, position: Array) -> PinholeCamera | FisheyeCamera:
+        # The nearest rotation, as a turn can push a rounded mount over the tolerance.
+        left, _, right = np.linalg.svd(R)
+        fields = {"R": (left @ right).tolist(), "position": position.tolist(), "distortion": self.distortion}
+        return (FisheyeCamera if self.model == "fisheye" else PinholeCamera)(K=self.K, **fields)
+
+
+def _gives(fields: dict[str, Any], name: str) -> bool:
+    return fields.get(name) is not None
+
+
+def _tag(camera: Any) -> str | None:
+    fields = vars(camera) if isinstance(camera, Record) else camera
+    if not isinstance(fields, dict) or str(fields.get("model")) not in _MODELS:
+        return None
+    is_posed = fields["model"] == "mapped" or (_gives(fields, "R") and _gives(fields, "position"))
+    return "mounted" if _gives(fields, "mount") and not is_posed else str(fields["model"])
+
+
+_MODELS = ("pinhole", "fisheye", "parallel", "pushbroom", "mapped")
+
 WireCamera = Annotated[
-    PinholeCamera | FisheyeCamera | ParallelCamera | PushbroomCamera | MappedCamera,
-    Field(discriminator="model"),
+    Annotated[PinholeCamera, Tag("pinhole")]
+    | Annotated[FisheyeCamera, Tag("fisheye")]
+    | Annotated[ParallelCamera, Tag("parallel")]
+    | Annotated[PushbroomCamera, Tag("pushbroom")]
+    | Annotated[MappedCamera, Tag("mapped")]
+    | Annotated[MountedCamera, Tag("mounted")],
+    Discriminator(
+        _tag,
+        custom_error_type="camera_model",
+        custom_error_message=f"must be a map whose model is one of {', '.join(_MODELS)}",
+    ),
 ]

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from streamproc.arrays import Array
 from streamproc.config.section import explain
 from streamproc.errors import InputError
-from streamproc.wire.base import DTYPE_PATTERN, FROM_WIRE, Message
+from streamproc.wire.base import DTYPE_PATTERN, FROM_WIRE, Message, whole
 
 Part: TypeAlias = bytes | memoryview
 Decoded = TypeVar("Decoded", bound=Message)
@@ -22,6 +22,37 @@ _MAX_DIMENSIONS = 8
 _MAX_NESTING = 32
 _MAX_MAP_BYTES = 256 * 1024
 _MAX_PARTS = 64
+
+# What other libraries write beside an array's dtype, in lower case and without punctuation.
+_BY_COLUMNS = {
+    "c": False,
+    "rowmajor": False,
+    "f": True,
+    "fortran": True,
+    "columnmajor": True,
+    "colmajor": True,
+}
+_BYTE_ORDERS = {
+    "little": "<",
+    "littleendian": "<",
+    "le": "<",
+    "<": "<",
+    "big": ">",
+    "bigendian": ">",
+    "be": ">",
+    ">": ">",
+}
+# Fields that are not followed, each with the values that change nothing.
+_NEUTRAL: dict[str, tuple[object, ...]] = {
+    **dict.fromkeys(("offset", "byteoffset", "addoffset", "bzero", "zero", "zeropoint", "intercept"), (0,)),
+    **dict.fromkeys(("scale", "scalefactor", "bscale", "slope"), (1,)),
+    **dict.fromkeys(("transpose", "transposed", "flip", "flipped", "flipx", "flipy", "bottomup"), (False,)),
+    **dict.fromkeys(("byteswap", "byteswapped", "swapbytes", "packed"), (False,)),
+    **dict.fromkeys(
+        ("compression", "compressor", "compressed", "codec", "codecs", "encoding", "filters"),
+        (False, "", "none", "raw", "binary", "identity", []),
+    ),
+}
 
 
 def encode(message: Message) -> list[Part]:
@@ -65,11 +96,11 @@ def decode(parts: Sequence[Part], kinds: Mapping[str, type[Decoded]]) -> Decoded
     fields = _unpack(parts[1], parts[2:])
     if not isinstance(fields, dict):
         raise InputError("the second part is not a msgpack map")
-    if type(fields.get("v")) is not int or fields["v"] != 1:
+    if type(whole(fields.get("v"))) is not int or fields["v"] != 1:
         raise InputError(f"v must be 1, not {str(fields.get('v'))[:20]!r}")
     if not isinstance(fields.get("kind"), str) or fields["kind"] != topic:
         raise InputError(f"kind must equal the topic {topic!r}")
-    known = {name: fields[name] for name in kinds[topic].model_fields if name in fields}
+    known = {name: fields[name] for name in kinds[topic].model_fields if name in fields} | {"v": 1}
     for name, value in known.items():
         if isinstance(value, InputError):
             raise InputError(f"{topic}.{name}: {value}")
@@ -120,20 +151,64 @@ class _ArrayReader:
         if "kind" in fields or not {"dtype", "shape", "part"} <= fields.keys():
             return fields
         try:
-            return self._array(fields["dtype"], fields["shape"], fields["part"])
+            return self._array(fields)
         except ValueError as error:
             return InputError(str(error))
 
-    def _array(self, dtype: Any, shape: Any, part: Any) -> Array:
+    def _array(self, fields: dict[Any, Any]) -> Array:
+        dtype, shape, part = fields["dtype"], fields["shape"], whole(fields["part"])
         if not isinstance(dtype, str) or not re.fullmatch(DTYPE_PATTERN, dtype):
             raise ValueError(f"dtype {str(dtype)[:20]!r} is not a real number type such as '<u2' or '<f4'")
         if not isinstance(shape, list) or len(shape) > _MAX_DIMENSIONS:
             raise ValueError(f"shape must be a list of at most {_MAX_DIMENSIONS} sizes")
+        shape = [whole(size) for size in shape]
         if any(type(size) is not int or size < 0 for size in shape):
             raise ValueError("shape must hold whole numbers, none negative")
         if type(part) is not int or not 0 <= part < len(self._buffers):
             raise ValueError(f"part {str(part)[:20]} is not among the {len(self._buffers)} buffer(s) sent")
-        needed, sent = math.prod(shape) * np.dtype(dtype).itemsize, len(self._buffers[part])
+        stored, by_columns = _layout(fields, dtype, shape)
+        needed, sent = math.prod(shape) * stored.itemsize, len(self._buffers[part])
         if needed != sent:
             raise ValueError(f"shape {shape} of {dtype} takes {needed} bytes, but part {part} has {sent}")
-        return np.frombuffer(self._buffers[part], dtype).reshape(shape)
+        values = np.frombuffer(self._buffers[part], stored)
+        return np.ascontiguousarray(values.reshape(shape, order="F")) if by_columns else values.reshape(shape)
+
+
+def _layout(fields: dict[Any, Any], dtype: str, shape: list[int]) -> tuple[np.dtype[Any], bool]:
+    """The bytes' type, and whether they go column by column. Refuses other fields that alter them."""
+    stored, by_columns = np.dtype(dtype), set[bool]()
+    for key, given in fields.items():
+        name, value = _spelling(key), _spelling(given)
+        if given is None:
+            continue
+        if name in ("order", "layout", "memoryorder", "storageorder"):
+            if understood := isinstance(value, str) and value in _BY_COLUMNS:
+                by_columns.add(_BY_COLUMNS[value])
+        elif name in ("fortranorder", "fortran", "columnmajor", "rowmajor"):
+            if understood := value in (False, True):
+                by_columns.add(bool(value) != (name == "rowmajor"))
+        elif name in ("byteorder", "endian", "endianness", "bigendian", "isbigendian", "littleendian"):
+            if value in (False, True):
+                value = "big" if bool(value) == ("big" in name) else "little"
+            sign = _BYTE_ORDERS.get(value) if isinstance(value, str) else None
+            if understood := sign is not None and (dtype[0] not in "<>" or dtype[0] == sign):
+                stored = np.dtype(f"{sign}{dtype.lstrip('<>|=')}")
+        elif name in ("strides", "stride"):
+            steps = {
+                False: [math.prod(shape[axis + 1 :]) for axis in range(len(shape))],
+                True: [math.prod(shape[:axis]) for axis in range(len(shape))],
+            }
+            fits = [f for f, each in steps.items() if value in (each, [n * stored.itemsize for n in each])]
+            understood = bool(fits)
+            by_columns.update(fits if len(fits) == 1 else ())
+        else:
+            understood = not isinstance(name, str) or name not in _NEUTRAL or value in _NEUTRAL[name]
+        if not understood or len(by_columns) > 1:
+            raise ValueError(
+                f"{key[:20]} = {str(given)[:20]!r} cannot be followed; send plain values of dtype, row by row"
+            )
+    return stored, True in by_columns
+
+
+def _spelling(value: Any) -> Any:
+    return re.sub("[-_ ]", "", value.lower()) if isinstance(value, str) else value

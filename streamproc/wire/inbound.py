@@ -1,5 +1,6 @@
 """What a sensor sends."""
 
+import math
 from contextlib import suppress
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -14,10 +15,15 @@ from pydantic import (
     model_validator,
 )
 
-from streamproc.wire.base import FROM_WIRE, Count, Finite, Message, Name, Record, Vector, WireArray
+from streamproc.wire.base import FROM_WIRE, Count, Finite, Message, Name, Record, TimeNs, Vector, WireArray
 from streamproc.wire.camera import WireCamera
 
+ReferenceFrame = Literal["j2000", "teme", "ecef"]
+
 _MAX_META = 32
+# Loose enough for a quaternion printed with two decimals.
+_NORM_TOLERANCE = 0.02
+_FARTHEST_M = 1e12
 
 
 class Beam(Record):
@@ -28,13 +34,13 @@ class Beam(Record):
 
 
 class Frame(Message):
-    """One exposure with its pose. Each frame stands alone."""
+    """One exposure with its camera. It stands alone, unless that has a `mount` and so needs poses."""
 
     kind: Literal["frame"] = "frame"
     pass_id: Name
     sensor: Name
     seq: Count
-    time_ns: Annotated[int, Field(strict=True, ge=-(2**63), lt=2**63)]
+    time_ns: TimeNs
     exposure_s: Annotated[Finite, Field(ge=0)]
     band: Name | None = None
     camera: WireCamera
@@ -66,6 +72,46 @@ class Frame(Message):
             if array is not None and array.shape != self.image.shape:
                 raise ValueError(f"{name} has the shape {array.shape} but image has {self.image.shape}")
         return self
+
+
+class Quaternion(Record):
+    """Hamilton's, of length 1. `w` is the scalar."""
+
+    w: Finite
+    x: Finite
+    y: Finite
+    z: Finite
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_named(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            raise ValueError("must be a map of w, x, y and z, as a list does not say which is the scalar")
+        return value
+
+    @model_validator(mode="after")
+    def _is_rotation(self) -> Self:
+        if abs((norm := math.hypot(self.w, self.x, self.y, self.z)) - 1) > _NORM_TOLERANCE:
+            raise ValueError(f"is not a rotation: its length is {norm:.3g}, not 1")
+        return self
+
+
+class Pose(Message):
+    """A platform's telemetry, in metres. The quaternion turns the body's axes into `frame`."""
+
+    kind: Literal["pose"] = "pose"
+    time_ns: TimeNs
+    frame: ReferenceFrame
+    position: Vector
+    velocity: Vector | None = None
+    quaternion: Quaternion
+
+    @field_validator("position", "velocity")
+    @classmethod
+    def _is_in_range(cls, vector: Vector | None) -> Vector | None:
+        if vector and max(map(abs, vector)) > _FARTHEST_M:
+            raise ValueError("is out of range")
+        return vector
 
 
 class End(Message):

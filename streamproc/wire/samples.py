@@ -6,7 +6,7 @@ from streamproc.wire.base import Message
 from streamproc.wire.camera import PinholeCamera
 from streamproc.wire.detection import Detection, Ring, Wave
 from streamproc.wire.gridded import variable
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose, Quaternion
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Status, Summary, Swath, Volume
 
 _PASS = "orbit-17"
@@ -36,6 +36,13 @@ def sample_messages() -> list[Message]:
             ),
             image=np.array([[1500, 1510, 1490], [1505, 1495, 1520]], "<u2"),
             reset=np.full((2, 3), 1000, "<u2"),
+        ),
+        Pose(
+            time_ns=_TIME_NS,
+            frame="j2000",
+            position=(6_798_137.0, 0.0, 0.0),
+            velocity=(0.0, 7657.0, 0.0),
+            quaternion=Quaternion(w=0.5, x=-0.5, y=-0.5, z=0.5),
         ),
         End(pass_id=_PASS, frames={"telescope-1": 3}),
         Status(counts=counts, backend="cpu", method="mlem", version="0.1.0", uptime_s=12.0),
