@@ -1,7 +1,7 @@
 """Master frames from exposures with the shutter closed and exposures of an even light."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,8 +42,13 @@ class Exposure:
         )
 
 
-def build_masters(darks: Sequence[Exposure], flats: Sequence[Exposure], sensor: str = "") -> Masters:
-    """Bias frames are darks whose exposure is zero."""
+def build_masters(
+    darks: Sequence[Exposure],
+    flats: Sequence[Exposure],
+    sensor: str = "",
+    left_out: Callable[[str], None] = lambda _: None,
+) -> Masters:
+    """Bias frames are darks whose exposure is zero. `left_out` hears of each flat that is of no use."""
     if not darks:
         raise InputError("there are no dark or bias frames, and a flat cannot be corrected without them")
     first = darks[0]
@@ -53,17 +58,21 @@ def build_masters(darks: Sequence[Exposure], flats: Sequence[Exposure], sensor: 
             raise InputError(f"{each.name} has the shape {shapes}")
         if each.with_reset != first.with_reset:
             raise InputError(f"of {each.name} and {first.name}, only one has a reset read")
-        if np.isnan(each.collected_dn).mean() > _MAX_SATURATED_SHARE:
+        if each in darks and _is_saturated(each):
             raise InputError(f"{each.name} is saturated")
     dark, rate = _dark_and_rate(darks)
     bad = ~np.isfinite(dark) | _hot(dark if rate is None else rate)
     flat = None
     if flats:
-        flat = _flat(flats, dark, rate)
+        flat = _flat(flats, dark, rate, left_out)
         around = ndimage.median_filter(np.nan_to_num(flat), 5)
         bad |= (around > _LIT_SHARE) & ~(np.abs(flat - around) < _ODD_RESPONSE * around)
     dark, rate, flat = (None if each is None else np.nan_to_num(each) for each in (dark, rate, flat))  # type: ignore[assignment]
     return Masters(dark, rate, flat, bad.astype(np.uint8), first.with_reset, sensor)
+
+
+def _is_saturated(exposure: Exposure) -> bool:
+    return bool(np.isnan(exposure.collected_dn).mean() > _MAX_SATURATED_SHARE)
 
 
 def _combined(stack: Array) -> Array:
@@ -113,16 +122,25 @@ def _hot(image: Array) -> Array:
     return np.asarray(image > max(_HOT_TIMES_MEDIAN * median, median + _CLIP_SIGMAS * sigma))
 
 
-def _flat(flats: Sequence[Exposure], dark: Array, rate: Array | None) -> Array:
+def _flat(
+    flats: Sequence[Exposure], dark: Array, rate: Array | None, left_out: Callable[[str], None]
+) -> Array:
     """Each exposure is scaled to 1 over its lit pixels, so that the lamp may drift."""
-    stack = []
+    stack, faults = [], []
     for each in flats:
+        if _is_saturated(each):
+            faults.append(f"{each.name} is saturated")
+            continue
         light = each.collected_dn - dark - (0 if rate is None else rate * np.float32(each.exposure_s))
         level = np.median(light[light > _LIT_SHARE * np.nanpercentile(light, 90)].tolist() or [0])
         noise = robust_sigma(np.nan_to_num(np.diff(light, axis=0))) / 2**0.5
-        if not level > _MIN_FLAT_SIGMAS * noise:
-            raise InputError(
-                f"{each.name} is too dark for a flat: {level:.3g} DN with a noise of {noise:.3g}"
-            )
-        stack.append(light / np.float32(level))
+        if level > _MIN_FLAT_SIGMAS * noise:
+            stack.append(light / np.float32(level))
+        else:
+            faults.append(f"{each.name} is too dark for a flat: {level:.3g} DN with a noise of {noise:.3g}")
+    if not stack:
+        raise InputError(faults[0])
+    # A run of twilight flats often starts too bright and ends too dark.
+    for fault in faults:
+        left_out(fault)
     return _combined(np.array(stack))

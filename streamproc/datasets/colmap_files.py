@@ -1,5 +1,6 @@
 """The three files of a COLMAP model, each in binary or text."""
 
+import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.datasets.images import SUFFIXES
 from streamproc.datasets.lenses import COLMAP_MODELS
 from streamproc.errors import InputError
-from streamproc.textfile import Line, decode, is_number, read_lines
+from streamproc.textfile import Line, decode, is_number, read_lines, read_text
 
 Record = TypeVar("Record")
 
@@ -84,16 +86,28 @@ def read_images(path: Path) -> list[ImageRecord]:
         number, *pose, camera = source.take("I7dI")
         return ImageRecord(f"{path}, image {number}", pose, camera, source.name(), source.array(_FEATURE))
 
-    def text(line: Line) -> ImageRecord:
-        if len(line.words) < 10:
-            raise line.error("expected IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME")
-        name = " ".join(line.words[9:])
-        return ImageRecord(f"{path}, line {line.number}", line.numbers(1, 8), line.integers(8, 9)[0], name)
-
     if _is_binary(path):
         return _read_binary(path, binary)
-    # A line of features follows each image, but editors drop it when it is empty.
-    return [text(line) for line in _text_lines(path) if len(line.words) % 3 or not is_number(line.words[-1])]
+    texts, images = read_text(path).split("\n"), []
+    for line in _text_lines(path):
+        name = _name(line, texts[line.number - 1])
+        # A line of features follows each image, but editors drop it when it is empty.
+        if not (len(line.words) % 3 or name.lower().endswith(SUFFIXES)) and all(map(is_number, line.words)):
+            continue
+        if not name:
+            raise line.error("expected IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME")
+        images.append(
+            ImageRecord(f"{path}, line {line.number}", line.numbers(1, 8), line.integers(8, 9)[0], name)
+        )
+    return images
+
+
+def _name(line: Line, text: str) -> str:
+    """All that follows the ninth number, where # and runs of spaces belong to the name."""
+    *numbers, rest = text.strip().split(None, 9)
+    if numbers == line.words[:9] and re.search(r"\.[A-Za-z]\w*$", rest):
+        return rest
+    return " ".join(line.words[9:])
 
 
 def read_points(path: Path) -> dict[int, Sequence[float]]:

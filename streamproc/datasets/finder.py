@@ -4,10 +4,21 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
+from streamproc.datasets.fits import FITS_SUFFIXES, PACKED_SUFFIXES
 from streamproc.datasets.images import SUFFIXES
+from streamproc.datasets.listing import entries
 from streamproc.textfile import CODE_PAGES, decode
+
+# A file may have been compressed since it was listed.
+_ENDINGS = (
+    "",
+    *SUFFIXES,
+    *PACKED_SUFFIXES,
+    *map("".join, product(FITS_SUFFIXES, (".fz", *PACKED_SUFFIXES))),
+)
 
 
 class Finder:
@@ -36,7 +47,7 @@ class Finder:
         # Several parts may be one name: in Asian code pages the byte of a backslash is half of a letter.
         for count in range(1, len(parts) + 1):
             name, rest = "/".join(parts[:count]), parts[count:]
-            for suffix in ("",) if rest else ("", *SUFFIXES):
+            for suffix in ("",) if rest else _ENDINGS:
                 entry = self._entry(folder, name + suffix)
                 if entry and rest and (found := self._within(entry, rest)):
                     return found
@@ -70,3 +81,24 @@ def _index(folder: Path) -> dict[str, Path]:
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().replace("\\", "/").strip()
+
+
+def find_images(
+    names: Sequence[str], folders: Sequence[Path], reduced_too: bool = True
+) -> tuple[list[Path | None], Path | None]:
+    """The file of each name. If none is there, those in a folder of reduced copies, which is given too."""
+    if any(paths := [*map(Finder(folders).find, names)]):
+        return paths, None
+    below = [each for folder in folders if reduced_too for each in entries(folder) if reduction(each)]
+    # Copies are often saved in another format than the originals.
+    stems = [re.sub(r"\.[A-Za-z]\w{1,3}$", "", name) for name in names]
+    for folder in (*folders, *sorted(below, key=reduction)):
+        find = Finder([folder]).find
+        if any(paths := [find(name) or find(stem) for name, stem in zip(names, stems, strict=True)]):
+            return paths, None if folder in folders else folder
+    return paths, None
+
+
+def reduction(folder: Path) -> int:
+    """4 for images_4, and 0 for a folder that is not named as one of reduced copies."""
+    return int(found[1]) if (found := re.fullmatch(r"(?i)images?_([1-9]\d?)", folder.name)) else 0

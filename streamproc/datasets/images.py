@@ -1,45 +1,33 @@
 """Image files, recognised by content and read at their full depth."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.datasets.fits import FITS_SUFFIXES, is_fits, read_fits
+from streamproc.datasets.fits_header import FitsHeader
 from streamproc.errors import InputError
 
 COLOURS = ("red", "green", "blue")
-SUFFIXES = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".tif",
-    ".tiff",
-    ".fits",
-    ".fit",
-    ".fts",
-    ".fz",
-    ".bmp",
-    ".pgm",
-    ".ppm",
-    ".webp",
-)
+SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", *FITS_SUFFIXES, ".bmp", ".pgm", ".ppm", ".webp")
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
     """`pixels` is [row, col] or [row, col, colour] in the file's own type, rows in the file's order.
 
-    `alpha` runs from 0 to 1. `header` holds the cards of a FITS file.
+    `alpha` runs from 0 to 1. `header` holds the cards of a FITS file, and `unread` its other images.
     """
 
     pixels: Array
     alpha: Array | None = None
-    header: Mapping[str, Any] = field(default_factory=dict)
+    header: FitsHeader | None = None
+    unread: Sequence[str] = ()
 
     def channel(self, name: str = "sum") -> Array:
         """One of `COLOURS` or their "sum", as float32. A grey image has one channel under every name."""
@@ -53,13 +41,14 @@ class Image:
 
 def read_image(path: Path) -> Image:
     """PNG, TIFF, FITS, JPEG or whatever else Pillow opens. An EXIF orientation is not applied."""
+    fits = read_fits(path) if is_fits(path) else None
     try:
+        if fits:
+            samples, header, unread = fits
+            image = _split(_colour_last(samples, 3) if samples.ndim == 3 else samples)
+            return replace(image, header=header, unread=unread)
         with path.open("rb") as file:
-            start = file.read(8)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    reader = next((reader for magic, reader in _READERS.items() if start.startswith(magic)), _read_other)
-    try:
+            reader = _READERS.get(file.read(4), _read_other)
         with warnings.catch_warnings(action="ignore"):
             return reader(path)
     except Exception as error:  # every decoder has exceptions of its own for a damaged file
@@ -67,8 +56,8 @@ def read_image(path: Path) -> Image:
         raise InputError(f"cannot read {path}: {cause}") from error
 
 
-def read_layout(path: Path) -> tuple[tuple[int, int], bool]:
-    """The shape of an image and whether it is in colour, from the header alone where that is easy."""
+def read_layout(path: Path) -> tuple[tuple[int, int], bool, FitsHeader | None]:
+    """An image's shape, whether it is in colour, and its cards, without decoding it where that is easy."""
     import PIL.Image
 
     quiet = suppress(OSError, ValueError, PIL.Image.DecompressionBombError)
@@ -79,12 +68,12 @@ def read_layout(path: Path) -> tuple[tuple[int, int], bool]:
     ):
         # Pillow calls 16-bit grey with alpha RGBA.
         if "LA" not in str(image.tile):
-            return (image.height, image.width), image.mode in ("P", "RGB", "RGBA", "CMYK", "YCbCr")
-    shape = read_image(path).pixels.shape
-    return (shape[0], shape[1]), len(shape) == 3
+            return (image.height, image.width), image.mode in ("P", "RGB", "RGBA", "CMYK", "YCbCr"), None
+    whole = read_image(path)
+    return (whole.pixels.shape[0], whole.pixels.shape[1]), whole.pixels.ndim == 3, whole.header
 
 
-def _split(samples: Array, premultiplied: bool = False, header: Mapping[str, Any] | None = None) -> Image:
+def _split(samples: Array, premultiplied: bool = False) -> Image:
     """From grey or colour samples on the last axis, with or without alpha."""
     if samples.dtype.kind not in "biuf" or not samples.size:
         raise InputError("it holds no real numbers")
@@ -97,7 +86,7 @@ def _split(samples: Array, premultiplied: bool = False, header: Mapping[str, Any
         samples, alpha = samples[..., :-1], samples[..., -1].astype(np.float32) / opaque
         if premultiplied:
             samples = (samples / np.where(alpha > 0, alpha, 1)[..., None]).astype(samples.dtype)
-    return Image(samples[..., 0] if samples.shape[2] == 1 else samples, alpha, header or {})
+    return Image(samples[..., 0] if samples.shape[2] == 1 else samples, alpha)
 
 
 def _read_png(path: Path) -> Image:
@@ -112,6 +101,8 @@ def _read_tiff(path: Path) -> Image:
 
     with tifffile.TiffFile(path) as file:
         page, series = file.pages.first, file.series[0]
+        if (count := sum(each.shape == series.shape for each in file.series)) > 1:
+            raise InputError(f"it holds a stack of {count} images; save one image to a file")
         if page.photometric == tifffile.PHOTOMETRIC.SEPARATED:
             return _read_other(path)
         samples = series.asarray()
@@ -122,25 +113,6 @@ def _read_tiff(path: Path) -> Image:
         if samples.ndim == 3 and series.axes[-1] != "S":
             samples = _colour_last(samples, 4 if series.axes[0] == "S" else 3)
         return _split(samples, tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples)
-
-
-def _read_fits(path: Path) -> Image:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise InputError('FITS files need astropy: pip install ".[fits]"') from None
-
-    with fits.open(path, memmap=False) as units:
-        unit = next((each for each in units if each.is_image and each.data is not None), None)
-        if unit is None:
-            raise InputError("it holds no image")
-        for each in (units[0], unit):
-            each.verify("silentfix+ignore")
-        samples = unit.data
-        while samples.ndim > 2 and len(samples) == 1:
-            samples = samples[0]
-        header = {**units[0].header, **unit.header}
-        return _split(_colour_last(samples, 3) if samples.ndim == 3 else samples, header=header)
 
 
 def _colour_last(planes: Array, most: int) -> Array:
@@ -163,5 +135,4 @@ def _read_other(path: Path) -> Image:
 _READERS = {
     b"\x89PNG": _read_png,
     **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), _read_tiff),
-    **dict.fromkeys((b"SIMPLE", b"\x1f\x8b"), _read_fits),
 }

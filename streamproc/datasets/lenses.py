@@ -82,6 +82,10 @@ class Lens:
         k1, k2, p1, p2, k3 = distortion = _terms(terms, "k1 k2 p1 p2 k3")
         return replace(self, distortion=(k1, k2, p1, p2, k3) if any(distortion) else None)
 
+    def with_four_radial_terms(self, terms: Terms) -> "Lens":
+        """Brown's model as Metashape and Nerfstudio have it: k4 multiplies r⁸, where OpenCV's divides."""
+        return replace(self, bend=partial(_polynomial, terms))
+
 
 def straightened(image: Array, K: Array, bend: Bend) -> Array:
     """The image that a pinhole with the same K would have taken. NaN where the lens saw nothing."""
@@ -113,6 +117,10 @@ def _skewed(terms: Terms, x: Array, y: Array, radial: Array | float) -> tuple[Ar
         x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x) + r2 * (sx1 + sx2 * r2),
         y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y) + r2 * (sy1 + sy2 * r2),
     )
+
+
+def _polynomial(terms: Terms, x: Array, y: Array) -> tuple[Array, Array]:
+    return _skewed(terms, x, y, _series(x * x + y * y, _terms(terms, "k1 k2 k3 k4")))
 
 
 def _rational(terms: Terms, x: Array, y: Array) -> tuple[Array, Array]:

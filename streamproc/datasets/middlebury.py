@@ -14,12 +14,13 @@ from streamproc.datasets.listing import (
     Shot,
     candidates,
     convention_of,
+    name_before,
     only,
     rotation_from_matrix,
 )
 from streamproc.errors import InputError
 from streamproc.geometry.conventions import Convention
-from streamproc.textfile import Line, is_number, read_lines
+from streamproc.textfile import Line, is_number, read_lines, read_text
 
 log = structlog.get_logger()
 
@@ -36,13 +37,14 @@ def list_middlebury(path: Path, settings: SourceConfig) -> Listing | None:
     convention, lines = convention_of(settings), read_lines(file)
     # Above the cameras stand their number and perhaps a title.
     first = next((i for i, line in enumerate(lines) if _is_camera(line) or _names_an_image(line)), len(lines))
-    shots = [_shot(line, convention) for line in lines[first:]]
+    texts = read_text(file).split("\n")
+    shots = [_shot(line, texts[line.number - 1], convention) for line in lines[first:]]
     counts = [
         int(line.words[0]) for line in lines[:first] if len(line.words) == 1 and line.words[0].isdecimal()
     ]
     if counts and counts[-1] > len(shots):
         log.warning("fewer cameras than the file announces", file=str(file), found=len(shots), of=counts[-1])
-    return Listing(file, [file.parent, file.parent / "images"], shots, convention)
+    return Listing(file, [file.parent, file.parent / "images"], shots, convention, timeless=True)
 
 
 def _has_cameras(path: Path) -> bool:
@@ -67,7 +69,7 @@ def _names_an_image(line: Line) -> bool:
     return line.words[0].lower().endswith(SUFFIXES)
 
 
-def _shot(line: Line, convention: Convention) -> Shot:
+def _shot(line: Line, text: str, convention: Convention) -> Shot:
     if len(line.words) <= _NUMBERS or (len(line.words) > _NUMBERS + 1 and _names_an_image(line)):
         raise line.error(f"expected a file name and {_NUMBERS} numbers, found {len(line.words) - 1}")
     K, R, t = np.split(np.reshape(line.numbers(-_NUMBERS), (7, 3)), [3, 6])
@@ -78,5 +80,5 @@ def _shot(line: Line, convention: Convention) -> Shot:
         pose = convention.pose(rotation_from_matrix(R), t[0])
     except InputError as error:
         raise line.error(error) from None
-    name, where = " ".join(line.words[:-_NUMBERS]), f"{line.path}, line {line.number}"
+    name, where = name_before(line, text, _NUMBERS), f"{line.path}, line {line.number}"
     return Shot(name, where, Lens((fx, fy), (cx, cy), skew=skew), *pose)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import structlog
 
 from streamproc.config.source import SourceConfig
 from streamproc.datasets.lenses import Lens
@@ -22,8 +23,12 @@ from streamproc.errors import InputError
 from streamproc.geometry.conventions import Convention
 from streamproc.textfile import parse_number, read_json, read_text
 
+log = structlog.get_logger()
+
 _PREFERRED = ("transforms", "transforms_train")
 _TERMS = ("k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2")
+_PACKED_TERMS = ("k1", "k2", "k3", "k4", "p1", "p2")
+_OTHER_LENSES = ("latlong", "equirectangular", "ftheta_p0", "orthographic")
 
 
 def list_nerf(path: Path, settings: SourceConfig) -> Listing | None:
@@ -43,7 +48,14 @@ def list_nerf(path: Path, settings: SourceConfig) -> Listing | None:
             shots.append(_shot(_lower_keys(frame), shared, where, convention))
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-    return Listing(file, [file.parent, file.parent / "images"], shots, convention)
+    described = [shared | _lower_keys(frame) for frame in frames]
+    if any(each.get("k4") and not {"camera_model", "is_fisheye", "k5"} & each.keys() for each in described):
+        log.warning(
+            "k4 without a camera_model: a perspective lens is assumed",
+            file=str(file),
+            fix='for a fisheye, add "camera_model": "OPENCV_FISHEYE"',
+        )
+    return Listing(file, [file.parent, file.parent / "images"], shots, convention, timeless=True)
 
 
 def _is_transforms(path: Path) -> bool:
@@ -92,10 +104,19 @@ def _lens(values: Mapping[str, Any]) -> Lens:
     model = str(
         values.get("camera_model") or ("OPENCV_FISHEYE" if values.get("is_fisheye") else "OPENCV")
     ).upper()
+    if other := next((key for key in _OTHER_LENSES if values.get(key)), None):
+        raise InputError(f'"{other}" asks for a lens that is not supported')
     terms = {key: get(key) or 0.0 for key in _TERMS}
-    if "FISHEYE" not in model and terms["k4"] and "k5" not in values:
-        raise InputError('k4 without k5 and k6 needs "camera_model": "OPENCV_FISHEYE"')
-    return Lens(focal, (cx, cy), shape, (None, None) if any(focal) else field).distorted(model, terms)
+    if (packed := values.get("distortion_params")) is not None:
+        if not isinstance(packed, list) or len(packed) != len(_PACKED_TERMS):
+            raise InputError(f"distortion_params must be a list of {', '.join(_PACKED_TERMS)}")
+        terms |= {
+            key: _number("distortion_params", each) for key, each in zip(_PACKED_TERMS, packed, strict=True)
+        }
+    lens = Lens(focal, (cx, cy), shape, (None, None) if any(focal) else field)
+    if model == "OPENCV" and terms["k4"] and not {"k5", "k6"} & values.keys():
+        return lens.with_four_radial_terms(terms)
+    return lens.distorted(model, terms)
 
 
 def _number(key: str, value: Any) -> float:

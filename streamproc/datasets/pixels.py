@@ -9,7 +9,7 @@ import structlog
 
 from streamproc.arrays import Array, binned
 from streamproc.config.source import SourceConfig
-from streamproc.datasets.finder import Finder
+from streamproc.datasets.finder import Finder, reduction
 from streamproc.datasets.images import Image, read_image
 from streamproc.datasets.listing import Shot
 from streamproc.errors import InputError
@@ -29,23 +29,34 @@ class PixelConverter:
         self._finder = Finder([*folders, Path()])
         self._first = self.read(first)
         self._warned = False
+        if self._first.unread:
+            log.warning("FITS extensions are not used", first=str(first), names=self._first.unread)
 
-    def develop(self, path: Path, shot: Shot, channel: str) -> Array:
+    def convert(self, path: Path, shot: Shot, channel: str) -> Array:
         settings, image = self._settings, self.read(path)
         flat, shape = shot.flat or settings.flat, image.pixels.shape[:2]
         # What is transparent gives no light, but says nothing about how much light got through.
         meaning = "mask" if flat is not None and settings.alpha == "black" else settings.alpha
         values = _with_alpha(self._values(path, channel), image.alpha, meaning)
         if shot.mask:
-            values = np.where(
-                self.read(self._companion("mask", shot.mask, shape)).channel() > 0, values, np.nan
-            )
+            values = np.where(self._mask(path, shot.mask, shot.name), values, np.nan)
         dark = self._level("dark", settings.dark or 0.0, channel, shape)
         signal = _finite_means(values - dark, settings.binning)
         if flat is None:
             return signal
         unblocked = np.where(np.isfinite(values), self._level("flat", flat, channel, shape) - dark, np.nan)
         return _attenuation(signal, _finite_means(unblocked, settings.binning))
+
+    def _mask(self, image: Path, name: str, image_name: str) -> Array:
+        """True where the image is to be used. The masks of images_4 are in masks_4."""
+        folder, _, rest = name.replace("\\", "/").removeprefix("./").partition("/")
+        reduced = self._finder.find(f"{folder}_{reduction(image.parent)}/{rest}") if rest else None
+        if reduced and reduced.parent.name.lower().startswith(folder.lower()):
+            name = str(reduced.absolute())
+        path = self._companion("mask", name, self.read(image).pixels.shape[:2])
+        if path.samefile(image) and name != image_name:
+            raise InputError(f"the mask {name!r} is missing")
+        return np.asarray(self.read(path).channel() > 0)
 
     def _values(self, path: Path, channel: str) -> Array:
         image = self.read(path)

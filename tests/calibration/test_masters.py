@@ -58,7 +58,7 @@ def test_a_particle_hit_stays_out_of_the_dark(count):
 
 
 def test_exposures_that_cannot_be_used_are_named(tmp_path):
-    write_fits(tmp_path / "m31.fits", 4, 100, IMAGETYP="Light Frame")
+    write_fits(tmp_path / "m31.fits", 4, 100)
     write_fits(tmp_path / "bias.fits", 0)
     write_fits(tmp_path / "unlit.fits", 0, seed=1)
     out, bias = tmp_path / "out.nc", [tmp_path / "bias.fits"]
@@ -94,12 +94,72 @@ def test_an_impossible_exposure_is_refused(tmp_path, value):
         calibrate(tmp_path / "ccd.nc", [tmp_path])
 
 
-@pytest.mark.parametrize(("folder", "label"), [("darks_and_flats", ""), ("dark_site", "Light Frame")])
-def test_a_folder_s_name_does_not_make_a_lit_frame_a_dark(tmp_path, folder, label):
+@pytest.mark.parametrize(
+    ("folder", "label", "cause"),
+    [("darks_and_flats", "", "nothing says what"), ("dark_site", "Light Frame", "no dark or bias frames")],
+)
+def test_a_folder_s_name_does_not_make_a_lit_frame_a_dark(tmp_path, folder, label, cause):
     (tmp_path / folder).mkdir()
     write_fits(tmp_path / folder / "1.fits", 4, 8000, IMAGETYP=label)
-    with pytest.raises(InputError, match="nothing says what"):
+    with pytest.raises(InputError, match=cause):
         calibrate(tmp_path / "ccd.nc", [tmp_path])
+
+
+def night(folder, **cards):
+    write_fits(folder / "1.fits", 0, IMAGETYP="Bias Frame", EXPTIME=-1, FILTER="B", **cards)
+    write_fits(folder / "2.fits", 100, seed=1, IMAGETYP="Dark Frame", FILTER="V", **cards)
+    write_fits(folder / "3.fits", 4, 8000, 2, IMAGETYP="Flat Field", FILTER="R", **cards)
+
+
+def assert_is_the_ccd(path):
+    masters = Masters.load(path)
+    assert np.median(masters.dark_dn[20]) == pytest.approx(1020, abs=2)
+    assert np.median(masters.dark_rate_dn_s) == pytest.approx(2, abs=0.01)
+    np.testing.assert_allclose(masters.flat[20], 1.2 - 0.4 * np.arange(48) / 47, rtol=0.01)
+
+
+def test_the_rest_of_a_night_is_skipped_and_counted(tmp_path, capsys):
+    night(tmp_path)
+    write_fits(tmp_path / "dark_nebula_1.fits", 100, 50, IMAGETYP="LIGHT", GAIN=7)
+    write_fits(tmp_path / "Light_Dark_Shark.fits", 100, 50)
+    fits.writeto(tmp_path / "stack.fits", np.zeros((5, 6, 7)), fits.Header({"OBSTYPE": "object"}))
+    write_fits(tmp_path / "4.fits", 1, 50, IMAGETYP="FOCUS")
+    write_fits(tmp_path / "masterDark.fits", 100, 50, IMAGETYP="Master Dark")
+    write_fits(tmp_path / "5.fits", 4, 0, IMAGETYP="FLAT")
+    fits.BinTableHDU.from_columns([fits.Column("x", "E", array=[1])]).writeto(tmp_path / "stars.fits")
+    calibrate(tmp_path / "ccd.nc", [tmp_path])
+    assert_is_the_ccd(tmp_path / "ccd.nc")
+    said = capsys.readouterr().out
+    for words in ("3 light frames", "1 focus", "1 master", "1 imageless", "too dark", "2 darks and 1 flats"):
+        assert words in said
+
+
+@pytest.mark.parametrize(
+    ("ours", "other", "choice"),
+    [
+        ({}, {"IMAGETYP": "Flat", "FILTER": "r"}, "filter=R"),
+        ({"GAIN": 100.0}, {"IMAGETYP": "Dark", "GAIN": 200}, "gain=100"),
+        ({"GAIN": 100, "OFFSET": 10}, {"IMAGETYP": "Bias", "GAIN": 100, "OFFSET": 50}, "offset=10"),
+        ({"CCDSUM": "1 1"}, {"IMAGETYP": "Flat", "XBINNING": 2, "YBINNING": 2}, "binning=1"),
+        ({"SET-TEMP": -10}, {"IMAGETYP": "Dark", "SET-TEMP": -20}, "temperature=-10"),
+    ],
+)
+def test_exposures_with_other_settings_are_never_merged(tmp_path, ours, other, choice):
+    night(tmp_path, **ours)
+    fits.writeto(tmp_path / "4.fits", ccd(4, 3000, 3)[:, ::-1], fits.Header({"EXPTIME": 4} | other))
+    with pytest.raises(InputError, match=rf"differ in {choice.split('=')[0]}.*4\.fits.*--select"):
+        calibrate(tmp_path / "ccd.nc", [tmp_path])
+    with pytest.raises(InputError, match="no dark or flat has"):
+        calibrate(tmp_path / "ccd.nc", [tmp_path], select=[choice + "7"])
+    calibrate(tmp_path / "ccd.nc", [tmp_path], select=[choice])
+    assert_is_the_ccd(tmp_path / "ccd.nc")
+
+
+def test_an_option_relabels_a_file_of_the_night(tmp_path, capsys):
+    night(tmp_path)
+    write_fits(tmp_path / "4.fits", 4, 7000)
+    calibrate(tmp_path / "ccd.nc", [tmp_path], flat=[tmp_path / "3.fits", tmp_path / "4.fits"])
+    assert "2 darks and 2 flats" in capsys.readouterr().out
 
 
 def test_recorded_darks_and_flats_take_a_poor_detector_s_pattern_out(tmp_path):

@@ -27,38 +27,55 @@ def calibrate(
         str | None, typer.Option(metavar="CONFIG", help="A TOML file or preset, for the saturation level.")
     ] = None,
     overrides: Overrides = None,
+    select: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SETTING=VALUE", help="Only exposures with this setting, such as filter=R."),
+    ] = None,
 ) -> None:
     """Build a detector's master dark, dark rate, flat and bad-pixel map."""
     import numpy as np
 
-    from streamproc.calibration.building import Exposure, build_masters
+    from streamproc.calibration.building import build_masters
     from streamproc.config.load import load_config
-    from streamproc.datasets.exposures import read_exposures
+    from streamproc.datasets.exposures import SETTINGS, list_exposures, sort_night
     from streamproc.errors import InputError
+    from streamproc.logs import configure_logging
     from streamproc.storage.atomic import output_file
 
+    configure_logging()
+    selection = {
+        name.strip().lower(): value for name, _, value in (each.partition("=") for each in select or ())
+    }
+    if not selection.keys() <= SETTINGS.keys() or not all(selection.values()):
+        raise InputError(f"--select takes SETTING=VALUE, with one of {', '.join(SETTINGS)}")
     if out.exists():
         raise InputError(f"{out} exists, and a calibration file is never overwritten")
     full_dn = load_config(config, overrides or ()).calibration.detector(sensor).saturation_dn or np.inf
-    exposures: dict[str, list[Exposure]] = {"dark": [], "flat": []}
-    sensors = set()
+    given = [
+        (path, kind)
+        for kind, paths in (("", sources), ("dark", dark), ("flat", flat))
+        for path in paths or ()
+    ]
     with progress_bar() as progress:
-        task = progress.add_task("exposures", total=None)
-        for given, paths in ((None, sources), ("dark", dark), ("flat", flat)):
-            for each in (each for path in paths or () for each in read_exposures(path, full_dn)):
-                sensors.add(each.sensor)
-                if not sensor or each.sensor in ("", sensor):
-                    if (kind := given or each.kind) is None:
-                        raise InputError(f"nothing says what {each.exposure.name} is: use --dark or --flat")
-                    exposures[kind].append(each.exposure)
-                progress.advance(task)
-    names = sorted(sensors - {""})
-    if names and not (sensor in names if sensor else len(names) == 1):
-        raise InputError(f"the recordings hold {', '.join(names)}: choose one with --sensor")
-    masters = build_masters(exposures["dark"], exposures["flat"], sensor or "".join(names))
+        found = (each for path, kind in given for each in list_exposures(path, kind))
+        listed = list(progress.track(found, description="labels"))
+        names = sorted({each.sensor for each in listed} - {""})
+        if names and not (sensor in names if sensor else len(names) == 1):
+            raise InputError(f"the recordings hold {', '.join(names)}: choose one with --sensor")
+        night = sort_night((each for each in listed if not sensor or each.sensor in ("", sensor)), selection)
+        darks, flats = (
+            [each.read(full_dn) for each in progress.track(chosen, description=kind)]
+            for kind, chosen in (("darks", night.darks), ("flats", night.flats))
+        )
+    for what, files in night.skipped.items():
+        print(f"skipped {len(files)} {what} frame{'s' * (len(files) > 1)}, such as {files[0]}")
+    faults: list[str] = []
+    masters = build_masters(darks, flats, sensor or "".join(names), faults.append)
     with output_file(out) as scratch:
         masters.save(scratch)
-    print(f"{len(exposures['dark'])} darks and {len(exposures['flat'])} flats")
+    for fault in faults:
+        print(f"skipped: {fault}")
+    print(f"{len(darks)} darks and {len(flats) - len(faults)} flats")
     for name, image in masters.images().items():
         print(f"bad: {image.sum()} pixels" if name == "bad" else f"{name}: median {np.median(image):.4g}")
     if masters.dark_rate_dn_s is None:
