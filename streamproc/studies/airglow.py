@@ -1,20 +1,59 @@
-"""What the airglow studies share: a pass that can be scaled down, and its reconstruction."""
+"""The study of the instrument's faults, and the scaled-down pass that the other airglow studies share."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from pydantic import PositiveInt
 
+from streamproc.arrays import Array
 from streamproc.config.root import Config
 from streamproc.config.section import Section
 from streamproc.errors import InputError
-from streamproc.studies.scores import results_of
+from streamproc.studies.scores import ScoresOptions, results_of, scored_pass
+from streamproc.studies.study import Result, Row, Study, Trial
 from streamproc.wire.inbound import End, Frame
 from streamproc.wire.outbound import Volume
-from streamproc_sim.airglow.scenario import Airglow
+from streamproc_sim.airglow.scenario import Airglow, rendering_key
 from streamproc_sim.airglow.settings import AirglowSettings
+
+
+class FaultOptions(ScoresOptions):
+    swath: Path | None = None
+
+
+class AirglowFaults(Study):
+    """Scores of passes that share their clean images. With `swath`, it is the layer of every other repeat."""
+
+    Options = FaultOptions
+
+    def trials(self) -> list[Trial]:
+        settings_of(self.config)
+        trials = super().trials()
+        if (swath := self.options.swath) is not None:
+            measured = with_scene(self.config, swath=str(swath))
+            trials[::2] = [replace(trial, config=measured) for trial in trials[::2]]
+        return trials
+
+    @staticmethod
+    def run(trial: Trial) -> Result:
+        renderings = _renderings(rendering_key(settings_of(trial.config), trial.seed))
+        return scored_pass(Airglow(trial.config, trial.seed, renderings), trial.options.frames)
+
+    def summarise(self, results: Sequence[dict[str, Array]]) -> list[Row]:
+        if self.options.swath is None:
+            return super().summarise(results)
+        layers = {"measured": results[::2], "synthetic": results[1::2]}
+        return [{"layer": name} | Study.summarise(self, own)[0] for name, own in layers.items() if own]
+
+
+@lru_cache(maxsize=1)
+def _renderings(key: str) -> dict[str, Array]:
+    """The clean images of the latest scene. A full pass of four bands has 270 MB of them."""
+    return {}
 
 
 class Scale(Section):

@@ -12,7 +12,7 @@ from streamproc.storage.products import ProductWriter
 from streamproc.studies.study import Repeats, Result, Study, Trial
 from streamproc.wire.base import PassMessage
 from streamproc.wire.inbound import End, Frame
-from streamproc_sim.scenario import open_scenario
+from streamproc_sim.scenario import Scenario, open_scenario
 
 
 class ScoresOptions(Repeats):
@@ -24,14 +24,18 @@ class Scores(Study):
 
     @staticmethod
     def run(trial: Trial) -> Result:
-        scenario = open_scenario(trial.config, trial.seed)
-        messages = scenario.messages(trial.options.frames or scenario.default_steps)
-        with TemporaryDirectory() as folder:
-            writer = ProductWriter(Path(folder), trial.config)
-            for result in results_of(trial.config, messages):
-                writer.write(result)
-            scores = scenario.score(Path(folder) / scenario.pass_id)
-        return {name: float("nan") if value is None else value for name, value in scores.items()}
+        return scored_pass(open_scenario(trial.config, trial.seed), trial.options.frames)
+
+
+def scored_pass(scenario: Scenario, frames: int | None) -> Result:
+    """Reconstruct the scenario's pass with its own configuration, and score it."""
+    messages = scenario.messages(frames or scenario.default_steps)
+    with TemporaryDirectory() as folder:
+        writer = ProductWriter(Path(folder), scenario.config)
+        for result in results_of(scenario.config, messages):
+            writer.write(result)
+        scores = scenario.score(Path(folder) / scenario.pass_id)
+    return {name: float("nan") if value is None else value for name, value in scores.items()}
 
 
 def results_of(config: Config, messages: Iterable[Frame | End]) -> Iterator[PassMessage]:

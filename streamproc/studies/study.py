@@ -19,6 +19,7 @@ KINDS = {
     "detectability": "streamproc.studies.detectability:Detectability",
     "live-detection": "streamproc.studies.live:LiveDetection",
     "projector-accuracy": "streamproc.studies.projectors:ProjectorAccuracy",
+    "airglow-faults": "streamproc.studies.airglow:AirglowFaults",
     "scores": "streamproc.studies.scores:Scores",
     "diffuse-surface": "streamproc.studies.diffuse_surface:DiffuseSurfaceStudy",
 }

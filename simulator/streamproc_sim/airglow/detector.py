@@ -73,7 +73,7 @@ class Detector:
         rate_e_s[self.active] += light_e_s * self.response[self.active]
         charge_e, reset_e = rate_e_s * exposure_s, np.zeros(self.shape)
         if settings.noise:
-            charge_e = random.poisson(charge_e).astype(float)
+            charge_e = random.poisson(np.maximum(charge_e, 0)).astype(float)
             hits = random.integers(charge_e.size - 1, size=random.poisson(settings.hits_per_s * exposure_s))
             for pixel in (hits, hits + 1):
                 charge_e.flat[pixel] += random.exponential(5000, len(hits))
@@ -85,7 +85,9 @@ class Detector:
     def radiance(self, light_e_s: Array, step: int) -> Array:
         """What perfect calibration would leave: the light and its noise."""
         settings, random = self._settings, np.random.default_rng([*self._seed, step + 1])
-        variance_e2 = (light_e_s + settings.dark_e_s) * settings.exposure_s + 2 * READ_NOISE_E**2
+        variance_e2 = (
+            np.maximum(light_e_s, 0) + settings.dark_e_s
+        ) * settings.exposure_s + 2 * READ_NOISE_E**2
         noise_e = settings.noise * np.sqrt(variance_e2) * random.standard_normal(light_e_s.shape, np.float32)
         return np.asarray(light_e_s + noise_e / settings.exposure_s, np.float32)
 

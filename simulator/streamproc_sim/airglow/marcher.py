@@ -9,26 +9,50 @@ from streamproc.jit import inlined, kernel
 
 TOP_OF_CLOUDS_KM = 20.0
 _EDGE_SOFTNESS = 0.08
+# Rough clouds lower than this let the ground show through.
+THIN_CLOUD_KM = 0.5
+_MOST_CLOUD_STEPS = 100
+# The tile of rough clouds is turned, so that a pass along x does not meet the same clouds again.
+_TURN_COS, _TURN_SIN = np.cos(0.4), np.sin(0.4)
+# Gaussians are cut off this many standard deviations from their middle.
+_REACH_SIGMAS = 4.0
 
 
 class Layer(NamedTuple):
-    """`waves` holds (cycles per km in x, in y, cycles per second, phase in cycles, amplitude), and `spots`
-    holds (x, y, sigma, amplitude)."""
+    """One band's emission. Each row of a table is one thing.
+
+    - `waves`: cycles per km in x and in y, cycles per second, phase in cycles, amplitude.
+    - `packets`: x, y, the course's x and y, cycles per km along it and upwards, cycles per second, phase,
+      1 / size, 1 / width, the crests' radius (0 for rings), the rings' radius, amplitude.
+    - `spots`: x, y, sigma, amplitude.
+
+    `swing` is the amplitude, cycles per km and phase of the level. `swath` holds a measured column and its
+    smooth level, or nothing, and `swath_place` its texels per km in x and y and the x of its first row.
+    """
 
     mean: float
     continuum: float
+    sigma_km: float
     lumps: Array
     lump_texels_per_km: float
     waves: Array
+    packets: Array
     spots: Array
     image: Array
     image_gain: float
     image_texels_per_km: float
+    swing: tuple[float, float, float]
+    swath: Array
+    swath_place: tuple[float, float, float]
 
 
 class Surface(NamedTuple):
     """`decks` holds (altitude, relief, threshold, reflectance, texels per km), highest first. Its last
-    row, like the last of `fields`, is the land's."""
+    row, like the last of `fields`, is the land's.
+
+    `rough` holds the height and reflectance of rough clouds, or nothing. `moon` is the moonlight, and its
+    relative change with the x and y of the unit vector towards the camera.
+    """
 
     fields: Array
     decks: Array
@@ -38,6 +62,10 @@ class Surface(NamedTuple):
     city_brightness: float
     city_texels_per_km: float
     lambertian: float
+    rough: Array
+    rough_top_km: float
+    rough_texels_per_km: float
+    moon: tuple[float, float, float]
 
 
 @inlined
@@ -63,14 +91,92 @@ def _cosine(cycles: float) -> float:
     return float(x * (1 - x2 / 6 * (1 - x2 / 20 * (1 - x2 / 42 * (1 - x2 / 72)))))
 
 
+@inlined
+def _bell(squared: float) -> float:
+    """exp(−squared / 2) to 3e-4, likewise."""
+    small = min(squared / 64, 1.0)
+    root = 1 - small + small * small / 2
+    for _ in range(5):
+        root *= root
+    return root
+
+
+@inlined
+def _mirrored(texture: Array, u: float, v: float) -> float:
+    """Bilinear, and reflected at the texture's edges."""
+    last_u, last_v = texture.shape[0] - 1.001, texture.shape[1] - 1.001
+    u = abs(u - 2 * last_u * np.floor(u / (2 * last_u) + 0.5))
+    v = abs(v - 2 * last_v * np.floor(v / (2 * last_v) + 0.5))
+    i, j, a, b, one = np.uint64(int(u)), np.uint64(int(v)), u - np.floor(u), v - np.floor(v), np.uint64(1)
+    first = texture[i, j] + b * (texture[i, j + one] - texture[i, j])
+    second = texture[i + one, j] + b * (texture[i + one, j + one] - texture[i + one, j])
+    return float(first + a * (second - first))
+
+
+@kernel
+def _scale_by_level(layer: Layer, smooth: bool, x: Array, y: Array, out: Array) -> None:
+    swing, per_km, phase = layer.swing
+    if swing != 0:
+        for i in range(len(x)):
+            out[i] *= 1 + swing * _cosine(per_km * x[i] + phase)
+    if len(layer.swath):
+        texture, (per_x, per_y, first_km) = layer.swath[int(smooth)], layer.swath_place
+        middle = (texture.shape[1] - 1) / 2
+        for i in range(len(x)):
+            out[i] *= _mirrored(texture, (x[i] - first_km) * per_x, y[i] * per_y + middle)
+
+
+@kernel
+def packet_columns(layer: Layer, x: Array, y: Array, lean_x: Array, lean_y: Array, time_s: Array) -> Array:
+    """The packets' mean through the layer's depth, along rays that run `lean` for each kilometre up.
+
+    Leaning crests turn through several cycles along a ray, so each packet has as many nodes as it needs.
+    """
+    out, sigma_km = np.zeros(len(x)), layer.sigma_km
+    for packet in layer.packets:
+        x0, y0, ahead, right = packet[0], packet[1], packet[2], packet[3]
+        per_km, per_km_up, per_s, phase = packet[4], packet[5], packet[6], packet[7]
+        per_size, per_width, crest_km, ring_km = packet[8], packet[9], packet[10], packet[11]
+        reach_km = ring_km + _REACH_SIGMAS * np.hypot(1 / min(per_size, per_width), sigma_km)
+        first, last, steepest = len(x), 0, 0.0
+        for i in range(len(x)):
+            if (x[i] - x0) ** 2 + (y[i] - y0) ** 2 < reach_km**2:
+                first, last = min(first, i), i + 1
+                steepest = max(steepest, lean_x[i] ** 2 + lean_y[i] ** 2)
+        if first >= last:
+            continue
+        # Evenly spaced nodes are exact but for an alias, which this spacing damps to exp(−8).
+        turning = 2 * np.pi * sigma_km * (abs(per_km_up) + (per_km + per_size) * min(np.sqrt(steepest), 10))
+        spacing = 2 * np.pi / (turning + _REACH_SIGMAS)
+        count = int(np.ceil(7 / spacing))
+        xs, ys, ts, sums = x[first:last], y[first:last], time_s[first:last], out[first:last]
+        run_x, run_y = lean_x[first:last], lean_y[first:last]
+        for node in range(count):
+            sigmas = (node - (count - 1) / 2) * spacing
+            up_km, weight = (
+                sigmas * sigma_km,
+                packet[12] * spacing * np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi),
+            )
+            for i in range(len(xs)):
+                dx, dy = xs[i] + up_km * run_x[i] - x0, ys[i] + up_km * run_y[i] - y0
+                u, v = dx * ahead + dy * right, dy * ahead - dx * right
+                way_km = np.sqrt((u + crest_km) ** 2 + v * v) - crest_km
+                ring, oval = ((way_km - ring_km) * per_size) ** 2, (u * per_size) ** 2 + (v * per_width) ** 2
+                cycles = per_km * way_km + per_km_up * up_km - per_s * ts[i] + phase
+                sums[i] += weight * _bell(oval if crest_km else ring) * _cosine(cycles)
+    _scale_by_level(layer, False, x, y, out)
+    return out
+
+
 @kernel
 def layer_columns(layer: Layer, x: Array, y: Array, time_s: Array) -> Array:
-    """The vertical column at each place and time, continuum included."""
-    out, lumps, scale = np.full(len(x), layer.mean + layer.continuum), layer.lumps, layer.lump_texels_per_km
+    """The vertical column at each place and time, with the continuum and without the packets."""
     if layer.mean == 0:
-        return out
-    for i in range(len(x)):
-        out[i] += _tile(lumps, x[i] * scale, y[i] * scale)
+        return np.full(len(x), layer.continuum)
+    out, lumps, scale = np.full(len(x), layer.mean), layer.lumps, layer.lump_texels_per_km
+    if len(lumps):
+        for i in range(len(x)):
+            out[i] += _tile(lumps, x[i] * scale, y[i] * scale)
     for wave in layer.waves:
         per_x, per_y, per_s, phase, amplitude = wave[0], wave[1], wave[2], wave[3], wave[4]
         for i in range(len(x)):
@@ -88,6 +194,8 @@ def layer_columns(layer: Layer, x: Array, y: Array, time_s: Array) -> Array:
             for row, down in ((top, top + 1 - u), (top + 1, u - top)):
                 for col, across in ((left, left + 1 - v), (left + 1, v - left)):
                     out[i] += layer.image_gain * down * across * image[row % rows, col % cols]
+    _scale_by_level(layer, False, x, y, out)
+    out += layer.continuum
     return out
 
 
@@ -96,13 +204,44 @@ def _step(value: float) -> float:
     return min(max(0.5 + value / (2 * _EDGE_SOFTNESS), 0.0), 1.0)
 
 
+@inlined
+def _turned(x: float, y: float, scale: float) -> tuple[float, float]:
+    return (x * _TURN_COS + y * _TURN_SIN) * scale, (y * _TURN_COS - x * _TURN_SIN) * scale
+
+
 @kernel
-def _from_below(surface: Surface, layer: Layer, ground: Array, top: Array, time_s: Array) -> Array:
-    """Light reflected or emitted beneath the layer. A surface is lit by the column right above it."""
-    count, decks, cities = ground.shape[1], surface.decks, surface.cities
-    x, y = ground[0], ground[1]
-    lean_x, lean_y = (top[0] - x) / TOP_OF_CLOUDS_KM, (top[1] - y) / TOP_OF_CLOUDS_KM
-    clear, reflectance, height_km = np.ones(count), np.zeros(count), np.zeros(count)
+def _rough_tops(surface: Surface, x: Array, y: Array, lean_x: Array, lean_y: Array) -> Array:
+    """Step down each ray, a texel at a time, to where it first goes under the clouds' top."""
+    seen, tops, top_km = np.empty((3, len(x))), surface.rough[0], surface.rough_top_km
+    brightness, scale = surface.rough[1], surface.rough_texels_per_km
+    for i in range(len(x)):
+        u, v = _turned(x[i], y[i], scale)
+        per_u, per_v = _turned(lean_x[i], lean_y[i], scale)
+        steps = int(min(top_km * np.sqrt(per_u**2 + per_v**2), _MOST_CLOUD_STEPS)) + 1
+        step_km, at_km = top_km / steps, 0.0
+        above_km = top_km - _tile(tops, u + top_km * per_u, v + top_km * per_v)
+        for step in range(steps - 1, -1, -1):
+            z_km = step * step_km
+            gap_km = z_km - _tile(tops, u + z_km * per_u, v + z_km * per_v)
+            if gap_km < 0:
+                at_km = z_km + step_km * gap_km / (gap_km - max(above_km, 0.0))
+                break
+            above_km = gap_km
+        opacity = min(at_km / THIN_CLOUD_KM, 1.0)
+        seen[0, i], seen[2, i] = 1 - opacity, at_km
+        seen[1, i] = opacity * _tile(brightness, u + at_km * per_u, v + at_km * per_v)
+    return seen
+
+
+@kernel
+def cloud_tops(surface: Surface, x: Array, y: Array, lean_x: Array, lean_y: Array) -> Array:
+    """For rays that end on the ground at x and y: the share that gets there, and the clouds' reflectance
+    and height."""
+    if len(surface.rough):
+        return _rough_tops(surface, x, y, lean_x, lean_y)
+    count, decks, tops = len(x), surface.decks, np.zeros((3, len(x)))
+    clear, reflectance, height_km = tops[0], tops[1], tops[2]
+    clear[:] = 1
     for deck in range(len(decks) - 1):
         field = surface.fields[deck]
         base_km, relief_km, threshold, brightest, scale = (
@@ -130,6 +269,21 @@ def _from_below(surface: Surface, layer: Layer, ground: Array, top: Array, time_
             reflectance[i] += seen * brightest * (0.6 + 0.4 * min(max(excess, 0.0), 1.0))
             height_km[i] += seen * at_km
             clear[i] -= seen
+    return tops
+
+
+@kernel
+def _from_below(surface: Surface, layer: Layer, ground: Array, top: Array, time_s: Array) -> Array:
+    """Light reflected or emitted beneath the layer.
+
+    Decks are lit by the column right above them. Rough clouds are lit by the whole sky, so they show the
+    layer's level and none of its structure.
+    """
+    count, decks, cities = ground.shape[1], surface.decks, surface.cities
+    x, y = ground[0], ground[1]
+    lean_x, lean_y = (top[0] - x) / TOP_OF_CLOUDS_KM, (top[1] - y) / TOP_OF_CLOUDS_KM
+    tops = cloud_tops(surface, x, y, lean_x, lean_y)
+    clear, reflectance, height_km = tops[0], tops[1], tops[2]
     lights, land_field, scale, city_scale = (
         np.zeros(count),
         surface.fields[-1],
@@ -149,10 +303,32 @@ def _from_below(surface: Surface, layer: Layer, ground: Array, top: Array, time_
                     * surface.city_brightness
                     * _tile(cities, x[i] * city_scale, y[i] * city_scale)
                 )
-    overhead = layer_columns(layer, x + height_km * lean_x, y + height_km * lean_y, time_s)
+    if len(surface.rough):
+        overhead = np.full(count, layer.mean)
+        _scale_by_level(layer, True, x, y, overhead)
+        overhead += layer.continuum
+    else:
+        overhead = layer_columns(layer, x + height_km * lean_x, y + height_km * lean_y, time_s)
+    moonlight, moon_x, moon_y = surface.moon
+    if moonlight != 0:
+        for i in range(count):
+            overhead[i] += moonlight * (1 + (moon_x * lean_x[i] + moon_y * lean_y[i]) * ground[2, i])
     return np.asarray(
         (reflectance * overhead + lights) * (surface.lambertian + (1 - surface.lambertian) / ground[2])
     )
+
+
+@kernel
+def _spread(nodes: Array, row: int, lines: Array) -> None:
+    """Interpolate one row of each lattice to the image's columns."""
+    count, cols = nodes.shape[-1], lines.shape[1]
+    lattices = nodes.reshape(-1, count, count)
+    for col in range(cols):
+        left = min(col * (count - 1) // (cols - 1), count - 2)
+        across = col * (count - 1) / (cols - 1) - left
+        for line in range(len(lines)):
+            first = lattices[line, row, left]
+            lines[line, col] = first + across * (lattices[line, row, left + 1] - first)
 
 
 @kernel
@@ -163,38 +339,48 @@ def march(
     surface: Surface,
     nodes: Array,
     weights: Array,
+    depth_km: float,
     times_s: Array,
     image: Array,
 ) -> None:
     """Fill `image` with the mean radiance over `times_s`.
 
     `nodes[time, level]` holds x, y and the cosine of the zenith angle on a lattice that spans the image.
-    The levels are the ground, the top of the clouds, and then one for each of the quadrature's `weights`.
+    The levels are the ground, the top of the clouds, and then one for each of the quadrature's `weights`,
+    the first and last of which are `depth_km` apart.
     """
     rows, cols = image.shape
     levels, count = nodes.shape[1], nodes.shape[3]
-    place = np.arange(cols) * (count - 1) / (cols - 1)
-    left = np.minimum(place.astype(np.uint64), np.uint64(count - 2))
-    across, along_row, rays = place - left, np.empty(count), np.empty((levels, 3, cols))
+    rays, spread = np.empty((levels, 3, cols)), -1
+    above, below = np.empty((len(times_s), rays.size)), np.empty((len(times_s), rays.size))
+    flat, middle, lean = rays.reshape(-1), np.empty((3, cols)), np.empty((3, cols))
     for row in range(part, rows, parts):
         upper = min(row * (count - 1) // (rows - 1), count - 2)
+        if upper != spread:
+            spread = upper
+            _spread(nodes, upper, above.reshape(-1, cols))
+            _spread(nodes, upper + 1, below.reshape(-1, cols))
         down = row * (count - 1) / (rows - 1) - upper
         total = np.zeros(cols)
         for sample in range(len(times_s)):
-            for level in range(levels):
-                for which in range(3):
-                    lattice, line = nodes[sample, level, which], rays[level, which]
-                    for node in range(count):
-                        along_row[node] = lattice[upper, node] + down * (
-                            lattice[upper + 1, node] - lattice[upper, node]
-                        )
-                    for col in range(cols):
-                        first = along_row[left[col]]
-                        line[col] = first + across[col] * (along_row[left[col] + np.uint64(1)] - first)
+            first, second = above[sample], below[sample]
+            for i in range(len(flat)):
+                flat[i] = first[i] + down * (second[i] - first[i])
             time_s = np.full(cols, times_s[sample])
             total += _from_below(surface, layer, rays[0], rays[1], time_s)
             for level in range(2, levels):
                 column = layer_columns(layer, rays[level, 0], rays[level, 1], time_s)
-                total += weights[level - 2] * column / rays[level, 2]
+                weight, cosine = weights[level - 2], rays[level, 2]
+                for col in range(cols):
+                    total[col] += weight * column[col] / cosine[col]
+            if len(layer.packets) and layer.mean != 0:
+                high, low = rays[-1], rays[2]
+                for which in range(3):
+                    for col in range(cols):
+                        middle[which, col] = (high[which, col] + low[which, col]) / 2
+                        lean[which, col] = (high[which, col] - low[which, col]) / depth_km
+                column = packet_columns(layer, middle[0], middle[1], lean[0], lean[1], time_s)
+                for col in range(cols):
+                    total[col] += column[col] / middle[2, col]
         for col in range(cols):
             image[row, col] = total[col] / len(times_s)
