@@ -6,7 +6,7 @@ from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Parallel
 from streamproc.models.scattering.lighting import Lighting, LitCloud
 from streamproc.models.scattering.settings import ScatteringSettings
-from streamproc.models.scattering.sight import Sight
+from streamproc.models.scattering.sight import LinesOfSight
 from streamproc.models.scattering.world import World
 from streamproc.physics.droplets import SCATTERING_ANGLES_RAD
 
@@ -37,7 +37,7 @@ class Bench:
         corner = np.array([pixel[0] / 2, pixel[1] / 2, (self.grid.upper if z > 0 else self.grid.lower)[2]])
         R = np.array([[1, 0, 0], [0, 1, 0], [-x, -y, -z]])
         camera = Parallel(np.diag([1 / pixel[0], 1 / pixel[1], 1]), R, corner, shape)
-        return Sight.of(self.world, self.domain, self.sky, camera, np.ones(shape, bool), shadow=True)
+        return LinesOfSight.of(self.world, self.domain, self.sky, camera, np.ones(shape, bool), shadow=True)
 
     def reflectivity(self, cloud, toward_camera, columns=1):
         sight = self.sight(toward_camera, (1, columns), self.domain.extent[:2] / [columns, 1])
@@ -55,7 +55,7 @@ def step_cloud(experiment, streams, refinement=2):
     """I3RC case 1: mean R and T, and the reflectivities of the 32 columns, by the names of its files."""
     zenith_deg, albedo = STEP_EXPERIMENTS[experiment]
     nz, nx = 25 * refinement, 32 * refinement
-    atmosphere = {"air": False, "single_scattering_albedo": albedo}
+    atmosphere = {"asymmetry": 0.85, "air": False, "single_scattering_albedo": albedo}
     bench = Bench(
         (nz, 1, nx),
         (0.5 / nx, 0.5, 0.25 / nz),
@@ -85,10 +85,10 @@ def step_cloud_errors(data, experiment, streams):
 
 # Optical depth, the sun's zenith angle, the surface's albedo and the atmosphere.
 SLABS = {
-    "thick": (10, 30, 0.05, {}),
-    "thin": (1, 30, 0.3, {}),
+    "thick": (10, 30, 0.05, {"asymmetry": 0.85}),
+    "thin": (1, 30, 0.3, {"asymmetry": 0.85}),
     "mie": (4, 55, 0.1, {"phase": "mie"}),
-    "blue": (20, 30, 0.3, {"wavelength_nm": 450, "single_scattering_albedo": 0.99}),
+    "blue": (20, 30, 0.3, {"asymmetry": 0.85, "wavelength_nm": 450, "single_scattering_albedo": 0.99}),
 }
 SLAB_VIEWS = [(zenith, azimuth) for zenith in (60, 40, 20) for azimuth in (0, 90, 180)]
 

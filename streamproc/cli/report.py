@@ -14,4 +14,11 @@ def describe_summary(summary: Summary) -> str:
         line += f"; RRSE {summary.cycles[-1].rrse:.4f} after {len(summary.cycles)} cycles"
     if missed := summary.findings.get("views_off_volume"):
         line += f"; {missed} views did not see the volume"
+    if failures := summary.findings.get("unconverged_solves"):
+        line += f"; {failures} radiance solves did not converge"
+    if psnr_db := summary.findings.get("left_out_psnr_db"):
+        line += f"; PSNR {psnr_db:.1f} dB on left-out views"
+    if spin := summary.findings.get("spin"):
+        line += f"; pole ({spin['longitude_deg']:.1f}°, {spin['latitude_deg']:.1f}°)"
+        line += f", period {spin['period_h']:.7f} h"
     return line

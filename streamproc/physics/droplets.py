@@ -1,14 +1,13 @@
 """How cloud droplets scatter light: physical data that the scattering model and the simulator both need."""
 
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from streamproc.arrays import Array
 from streamproc.config.section import Section
-from streamproc.errors import InputError
 
 SCATTERING_ANGLES_RAD = np.pi * np.linspace(0, 1, 2049) ** 2
 """Where phase functions are tabulated: closely near 0, for the diffraction peak."""
@@ -19,15 +18,22 @@ _RADII = 400
 _SEA_LEVEL_SCALE_HEIGHT_KM = 8.0
 
 
-class Atmosphere(Section):
+class CloudAtmosphere(Section):
     """The droplets, which are the same throughout the cloud, and the air, at one wavelength."""
 
-    phase: Literal["henyey-greenstein", "mie"] = "henyey-greenstein"
+    phase: Literal["henyey-greenstein", "mie"] = "mie"
     asymmetry: float = Field(0.85, ge=0, le=0.95)
     effective_radius_um: float = Field(10.0, ge=0.5, le=30)
     single_scattering_albedo: float = Field(1.0, gt=0, le=1)
     wavelength_nm: float = Field(660.0, ge=350, le=1100)
     air: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _asymmetry_means_henyey_greenstein(cls, values: Any) -> Any:
+        """Mie droplets have an asymmetry of their own, and would ignore the one given."""
+        given = isinstance(values, dict) and "asymmetry" in values
+        return {"phase": "henyey-greenstein"} | values if given else values
 
     def phase_function(self) -> Array:
         """At `SCATTERING_ANGLES_RAD`. Its mean over the sphere is 1."""
@@ -46,10 +52,7 @@ class Atmosphere(Section):
 @cache
 def _mie(effective_size: float) -> Array:
     """Averaged over a gamma distribution of size parameters."""
-    try:
-        import miepython
-    except ImportError:
-        raise InputError('phase = "mie" needs miepython: pip install ".[mie]"') from None
+    import miepython
 
     relative = np.linspace(0.05, 2.8, _RADII)
     numbers = relative ** (1 / _EFFECTIVE_VARIANCE - 3) * np.exp(-relative / _EFFECTIVE_VARIANCE)

@@ -43,12 +43,15 @@ def model_and_views(*overrides, steps=7, rolling=False):
 
 
 def test_4d_beats_static_and_finds_wind_and_albedo(tmp_path):
-    evolving, findings = scores_and_findings(tmp_path / "4d", *TINY, LEAVE_OUT)
-    static, _ = scores_and_findings(tmp_path / "static", *TINY, LEAVE_OUT, "window.sigma_s=inf")
+    # With fewer paths, the renderer's noise from Mie's forward peak is larger than the cloud's changes.
+    options = [*TINY, LEAVE_OUT, "simulator.paths_per_pixel=1500"]
+    evolving, findings = scores_and_findings(tmp_path / "4d", *options)
+    static, _ = scores_and_findings(tmp_path / "static", *options, "window.sigma_s=inf")
     assert evolving["relative_error"] < min(static["relative_error"], 0.5)
     assert evolving["left_out_squared_error"] < static["left_out_squared_error"]
     assert set(findings["left_out_squared_error"]) == {"satellite-1:5", "satellite-2:3", "satellite-3:1"}
     np.testing.assert_allclose(findings["wind"], [4, -3], atol=0.6)
+    assert findings["unconverged_solves"] == 0
     assert findings["cloud_z_from"] == "stereo" and 600 < findings["cloud_z"] < 800
     assert findings["surface_albedo"] == pytest.approx(0.05, abs=0.004)
     assert findings["angular_rate"] == pytest.approx(2 * np.radians(114) * 20 / (np.pi * 60), rel=0.02)
@@ -161,12 +164,14 @@ def test_a_view_lends_nothing_to_its_own_prediction():
 
 
 def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
-    model, views = model_and_views(steps=1, rolling=True)
+    model, views = model_and_views('solver.schedule="stream"', steps=1, rolling=True)
     monkeypatch.setattr("streamproc.models.scattering.transport._MAX_ITERATIONS", 1)
     with capture_logs() as logs:
         for view in views:
             model.add(view, 1.0)
-    assert "the radiance did not converge" in {each["event"] for each in logs}
+        model.finish(lambda _: None)
+    assert [each["event"] for each in logs].count("the radiance did not converge") == 1
+    assert model.findings["unconverged_solves"] > 0
 
 
 def test_a_cloud_that_forms_late_in_the_window_is_not_carved_away():

@@ -7,7 +7,7 @@ from cloud_cases import SLAB_VIEWS, SLABS, Bench, direction, disort
 from streamproc.errors import InputError
 from streamproc.geometry.camera import camera_from_wire
 from streamproc.models.scattering.figures import cutoff_hz
-from streamproc.physics.droplets import Atmosphere
+from streamproc.physics.droplets import CloudAtmosphere
 from streamproc_sim.clouds import platforms
 from streamproc_sim.clouds.cumulus import Cumulus
 from streamproc_sim.clouds.large_eddy import read_large_eddy
@@ -27,7 +27,7 @@ def seen_from_space(toward_camera, x_edges, y_edges, altitude):
 @pytest.mark.parametrize("case", ["thin", "mie"])
 def test_monte_carlo_matches_disort_over_a_wide_layer(case):
     depth, sun_zenith_deg, albedo, options = SLABS[case]
-    atmosphere, sun = Atmosphere(**options), direction(sun_zenith_deg, 180)
+    atmosphere, sun = CloudAtmosphere(**options), direction(sun_zenith_deg, 180)
     lower, cell = np.array([-1e5, -1e5, 1000]), np.array([2e5, 2e5, 10])
     renderer = Renderer(np.full((20, 1, 1), depth / 0.2), lower, cell, sun, atmosphere, albedo)
     views = [seen_from_space(direction(*view), [0, 1], [0, 1], 1200) for view in SLAB_VIEWS]
@@ -49,10 +49,13 @@ def test_solver_and_monte_carlo_agree_on_an_isolated_cloud():
         extinction > 0,
         tolerance=1e-3,
         rays_per_pixel_side=6,
+        atmosphere={"asymmetry": 0.85},
     )
     sight = bench.sight(toward_camera, (8, 10), (0.06, 0.06))
     solved = bench.lit(extinction).render(sight).radiance
-    renderer = Renderer(extinction, np.array([0, 0, 500.0]), cumulus.cell, sun, Atmosphere(), 0.05)
+    renderer = Renderer(
+        extinction, np.array([0, 0, 500.0]), cumulus.cell, sun, bench.world.settings.atmosphere, 0.05
+    )
     corners = seen_from_space(toward_camera, 60.0 * np.arange(11), 60.0 * np.arange(9), 950)
     traced = renderer.image(corners, 20_000, [0]).flat[sight.pixels]
     assert solved.max() > 5 * solved.min()

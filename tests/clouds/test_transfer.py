@@ -5,7 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from cloud_cases import Bench, direction, slab, step_cloud, step_cloud_errors
-from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, Atmosphere
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, CloudAtmosphere
 
 
 @pytest.mark.parametrize("experiment", [1, 2, 4])
@@ -36,11 +36,16 @@ def test_layers_match_disort(case):
 
 def test_mie_asymmetry_of_cloud_droplets():
     """Cloud droplets of 10 µm have g near 0.86 in red light, and a rainbow near 140°."""
-    table, cosines = Atmosphere(phase="mie").phase_function(), np.cos(SCATTERING_ANGLES_RAD)
+    table, cosines = CloudAtmosphere().phase_function(), np.cos(SCATTERING_ANGLES_RAD)
     assert np.trapezoid(table * cosines, -cosines) / 2 == pytest.approx(0.86, abs=0.005)
     degrees = np.degrees(SCATTERING_ANGLES_RAD)
     backward = (degrees > 100) & (degrees < 170)
     assert 138 < degrees[backward][table[backward].argmax()] < 144
+
+
+def test_a_given_asymmetry_is_the_one_used():
+    table, cosines = CloudAtmosphere(asymmetry=0.6).phase_function(), np.cos(SCATTERING_ANGLES_RAD)
+    assert np.trapezoid(table * cosines, -cosines) / 2 == pytest.approx(0.6, abs=1e-3)
 
 
 @pytest.mark.parametrize("sides", ["open", "periodic"])

@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter
 
 from streamproc.arrays import Array
 from streamproc.jit import map_threads
-from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, Atmosphere
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, CloudAtmosphere
 from streamproc_sim.clouds.photons import Medium, render_row, sun_depths
 
 _REACH_CELLS = 5
@@ -21,7 +21,13 @@ class Renderer:
     """`extinction[z, y, x]` is in km⁻¹, `lower` and `cell` are (x, y, z) in metres, and sunlight is 1."""
 
     def __init__(
-        self, extinction: Array, lower: Array, cell: Array, sun: Array, atmosphere: Atmosphere, albedo: float
+        self,
+        extinction: Array,
+        lower: Array,
+        cell: Array,
+        sun: Array,
+        atmosphere: CloudAtmosphere,
+        albedo: float,
     ) -> None:
         air_depth = float(atmosphere.air_depth_above(0.0))
         # Without air, any scale height will do.

@@ -6,7 +6,13 @@ from typing import Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from streamproc.config.section import Section
-from streamproc.physics.droplets import Atmosphere
+from streamproc.physics.droplets import CloudAtmosphere
+
+
+class TrueAtmosphere(CloudAtmosphere):
+    """The droplets are larger than the model assumes, since a user does not know their size either."""
+
+    effective_radius_um: float = Field(13.0, ge=0.5, le=30)
 
 
 class CloudsSettings(Section):
@@ -21,7 +27,7 @@ class CloudsSettings(Section):
     turbulence: NonNegativeFloat = 1.0
     wind: tuple[float, float] = (4.0, -3.0)
 
-    atmosphere: Atmosphere = Atmosphere()
+    atmosphere: TrueAtmosphere = TrueAtmosphere()
     surface_albedo: float = Field(0.05, ge=0, le=1)
     sun_zenith_deg: float = Field(58.0, ge=0, le=80)
     sun_azimuth_deg: float = 206.0

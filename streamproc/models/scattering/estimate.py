@@ -23,7 +23,7 @@ _START_PER_KM = 1.0
 _SAME_SUN = 0.02
 
 
-class Estimate:
+class CloudEstimate:
     """Fields are in km⁻¹, in the frame that drifts with the cloud."""
 
     def __init__(self, world: World, window: WindowConfig) -> None:

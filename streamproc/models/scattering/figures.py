@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.models.scattering.estimate import Estimate
+from streamproc.models.scattering.estimate import CloudEstimate
 
 _POWER_SHARE = 0.95
 _MIN_SPECTRUM_STATES = 4
@@ -37,7 +37,7 @@ def cutoff_hz(series: Array, times_s: Array) -> float | None:
     return float(frequencies[np.argmax(power >= _POWER_SHARE * power[-1])])
 
 
-def findings(estimate: Estimate) -> dict[str, Any]:
+def findings(estimate: CloudEstimate) -> dict[str, Any]:
     """For the pass's summary."""
     scene, timeline, grid = estimate.scene, estimate.timeline, estimate.world.grid
     series = np.array([estimate.extinction(time_s) for time_s in timeline.times_s])
@@ -65,4 +65,5 @@ def findings(estimate: Estimate) -> dict[str, Any]:
         if each.left_out
     }
     figures["left_out_squared_error"] = errors or None
+    figures["unconverged_solves"] = estimate.world.convergence.failures
     return {name: value for name, value in figures.items() if value is not None}

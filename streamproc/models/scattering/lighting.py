@@ -9,9 +9,9 @@ from streamproc.arrays import Array
 from streamproc.models.scattering import path_kernels as kernels
 from streamproc.models.scattering.domain import Attenuation, Domain
 from streamproc.models.scattering.optics import Optics
-from streamproc.models.scattering.sight import Sight, Sunbeam
+from streamproc.models.scattering.sight import LinesOfSight, Sunbeam
 from streamproc.models.scattering.sky import Sky
-from streamproc.models.scattering.transport import Transport
+from streamproc.models.scattering.transport import Convergence, Transport
 
 # A line search compares costs closely, but a rough gradient still points downhill.
 _ADJOINT_SLACK = 10
@@ -21,9 +21,16 @@ class Lighting:
     """A domain under a sky. It remembers its last solutions, from which the next ones start."""
 
     def __init__(
-        self, domain: Domain, optics: Optics, sky: Sky, tolerance: float, previous: "Lighting | None" = None
+        self,
+        domain: Domain,
+        optics: Optics,
+        sky: Sky,
+        tolerance: float,
+        previous: "Lighting | None" = None,
+        convergence: Convergence | None = None,
     ) -> None:
         self.domain, self.optics, self.sky, self.tolerance = domain, optics, sky, tolerance
+        self.convergence = convergence or Convergence()
         self.sunbeam = Sunbeam.of(domain, sky.sun)
         self.sun_moments = optics.harmonics(-sky.sun[None])[0]
         self.forward_start: Array | None = None
@@ -47,7 +54,7 @@ class Lighting:
 class Rendering:
     """The `radiance` of a sight's pixels per unit of solar irradiance, and what its gradient needs."""
 
-    sight: Sight
+    sight: LinesOfSight
     radiance: Array
     through: Attenuation
     shade: Attenuation
@@ -74,12 +81,12 @@ class LitCloud:
         self.field = self._transport.solve(
             self._extinction, self._beam, entering, lighting.tolerance, lighting.forward_start
         )
-        lighting.forward_start = self.field.unknowns if self.field.converged else None
+        lighting.forward_start = lighting.convergence.restart_from(self.field)
         self._inputs = np.r_[1.0, self.sun_transmittance, self.field.leaving][: len(sky.incoming)]
         self._light = np.column_stack([self.field.moments * optics.gain, sunlight])
         self._emission = self._light * self._extinction[:, None]
 
-    def render(self, sight: Sight) -> Rendering:
+    def render(self, sight: LinesOfSight) -> Rendering:
         paths, backdrop, rays = sight.paths, sight.backdrop, (len(sight.pixels), _rays_per_pixel(sight))
         through, shade = Attenuation(paths, self._extinction), Attenuation(sight.shade, self._extinction)
         sources = np.empty(len(paths.cells), np.float32)
@@ -126,7 +133,7 @@ class LitCloud:
             lighting.tolerance * _ADJOINT_SLACK,
             lighting.adjoint_start,
         )
-        lighting.adjoint_start = adjoint.unknowns if adjoint.converged else None
+        lighting.adjoint_start = lighting.convergence.restart_from(adjoint)
         weights = optics.weights[:half].astype(np.float32)
         up, down = self.field.radiance
         extinguished = (up * adjoint.radiance[1] + down * adjoint.radiance[0]) @ weights
@@ -136,7 +143,7 @@ class LitCloud:
         return adjoint.moments * (optics.reversal * optics.gain), extinguished, float(by_through)
 
 
-def _rays_per_pixel(sight: Sight) -> int:
+def _rays_per_pixel(sight: LinesOfSight) -> int:
     return (len(sight.paths.starts) - 1) // len(sight.pixels) if len(sight.pixels) else 1
 
 

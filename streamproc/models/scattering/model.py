@@ -12,10 +12,10 @@ from streamproc.config.root import Config
 from streamproc.geometry.box import BoxGrid
 from streamproc.models.model import Model, Progress
 from streamproc.models.scattering import figures, products
-from streamproc.models.scattering.estimate import Estimate
+from streamproc.models.scattering.estimate import CloudEstimate
 from streamproc.models.scattering.settings import ScatteringSettings
 from streamproc.models.scattering.sighting import Sighting
-from streamproc.models.scattering.warm_up import rehearse
+from streamproc.models.scattering.warm_up import compile_kernels
 from streamproc.models.scattering.world import World
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
@@ -34,14 +34,14 @@ class Scattering(Model):
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
         self.world = World(BoxGrid.from_config(config.volume), self.settings)
-        self.estimate = Estimate(self.world, config.window)
+        self.estimate = CloudEstimate(self.world, config.window)
         self._iterations = config.solver.iterations or _ITERATIONS
         self._idle_iterations = 0
         self._views_of: Counter[str] = Counter()
         self._finished = False
 
     def warm_up(self) -> None:
-        rehearse(self.world)
+        compile_kernels(self.world)
 
     def add(self, view: View, effort: float) -> Fit:
         estimate = self.estimate

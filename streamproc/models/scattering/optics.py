@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import eval_legendre, sph_legendre_p_all
 
 from streamproc.arrays import Array
-from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, Atmosphere
+from streamproc.physics.droplets import SCATTERING_ANGLES_RAD, CloudAtmosphere
 from streamproc.projection.simd import LANES
 
 
@@ -17,7 +17,7 @@ class Optics:
     harmonics ("moments") scatters by a product with `gain`.
     """
 
-    def __init__(self, atmosphere: Atmosphere, streams: int) -> None:
+    def __init__(self, atmosphere: CloudAtmosphere, streams: int) -> None:
         self.streams = streams
         self.directions, self.weights = _ordinates(streams)
         # Scaled so that even light carries just π through every face; with 8 streams it would be 1% more.

@@ -4,11 +4,11 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.models.coarsen import stride_for, thinned
-from streamproc.models.scattering.estimate import Estimate
+from streamproc.models.scattering.estimate import CloudEstimate
 from streamproc.wire.gridded import Gridded, Variable, variable
 
 
-def volume(estimate: Estimate, time_s: float, max_voxels: int | None) -> Gridded:
+def volume(estimate: CloudEstimate, time_s: float, max_voxels: int | None) -> Gridded:
     """The state at `time_s`. At full size every state comes along, with how far its grid has drifted."""
     grid, times_s = estimate.world.grid, estimate.timeline.times_s
     stride = stride_for(grid.shape, max_voxels)
@@ -16,6 +16,9 @@ def volume(estimate: Estimate, time_s: float, max_voxels: int | None) -> Gridded
     if max_voxels:
         return Gridded.of("extinction", main, coords=grid.coords(stride))
     series = np.array([estimate.extinction(each) for each in times_s])
+    # What `render` needs to light the cloud as it was seen.
+    sun = estimate.timeline.nearest(time_s)[0].views[0].sun
+    main.attrs.update(sun=sun.tolist(), surface_albedo=estimate.scene.albedo)
     variables = {"extinction_series": _extinction("time z y x", series)}
     for name, speed in zip("xy", estimate.scene.drift.wind, strict=True):
         meaning = f"what the wind has added to {name}"
@@ -24,7 +27,7 @@ def volume(estimate: Estimate, time_s: float, max_voxels: int | None) -> Gridded
     return Gridded.of("extinction", main, coords=coords, variables=variables)
 
 
-def section(estimate: Estimate, time_s: float) -> Gridded:
+def section(estimate: CloudEstimate, time_s: float) -> Gridded:
     """The upright plane along x that holds the most cloud."""
     extinction = estimate.extinction(time_s)
     row = int(extinction.sum(axis=(0, 2)).argmax())

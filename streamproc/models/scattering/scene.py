@@ -7,7 +7,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.carving import carve
 from streamproc.models.scattering.lighting import Lighting, LitCloud
-from streamproc.models.scattering.sight import Sight
+from streamproc.models.scattering.sight import LinesOfSight
 from streamproc.models.scattering.sighting import Sighting
 from streamproc.models.scattering.wind import Drift
 from streamproc.models.scattering.world import World
@@ -37,11 +37,11 @@ class Scene:
     def lighting(self, sun: Array, previous: Lighting | None = None) -> Lighting:
         world = self.world
         sky = world.sky(sun, self.albedo, world.periodic)
-        return Lighting(self.domain, world.optics, sky, world.settings.tolerance, previous)
+        return Lighting(self.domain, world.optics, sky, world.settings.tolerance, previous, world.convergence)
 
-    def sight(self, lighting: Lighting, sighting: Sighting, shadow: bool = False) -> Sight:
+    def sight(self, lighting: Lighting, sighting: Sighting, shadow: bool = False) -> LinesOfSight:
         camera = self.drift.registered(sighting)
-        return Sight.of(self.world, self.domain, lighting.sky, camera, sighting.valid, shadow)
+        return LinesOfSight.of(self.world, self.domain, lighting.sky, camera, sighting.valid, shadow)
 
     def predict(self, extinction: Array, sighting: Sighting, previous: Lighting | None = None) -> Array:
         """The whole image's reflectivity, for this extinction on the whole grid."""

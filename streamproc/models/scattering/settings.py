@@ -5,11 +5,11 @@ from typing import Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from streamproc.config.section import Section
-from streamproc.physics.droplets import Atmosphere
+from streamproc.physics.droplets import CloudAtmosphere
 
 
 class ScatteringSettings(Section):
-    atmosphere: Atmosphere = Atmosphere()
+    atmosphere: CloudAtmosphere = CloudAtmosphere()
     solar_irradiance: PositiveFloat = 1.0
     sun: tuple[float, float, float] | None = None
     ground_z: float = 0.0

@@ -34,7 +34,7 @@ class Sunbeam:
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
+class LinesOfSight:
     """The lines of sight of some `pixels` of a camera, several to a pixel.
 
     `shade` leads from where each meets the ground to the sun. `basis[pixel]` takes a cell's scattered

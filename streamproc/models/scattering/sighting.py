@@ -44,7 +44,7 @@ class Sighting:
 
     @classmethod
     def of(cls, world: World, view: View, time_s: float, left_out: str | None = None) -> Self:
-        settings, shape, sun = world.settings, view.camera.shape, _sun_of(view, world)
+        settings, shape, sun = world.settings, view.camera.shape, unit_sun(view.sun or world.settings.sun)
         origins, directions = world.rays(view.camera, *np.indices(shape))
         valid = view.valid & np.isfinite(directions[:, 0]).reshape(shape)
         if not valid.any():
@@ -101,8 +101,7 @@ class Sighting:
         )
 
 
-def _sun_of(view: View, world: World) -> Array:
-    given = view.sun or world.settings.sun
+def unit_sun(given: tuple[float, ...] | None) -> Array:
     if given is None:
         raise InputError("clouds need the direction to the sun: the frame's `sun`, or model.sun")
     largest = max(map(abs, given))

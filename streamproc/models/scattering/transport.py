@@ -15,6 +15,8 @@ from streamproc.models.scattering.sweep import UPWIND, sweep
 log = structlog.get_logger()
 
 _MAX_ITERATIONS = 500
+# BiCGSTAB follows a residual of its own, which drifts from the true one in single precision.
+_RESIDUAL_SLACK = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,22 @@ class Field:
     leaving: Array
     unknowns: Array
     converged: bool
+
+
+class Convergence:
+    """Counts the radiance solves that stopped short of their tolerance, and warns of the first."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+
+    def restart_from(self, field: Field) -> Array | None:
+        """What the next solve can start from: nothing, if this one failed."""
+        if field.converged:
+            return field.unknowns
+        self.failures += 1
+        if self.failures == 1:
+            log.warning("the radiance did not converge", fix="use finer cells, or raise model.tolerance")
+        return None
 
 
 class Transport:
@@ -107,11 +125,13 @@ class Transport:
         if np.linalg.norm(residual := image - unknowns) > unit > 0:
             operator = LinearOperator((size, size), unscattered, dtype=np.float32)
             change, failure = bicgstab(operator, residual / unit, rtol=0, atol=1, maxiter=_MAX_ITERATIONS)
-            image = step(unknowns + unit * change, lit=True)
-            if failure:
-                log.warning("the radiance did not converge", fix="use finer cells, or raise model.tolerance")
+            unknowns = unknowns + unit * change
+            image = step(unknowns, lit=True)
+        converged = not failure and bool(
+            np.linalg.norm(image - unknowns) <= _RESIDUAL_SLACK * unit or not unit
+        )
         moments, leaving, *_ = self._split(image)
-        return Field(radiance, moments, leaving.ravel(), image, failure == 0)
+        return Field(radiance, moments, leaving.ravel(), image, converged)
 
     def _split(self, unknowns: Array) -> list[Array]:
         parts = np.split(unknowns, self._ends[:-1])

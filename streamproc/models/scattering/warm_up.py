@@ -4,11 +4,11 @@ import numpy as np
 
 from streamproc.geometry.camera import Parallel
 from streamproc.models.scattering.lighting import Lighting, LitCloud
-from streamproc.models.scattering.sight import Sight
+from streamproc.models.scattering.sight import LinesOfSight
 from streamproc.models.scattering.world import World
 
 
-def rehearse(world: World) -> None:
+def compile_kernels(world: World) -> None:
     grid = world.grid
     support = np.zeros(grid.shape, bool)
     support[0, 0, :2] = True
@@ -16,7 +16,7 @@ def rehearse(world: World) -> None:
     camera = Parallel(
         np.diag([*1 / grid.voxel[:2], 1]), np.diag([1.0, -1, -1]), grid.lower + grid.voxel / 2, (2, 2)
     )
-    sight = Sight.of(world, domain, sky, camera, np.ones(camera.shape, bool), shadow=False)
+    sight = LinesOfSight.of(world, domain, sky, camera, np.ones(camera.shape, bool), shadow=False)
     cloud = LitCloud(Lighting(domain, world.optics, sky, tolerance=0.1), np.ones(domain.cells))
     rendering = cloud.render(sight)
     cloud.gradient([rendering], [rendering.radiance])

@@ -12,6 +12,7 @@ from streamproc.models.scattering.domain import Domain
 from streamproc.models.scattering.optics import Optics
 from streamproc.models.scattering.settings import ScatteringSettings
 from streamproc.models.scattering.sky import Backdrop, Sky
+from streamproc.models.scattering.transport import Convergence
 
 _KM_PER_UNIT = {"m": 1e-3, "km": 1.0}
 _SPACE_KM = 200.0
@@ -31,6 +32,7 @@ class World:
         self.km_per_unit = _KM_PER_UNIT[grid.length_unit]
         self.periodic = settings.sides == "periodic"
         self.optics = _optics(settings.atmosphere, settings.streams)
+        self.convergence = Convergence()
 
     def domain(self, support: Array) -> Domain:
         return Domain.of(self.grid, support, self.km_per_unit, self.periodic)
