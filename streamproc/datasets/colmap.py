@@ -125,7 +125,9 @@ def _is_for_other_cameras(folder: Path, model: Model, distorted: bool) -> bool:
 
 
 def _is_distorted(model: Model) -> bool:
-    return any(lens.distortion or lens.bend for lens in map(_lens, read_cameras(model["cameras"])))
+    return any(
+        lens.distortion or lens.bend or lens.fisheye for lens in map(_lens, read_cameras(model["cameras"]))
+    )
 
 
 def _models(folder: Path, depth: int) -> list[Model]:

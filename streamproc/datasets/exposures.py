@@ -40,6 +40,8 @@ SETTINGS = {
 }
 # The shutter hides the filter, and only dark current follows the temperature.
 _MATTERS_ONLY_FOR = {"filter": "flat", "temperature": "dark"}
+# Programs spell these in different ways, so the user may declare them the same.
+_MAY_BE_ANY = ("camera", "offset", "readout", "corner", "temperature")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,8 @@ def sort_night(exposures: Iterable[Labelled], selection: Mapping[str, str]) -> N
         if not each.kind:
             raise InputError(f"nothing says what {each.name} is: use --dark or --flat, or leave it out")
     listed = _with_misnamed(listed)
+    waived = {name for name in _MAY_BE_ANY if selection.get(name) == "any"}
+    selection = {name: value for name, value in selection.items() if name not in waived}
     for name, wanted in selection.items():
         offered = sorted({each.settings[name] for each in listed if _matters(name, each)})
         if _plain(wanted) not in map(_plain, offered):
@@ -109,7 +113,7 @@ def sort_night(exposures: Iterable[Labelled], selection: Mapping[str, str]) -> N
             night.skipped[f"{other[0]} {each.settings[other[0]]}"].append(each.name)
         else:
             (night.flats if each.kind == "flat" else night.darks).append(each)
-    for name in SETTINGS:
+    for name in (name for name in SETTINGS if name not in waived):
         _check_same(name, [*night.darks, *night.flats])
     return night
 
@@ -147,6 +151,7 @@ def _check_same(setting: str, exposures: Sequence[Labelled]) -> None:
         raise InputError(
             f"the exposures differ in {setting} and cannot be merged: {found}. "
             f"Choose one with --select '{setting}={values[0]}'"
+            + (f", or merge them with --select {setting}=any" if setting in _MAY_BE_ANY else "")
         )
     kinds = {each.kind for group in groups.values() for each in group}
     if untold := [each for each in exposures if each.kind in kinds and setting not in each.settings]:

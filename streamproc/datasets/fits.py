@@ -121,7 +121,8 @@ def _images(units: Any) -> tuple[list[Any], list[str]]:
 
 
 def _header(path: Path, primary: Any, images: Sequence[Any]) -> FitsHeader:
-    cards = [card for unit in (primary, *images[:1]) for card in unit.header.cards]
+    # Of a card that is repeated in one header, the first holds.
+    cards = [card for unit in (primary, *images[:1]) for card in reversed([*unit.header.cards])]
     header = FitsHeader(path, ((card.keyword, card.value, card.comment) for card in cards))
     header["NAXIS"] = len(images[0].shape) if images else 0
     return header

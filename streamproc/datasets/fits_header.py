@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from streamproc.errors import InputError
-from streamproc.textfile import parse_number, parse_time_ns
+from streamproc.textfile import is_number, parse_number, parse_time_ns
+from streamproc.textfile.time_scales import TIME_SCALES, unix_ns
 
 _EXPOSURE = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "EXP-TIME", "ITIME", "INTTIME", "INT_TIME")
 _SECONDS = {
     "s|secs?|seconds?": 1.0,
-    "ms|msecs?|milli-?sec(ond)?s?": 1e-3,
-    "us|usecs?|micro-?sec(ond)?s?": 1e-6,
-    "ns|nano-?sec(ond)?s?": 1e-9,
+    "ms|msecs?|millisec(ond)?s?": 1e-3,
+    "us|usecs?|microsec(ond)?s?": 1e-6,
+    "ns|nanosec(ond)?s?": 1e-9,
     "mins?|minutes?": 60.0,
     "d|days?": 86_400.0,
 }
@@ -39,7 +40,7 @@ _CLOCK = re.compile(
 )
 _OLD_DATE = re.compile(r"\d\d/\d\d/\d\d")
 _DAYS = {"mjd": (15_000, 100_000), "jd": (2_415_000, 2_500_000)}
-_BEHIND_TAI_S = {"TAI": 0.0, "IAT": 0.0, "GPS": 19.0, "TT": -32.184, "TDT": -32.184, "ET": -32.184}
+_SCALE_NAMES = {"ut": "utc", "gmt": "utc", "iat": "tai", "tdt": "tt", "et": "tt"}
 
 
 class FitsHeader(dict[str, Any]):
@@ -88,17 +89,13 @@ class FitsHeader(dict[str, Any]):
     def _seconds(self, card: str) -> float:
         """NaN for what is no duration. The unit may follow the number or stand in the comment."""
         number, unit = re.split(r" *(?=[a-zA-Z]*$)", str(self[card]), maxsplit=1)
-        bracketed = re.search(r"[\[(](\w+)[])]", self.comments[card])
-        for text in [unit] if unit else [bracketed[1] if bracketed else "", self.comments[card], "s"]:
-            for words, factor in _SECONDS.items():
-                # In running text, "min" and "d" are seldom units.
-                if re.fullmatch(words, text, re.I) or (
-                    factor <= 1 and re.search(rf"(?i)\b({words})\b", text)
-                ):
-                    try:
-                        return parse_number(number) * factor
-                    except InputError:
-                        return math.nan
+        comment = self.comments[card]
+        # Words in brackets or after "in" are units, and so may be the comment's last.
+        words = [*re.findall(r"[\[(](\w+)[])]", comment), *re.findall(r"(?i)\bin (\w+)", comment)]
+        for word in [unit] if unit else [*words, *comment.rstrip(".").split()[-1:], "s"]:
+            for spellings, factor in _SECONDS.items():
+                if re.fullmatch(spellings, word, re.IGNORECASE):
+                    return parse_number(number, ".") * factor if is_number(number) else math.nan
         return math.nan
 
     def _from_days(self, card: str) -> tuple[int, list[str]] | None:
@@ -146,13 +143,8 @@ class FitsHeader(dict[str, Any]):
             raise self._error(card, error) from None
 
     def _as_utc(self, time_ns: int, cards: Sequence[str]) -> int:
-        import erfa
-
-        named = [each for each in ("UTC", "TAI", "TT") if self._says(cards, each)]
-        scale = named[0] if len(named) == 1 else str(self.get("TIMESYS", "UTC")).upper()
-        if scale in ("UTC", "UT", "GMT"):
-            return time_ns
-        if scale not in _BEHIND_TAI_S:
-            raise self._error("TIMESYS", "the time scale can be UTC, TAI, TT or GPS")
-        tai_ns = time_ns + round(_BEHIND_TAI_S[scale] * 1e9)
-        return tai_ns - round(erfa.dat(*erfa.jd2cal(2440587.5, tai_ns / 86_400e9)) * 1e9)
+        named = [each for each in ("utc", "tai", "tt") if self._says(cards, each)]
+        scale = named[0] if len(named) == 1 else str(self.get("TIMESYS", "utc")).lower()
+        if (scale := _SCALE_NAMES.get(scale, scale)) not in TIME_SCALES:
+            raise self._error("TIMESYS", f"the time scale can be {', '.join(TIME_SCALES).upper()}")
+        return unix_ns(time_ns, scale)

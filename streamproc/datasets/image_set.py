@@ -14,14 +14,14 @@ from streamproc.config.source import SourceConfig
 from streamproc.datasets.finder import find_images, reduction
 from streamproc.datasets.fits_header import FitsHeader
 from streamproc.datasets.images import COLOURS, read_layout
-from streamproc.datasets.lenses import straightened
+from streamproc.datasets.lenses import Lens, straightened
 from streamproc.datasets.listing import Listing, Shot
 from streamproc.datasets.pixels import PixelConverter
 from streamproc.errors import InputError
 from streamproc.geometry import earth
-from streamproc.geometry.camera import Camera, Parallel, Pinhole
+from streamproc.geometry.camera import Camera, Fisheye, Parallel, Pinhole
 from streamproc.wire.base import wire_name
-from streamproc.wire.camera import ParallelCamera, PinholeCamera
+from streamproc.wire.camera import FisheyeCamera, ParallelCamera, PinholeCamera
 from streamproc.wire.inbound import End, Frame
 
 log = structlog.get_logger()
@@ -99,7 +99,6 @@ class ImageSet:
         else:
             image = converter.read(found.path)
             values = image.channel(channel) if image.pixels.ndim == 3 else image.pixels
-        pose = {"K": camera.K.tolist(), "R": camera.R.tolist(), "position": camera.position.tolist()}
         return Frame(
             pass_id=self.pass_id,
             sensor=sensor,
@@ -107,9 +106,7 @@ class ImageSet:
             time_ns=index * 10**9 if shot.time_ns is None else shot.time_ns,
             exposure_s=_ASSUMED_EXPOSURE_S if shot.exposure_s is None else shot.exposure_s,
             band=shot.band,
-            camera=ParallelCamera(**pose)
-            if shot.lens.parallel
-            else PinholeCamera(**pose, distortion=shot.lens.distortion),
+            camera=_on_the_wire(camera, shot.lens),
             image=np.ascontiguousarray(values),
             calibrated=not self.settings.raw,
             sun=shot.sun,
@@ -169,6 +166,9 @@ def _with_times(found: Sequence[Found], listing: Listing) -> list[Found]:
     """In order of time, or else all without one: real times beside invented ones would be decades apart."""
     untimed = [each for each in found if each.shot.time_ns is None]
     if not untimed:
+        stamps = {(each.shot.time_ns, each.shot.sensor, each.shot.band) for each in found}
+        if len(found) > len(stamps) == 1 and listing.shots[0].time_ns is None:
+            log.warning("the headers of all images give the same time", first=str(found[0].path))
         return sorted(found, key=lambda each: each.shot.time_ns or 0)
     first, remedy = untimed[0], "give a column time, or a FITS card DATE-OBS with the time of day"
     in_orbit = np.linalg.norm(first.shot.position) > earth.EQUATORIAL_RADIUS_M
@@ -198,14 +198,32 @@ def _found(shot: Shot, path: Path, reduced_by: int) -> Found:
         shot = replace(shot, lens=replace(shot.lens, shape=(shape[0] * reduced_by, shape[1] * reduced_by)))
     try:
         K = shot.lens.matrix(shape)
-        numbers = [*K.flat, 1 / K[0, 0], 1 / K[1, 1], *shot.position, *(shot.lens.distortion or ())]
+        numbers = [
+            *K.flat,
+            1 / K[0, 0],
+            1 / K[1, 1],
+            *shot.position,
+            *(shot.lens.distortion or shot.lens.fisheye or ()),
+        ]
         if not (np.abs(numbers) < _LARGEST).all():
             raise InputError("its camera has a number that is out of range")
     except InputError as error:
         raise InputError(f"{shot.where}: {path.name}: {error}") from None
-    camera = (
-        Parallel(K, shot.R, shot.position, shape)
-        if shot.lens.parallel
-        else Pinhole(K, shot.R, shot.position, shape, shot.lens.distortion)
-    )
+    placed = K, shot.R, shot.position, shape
+    camera: Camera
+    if shot.lens.parallel:
+        camera = Parallel(*placed)
+    elif shot.lens.fisheye:
+        camera = Fisheye(*placed, shot.lens.fisheye)
+    else:
+        camera = Pinhole(*placed, shot.lens.distortion)
     return Found(shot, path, camera, in_colour, header is not None)
+
+
+def _on_the_wire(camera: Camera, lens: Lens) -> ParallelCamera | FisheyeCamera | PinholeCamera:
+    pose = {"K": camera.K.tolist(), "R": camera.R.tolist(), "position": camera.position.tolist()}
+    if lens.parallel:
+        return ParallelCamera(**pose)
+    if lens.fisheye:
+        return FisheyeCamera(**pose, distortion=lens.fisheye)
+    return PinholeCamera(**pose, distortion=lens.distortion)

@@ -1,4 +1,4 @@
-"""Intrinsics as files give them, and lens models that the wire's pinhole does not cover."""
+"""Intrinsics as files give them, and lens models that the wire's cameras do not cover."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -54,6 +54,7 @@ class Lens:
     distortion: tuple[float, float, float, float, float] | None = None
     bend: Bend | None = None
     parallel: bool = False
+    fisheye: tuple[float, float, float, float] | None = None
 
     def matrix(self, shape: tuple[int, int]) -> Array:
         """K for an image of this shape, which may be a resized copy."""
@@ -63,7 +64,9 @@ class Lens:
             turned = "; it was turned after calibration" if (rows > cols) != (shape[0] > shape[1]) else ""
             raise InputError(f"the image is {shape[1]} × {shape[0]}, its camera {cols} × {rows}{turned}")
         fx, fy = (
-            size / 2 / np.tan(field / 2) if focal is None and field else focal
+            size / 2 / (field / 2 if self.fisheye else np.tan(field / 2))
+            if focal is None and field
+            else focal
             for focal, field, size in zip(self.focal, self.field_rad, (cols, rows), strict=True)
         )
         if not (fx or fy) or 0 in (fx, fy):
@@ -76,6 +79,9 @@ class Lens:
         """With the distortion of one of `COLMAP_MODELS`. Terms that are left out are 0."""
         if model not in COLMAP_MODELS:
             raise InputError(f"the camera model {model!r} is not one of {', '.join(COLMAP_MODELS)}")
+        if "FISHEYE" in model and not any(_terms(terms, "k5 k6 p1 p2 sx1 sx2 sy1 sy2")):
+            k1, k2, k3, k4 = _terms(terms, "k1 k2 k3 k4")
+            return replace(self, fisheye=(k1, k2, k3, k4))
         special = next((bend for word, bend in _BENDS.items() if word in model), None)
         if special or any(_terms(terms, "k4 k5 k6")):
             return replace(self, bend=partial(special or _rational, terms))

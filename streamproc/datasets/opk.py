@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,21 +15,25 @@ from streamproc.datasets.lenses import Lens
 from streamproc.datasets.listing import Listing, Shot
 from streamproc.errors import InputError, suggestion
 from streamproc.geometry.conventions import Convention
-from streamproc.textfile import Line, is_number, parse_number, read_lines, read_text
+from streamproc.textfile import Line, parse_number, read_lines, read_text
 
 log = structlog.get_logger()
 
 _POSE = ["x", "y", "z", "omega", "phi", "kappa"]
 _MATRIX = [f"r{row}{col}" for row in "123" for col in "123"]
+_POSE_TABLE = re.compile(r"(?im)^[^#\n]*\b(qx|r11)\b")
 _TERMS = ("k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2")
 _LENS = ("fx", "fy", "fov", "cx", "cy", "skew", "width", "height", *_TERMS)
 
 
 def list_opk(path: Path, settings: SourceConfig) -> Listing | None:
-    file = listing.only(each for each in listing.candidates(path) if _header(each))
-    if file is None or (header := _header(file)) is None:
+    files = listing.candidates(path)
+    headers = {each: header for each in files if (header := _header(each))}
+    # A table of poses beside the export was made from it, and has the lens too.
+    others = (read_text(each, listing.HEAD_BYTES) for each in files if headers and each not in headers)
+    if any(map(_POSE_TABLE.search, others)) or (file := listing.only(headers)) is None:
         return None
-    (header_line, count), texts = header, read_text(file).split("\n")
+    (header_line, count), texts = headers[file], read_text(file).split("\n")
     # In photogrammetry the image's y is up, and the camera looks along −z.
     convention = listing.convention_of(settings, "opengl", translation=False)
     lens = _lens(file, settings.defaults)
@@ -61,8 +66,10 @@ def _header(path: Path) -> tuple[int, int] | None:
 def _shot(line: Line, text: str, count: int, lens: Lens, convention: Convention) -> Shot:
     from scipy.spatial.transform import Rotation
 
-    cells = text.strip().split("\t")
-    if len(line.words) <= count or (len(cells) > 1 and len(cells) != count + 1 and is_number(cells[1])):
+    # Tabs part the cells, so a name may hold spaces and # and a number may not.
+    cells = [each.strip().strip('"') for each in text.strip().split("\t")]
+    line = replace(line, words=cells) if len(cells) > 2 else line
+    if len(line.words) <= count or len(cells) > count + 1:
         raise line.error(f"expected the image's name and {count} numbers")
     numbers = np.array(line.numbers(-count))
     try:

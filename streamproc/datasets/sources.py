@@ -9,9 +9,10 @@ from streamproc.datasets.awe import open_awe
 from streamproc.datasets.colmap import list_colmap
 from streamproc.datasets.image_set import ImageSet
 from streamproc.datasets.lightcurves import open_lightcurves
-from streamproc.datasets.listing import Listing, entries
+from streamproc.datasets.listing import Listing, entries, what_is_lacking
 from streamproc.datasets.middlebury import list_middlebury
 from streamproc.datasets.nerf import list_nerf
+from streamproc.datasets.opk import list_opk
 from streamproc.datasets.poses import list_poses
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera, camera_from_wire
@@ -39,6 +40,7 @@ READERS: dict[str, Callable[[Path, SourceConfig], DataSet | Listing | None]] = {
     "a COLMAP model": list_colmap,
     "a Middlebury *_par.txt": list_middlebury,
     "a file of lightcurves": open_lightcurves,
+    "an omega-phi-kappa table": list_opk,
     "a CSV table of poses": list_poses,
 }
 
@@ -53,7 +55,8 @@ def open_data_set(path: Path, settings: SourceConfig) -> DataSet:
     # Unpacking an archive often leaves a folder inside a folder.
     if len(inside := [each for each in entries(path) if each.name != "__MACOSX"]) == 1 and inside[0].is_dir():
         return open_data_set(inside[0], settings)
-    raise InputError(f"{path} {'holds' if path.is_dir() else 'is'} none of: {', '.join(READERS)}")
+    verb = "holds" if path.is_dir() else "is"
+    raise InputError(f"{path} {verb} none of: {', '.join(READERS)}{what_is_lacking(path)}")
 
 
 def cameras_of(data_set: DataSet) -> list[Camera]:

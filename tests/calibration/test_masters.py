@@ -155,6 +155,15 @@ def test_exposures_with_other_settings_are_never_merged(tmp_path, ours, other, c
     assert_is_the_ccd(tmp_path / "ccd.nc")
 
 
+def test_two_names_of_one_camera(tmp_path):
+    night(tmp_path, INSTRUME="Cam 1600")
+    write_fits(tmp_path / "4.fits", 0, seed=3, IMAGETYP="Bias", INSTRUME="CCD Cam 1600")
+    with pytest.raises(InputError, match="--select camera=any"):
+        calibrate(tmp_path / "ccd.nc", [tmp_path])
+    calibrate(tmp_path / "ccd.nc", [tmp_path], select=["camera=any"])
+    assert_is_the_ccd(tmp_path / "ccd.nc")
+
+
 def test_an_option_relabels_a_file_of_the_night(tmp_path, capsys):
     night(tmp_path)
     write_fits(tmp_path / "4.fits", 4, 7000)

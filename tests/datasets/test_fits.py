@@ -129,6 +129,7 @@ def header(folder, cards):
         {"EXPTIME": "10,0"},
         {"EXPOSURE": "10000 ms"},
         {"EXPOSURE": (1e4, "Exposure time in milliseconds")},
+        {"EXPTIME": (1 / 6, "the camera's exposure in minutes")},
         {"ITIME": (1e7, "[us]")},
     ],
 )
@@ -197,6 +198,23 @@ def test_what_is_assumed_is_said_once(tmp_path, logged):
         ("no time fou", 2),
         ("no exposure", 3),
     ]
+
+
+def test_one_time_for_all_images_is_reported(tmp_path, logged):
+    frames(fits_set(tmp_path, ["2024-03-14T00:00:00"] * 2, exposure=1))
+    assert [entry["event"] for entry in logged] == ["the headers of all images give the same time"]
+
+
+def test_cards_that_break_the_standard(tmp_path):
+    header(tmp_path, {"EXPTIME": 7, "DATE-OBS": "x", "OBJECT": "x"})
+    cards = [b"EXPTIME = 2.0e0", b"DATE-OBS= 2024-03-14T12:00:00", b"OBJECT  = 'Zo\xeb / -5\xb0C"]
+    data = (tmp_path / "a.fits").read_bytes()
+    start = data.index(b"EXPTIME")
+    (tmp_path / "a.fits").write_bytes(
+        data[:start] + b"".join(c.ljust(80) for c in cards) + data[start + 240 :]
+    )
+    found = read_image(tmp_path / "a.fits").header
+    assert found.middle_ns(found.exposure_s()) == NOON_NS + 10**9
 
 
 def test_an_orbit_with_one_time_missing_is_refused(tmp_path):

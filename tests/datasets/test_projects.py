@@ -11,6 +11,7 @@ import tifffile
 import image_sets as sets
 from image_sets import assert_same, frames, opened, ring
 from streamproc.errors import InputError
+from streamproc.geometry.camera import camera_from_wire
 
 CAMERAS = ring(3)
 LENS = "source.defaults={fx=70, fy=72, cx=20.75, cy=13.75}"
@@ -116,3 +117,70 @@ def test_k4_of_a_perspective_lens_multiplies_the_eighth_power(tmp_path, lens, lo
     (tmp_path / "transforms.json").write_text(json.dumps({"fl_x": 25, "frames": [frame]} | lens))
     assert frames(tmp_path)[0].image[15, 50] == pytest.approx(30 + 20 * (1 + 0.5 * 0.8**8), abs=1e-3)
     assert len(logged) == (lens == {"k4": 0.5})
+
+
+def opk_table(folder, header, separator, with_matrix, position=lambda camera: camera.position):
+    sets.save_images(folder, CAMERAS)
+    lines = [header]
+    for i, camera in enumerate(CAMERAS):
+        m = camera.R * [[1], [-1], [-1]]
+        # The textbook's elements: m31 = sin φ, m32 = −sin ω cos φ, m21 = −cos φ sin κ.
+        angles = np.degrees(
+            [np.arctan2(-m[2, 1], m[2, 2]), np.arcsin(m[2, 0]), np.arctan2(-m[1, 0], m[0, 0])]
+        )
+        lines.append(separator.join(map(str, [i, *position(camera), *angles, *m.flat[: 9 * with_matrix]])))
+    (folder / "cameras.txt").write_text("\n".join(lines))
+    return folder
+
+
+METASHAPE = (
+    "# Cameras (3)\n# PhotoID, X, Y, Z, Omega, Phi, Kappa, r11, r12, r13, r21, r22, r23, r31, r32, r33"
+)
+
+
+@pytest.mark.parametrize("layout", [(METASHAPE, "\t", True), ("imageName X Y Z Omega Phi Kappa", " ", False)])
+def test_omega_phi_kappa(tmp_path, layout):
+    assert_same(frames(opk_table(tmp_path, *layout), LENS), CAMERAS)
+    assert_same(frames(tmp_path / "cameras.txt", LENS, "source.axes=opengl"), CAMERAS)
+    with pytest.raises(InputError, match="lacks the focal length"):
+        opened(tmp_path)
+
+
+def test_tabs_part_a_name_from_its_numbers(tmp_path):
+    listing = opk_table(tmp_path, METASHAPE, "\t", True) / "cameras.txt"
+    (tmp_path / "1.png").rename(tmp_path / "take  #b.png")
+    listing.write_text(listing.read_text().replace("\n1\t", "\ntake  #b\t"))
+    assert_same(frames(tmp_path, LENS), CAMERAS)
+    listing.write_text(listing.read_text().replace("\n0\t", "\n0\tabout "))
+    with pytest.raises(InputError, match=r"line 3: 'about .* is not a number"):
+        opened(tmp_path, LENS)
+
+
+def test_a_table_of_poses_goes_before_the_export_beside_it(tmp_path):
+    sets.table(opk_table(tmp_path, METASHAPE, "\t", True), CAMERAS)
+    assert_same(frames(tmp_path), CAMERAS)
+
+
+def test_degrees_are_not_taken_for_lengths(tmp_path):
+    opk_table(
+        tmp_path, METASHAPE, "\t", True, lambda c: [*c.position[:2] / 1e4 + (9, 51), 90 + c.position[0]]
+    )
+    with pytest.raises(InputError, match="longitude and latitude"):
+        opened(tmp_path, LENS)
+
+
+def test_a_refusal_says_what_is_lacking(tmp_path):
+    sets.colmap_binary(tmp_path, CAMERAS).unlink()
+    with pytest.raises(InputError, match=r"lacks images\.bin"):
+        opened(tmp_path)
+    (tmp_path / "sparse/cameras.bin").rename(tmp_path / "database.db")
+    with pytest.raises(InputError, match="no sparse model"):
+        opened(tmp_path)
+
+
+def test_a_fisheye_keeps_its_whole_field(tmp_path):
+    lens = {"model": "fisheye", "fov": 160} | dict.fromkeys(("fx", "fy", "cx", "cy"))
+    sets.table(tmp_path, CAMERAS[:1], lambda *_: lens)
+    (frame,) = frames(tmp_path, "source.raw=true")
+    edge = camera_from_wire(frame.camera, (30, 40)).rays(np.array([14.5]), np.array([39.5]))[1][0]
+    assert np.degrees(np.arccos(edge @ CAMERAS[0].R[2])) == pytest.approx(80)

@@ -7,12 +7,14 @@ import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.main import get_command
 
 from interface import setting_names
 from streamproc.cli.main import app
 from streamproc.config.load import load_config
+from streamproc.config.root import Config
 from streamproc.models.registry import model_class
 from streamproc_sim.scenario import open_scenario
 
@@ -91,3 +93,24 @@ def test_the_readme_lists_every_page():
 def test_every_setting_is_described():
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", " ".join(PAGES.values())))))
     assert [name for name in setting_names() if name.rpartition(".")[2] not in words] == []
+
+
+def documented_defaults():
+    """Plain numbers and switches in the tables that are headed by a table of `Config`."""
+    for text in PAGES.values():
+        for table, rows in re.findall(r"^\|[^|]*`\[(\w+)\]`[^|]*\| Default \|.*\n((?:\|.*\n)+)", text, re.M):
+            for keys, values in re.findall(r"^\| (`.*?) \| (.*?) \|", rows, re.M):
+                keys, values = re.findall(r"`(\w+)`", keys), values.replace("`", "").split(", ")
+                for key, value in zip(keys, values, strict=False) if len(keys) == len(values) else ():
+                    if re.fullmatch(r"true|false|-?\d[\d,]*(\.\d+)?(e-?\d+)?", value):
+                        yield table, key, tomllib.loads(f"value = {value.replace(',', '')}")["value"]
+
+
+def test_documented_defaults_are_the_code_s():
+    config = Config().model_dump()
+    # A default of None is chosen later, and [model] and [simulator] depend on the method.
+    known = [each for each in documented_defaults() if (config.get(each[0]) or {}).get(each[1]) is not None]
+    assert [
+        (table, key, value) for table, key, value in known if np.any(np.array(config[table][key]) != value)
+    ] == []
+    assert len(known) > 30
