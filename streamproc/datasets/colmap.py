@@ -88,10 +88,17 @@ def _own_images(model: Model, shots: Sequence[Shot], folders: Sequence[Path]) ->
             if _is_for_other_cameras(folder, model, distorted):
                 foreign.append(folder)
             else:
-                resized = read_layout(found[0][1])[0] != found[0][0].lens.shape
-                is_input, is_afar = folder.name.lower() == "input", not folder.is_relative_to(folders[0])
-                unusual = not is_input if folders[0].name == "distorted" else is_input and not distorted
-                holding.append((folder, len(found) < len(shots) / 2, unusual, is_afar, resized))
+                shot, path = found[0]
+                is_input = folder.name.lower() == "input"
+                # What speaks against the folder, the weightiest first.
+                doubts = (
+                    len(found) < len(shots) / 2,
+                    not is_input if folders[0].name == "distorted" else is_input and not distorted,
+                    not folder.is_relative_to(folders[0]),
+                    read_layout(path)[0] != shot.lens.shape,
+                    not shot.name.lower().endswith(path.suffix.lower()),
+                )
+                holding.append((folder, *doubts))
     if foreign and not holding:
         cameras, images = ("distorted", "undistorted") if distorted else ("undistorted", "distorted")
         raise InputError(

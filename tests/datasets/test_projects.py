@@ -50,6 +50,13 @@ def test_the_other_model_s_images_do_not_stand_in(tmp_path, gone, source, left):
     assert folders_used(tmp_path / source, f"source.images={tmp_path / left}") == [left] * 3
 
 
+def test_namesakes_in_another_format_do_not_displace_the_images(tmp_path):
+    sets.colmap_text(tmp_path, CAMERAS)
+    for i in range(3):
+        PIL.Image.new("L", (40, 30)).save(tmp_path / f"{i}.jpg")
+    assert_same(frames(tmp_path), CAMERAS)
+
+
 def test_the_largest_model_is_used(tmp_path, logged):
     sets.colmap_text(tmp_path, CAMERAS)
     shutil.copytree(tmp_path / "sparse/0", tmp_path / "sparse/1")
