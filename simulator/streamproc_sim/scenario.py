@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from streamproc.config.root import Config
 from streamproc.config.section import Section
 from streamproc.plugins import resolve
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 
 SCENES = {
     "airglow": "streamproc_sim.airglow.scenario:Airglow",
@@ -29,6 +29,7 @@ class Scenario(ABC):
     default_steps: int
     frames_per_step = 1
     endless = False
+    pose_latency_s = 0.0
 
     def __init__(self, config: Config, seed: int) -> None:
         options = dict(config.simulator)
@@ -56,7 +57,7 @@ class Scenario(ABC):
             pass_id=self.pass_id, sensor=sensor, seq=step, time_ns=step * 10**8, exposure_s=0.1, **fields
         )
 
-    def messages(self, steps: int | None) -> Iterator[Frame | End]:
+    def messages(self, steps: int | None) -> Iterator[Frame | Pose | End]:
         """A whole pass, which never ends if `steps` is None."""
         sent: Counter[str] = Counter()
         for step in count() if steps is None else range(steps):

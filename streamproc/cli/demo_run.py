@@ -18,7 +18,8 @@ from streamproc.config.viewer import ViewerConfig
 from streamproc.daemon.service import Daemon
 from streamproc.transport.publisher import Publisher
 from streamproc.wire.base import Message
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.camera import MountedCamera
+from streamproc.wire.inbound import End, Frame, Pose
 from streamproc.wire.outbound import Metrics, Summary
 from streamproc_sim.scenario import Scenario
 
@@ -86,19 +87,29 @@ class _Sensor:
         self._publisher = publisher
         self._daemon = daemon
 
-    def run(self, messages: Iterable[Frame | End], frames: int, browser: bool) -> None:
+    def run(self, messages: Iterable[Frame | Pose | End], frames: int, browser: bool) -> None:
         while not (self._publisher.wait_for_subscriber(_POLL_S) and self._daemon.ready.is_set()):
             if self.over.wait(_POLL_S):
                 return
         if self._daemon.viewer and self._daemon.url:
             self._invite(self._daemon.url, browser)
         room, due_s = min(_FRAMES_IN_FLIGHT, self._daemon.config.daemon.queue_frames), 0.0
-        for sent, message in enumerate(messages):
-            while not self.over.is_set() and (sent - self._settled() >= room or time.monotonic() < due_s):
-                time.sleep(_POLL_S)
+        sent, without_pose_ns = 0, list[int]()
+        for message in messages:
+            if isinstance(message, Pose):
+                without_pose_ns = [time_ns for time_ns in without_pose_ns if time_ns > message.time_ns]
+                self._publisher.send(message)
+                continue
+            # A frame whose pose is yet to be sent cannot settle, so it takes no room.
+            while sent - len(without_pose_ns) - self._settled() >= room or time.monotonic() < due_s:
+                if self.over.wait(_POLL_S):
+                    return
             if self.over.is_set():
                 return
             self._publisher.send(message)
+            sent += 1
+            if isinstance(message, Frame) and isinstance(message.camera, MountedCamera):
+                without_pose_ns.append(message.time_ns)
             due_s = time.monotonic() + self._watched() * min(_SHORTEST_WATCHED_PASS_S / frames, 1.0)
 
     def _invite(self, url: str, browser: bool) -> None:

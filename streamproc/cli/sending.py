@@ -11,14 +11,15 @@ from streamproc.errors import InputError, write_failure
 from streamproc.storage.recording.writer import Recorded, RecordingWriter
 from streamproc.transport.publisher import Publisher
 from streamproc.wire.codec import encode
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 
 
-def as_recorded(messages: Iterable[Frame | End]) -> Iterator[Recorded]:
-    """The messages as if each had arrived at its frame's own time."""
+def as_recorded(messages: Iterable[Frame | Pose | End], pose_latency_s: float = 0.0) -> Iterator[Recorded]:
+    """The messages as if each frame had arrived at its own time, and each pose this much later."""
     now_ns = 0
     for message in messages:
-        now_ns = max(now_ns, message.time_ns) if isinstance(message, Frame) else now_ns
+        if not isinstance(message, End):
+            now_ns = max(now_ns, message.time_ns + round(pose_latency_s * 1e9) * isinstance(message, Pose))
         yield Recorded(encode(message), now_ns)
 
 

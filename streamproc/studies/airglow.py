@@ -15,7 +15,7 @@ from streamproc.config.section import Section
 from streamproc.errors import InputError
 from streamproc.studies.scores import ScoresOptions, results_of, scored_pass
 from streamproc.studies.study import Result, Row, Study, Trial
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 from streamproc.wire.outbound import Volume
 from streamproc_sim.airglow.scenario import Airglow, rendering_key
 from streamproc_sim.airglow.settings import AirglowSettings
@@ -96,18 +96,18 @@ def with_scene(config: Config, **changes: Any) -> Config:
     return changed
 
 
-def rendered(config: Config, seed: int, steps: int) -> tuple[Airglow, list[Frame | End]]:
+def rendered(config: Config, seed: int, steps: int) -> tuple[Airglow, list[Frame | Pose | End]]:
     """Methods that are compared on a scene share its rendering."""
     return _rendered(json.dumps(config.simulator, sort_keys=True, default=str), seed, steps)
 
 
 @lru_cache(maxsize=8)
-def _rendered(simulator: str, seed: int, steps: int) -> tuple[Airglow, list[Frame | End]]:
+def _rendered(simulator: str, seed: int, steps: int) -> tuple[Airglow, list[Frame | Pose | End]]:
     scenario = Airglow(Config(simulator=json.loads(simulator)), seed)
     return scenario, list(scenario.messages(steps))
 
 
-def final_volume(config: Config, messages: Iterable[Frame | End]) -> Volume:
+def final_volume(config: Config, messages: Iterable[Frame | Pose | End]) -> Volume:
     """Solved from all the views at once, as in the dissertation."""
     solver = config.solver.model_copy(update={"schedule": "whole"})
     quiet = config.model_copy(

@@ -11,7 +11,7 @@ from streamproc.pipeline.processor import Processor
 from streamproc.storage.products import ProductWriter
 from streamproc.studies.study import Repeats, Result, Study, Trial
 from streamproc.wire.base import PassMessage
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 from streamproc_sim.scenario import Scenario, open_scenario
 
 
@@ -38,7 +38,7 @@ def scored_pass(scenario: Scenario, frames: int | None) -> Result:
     return {name: float("nan") if value is None else value for name, value in scores.items()}
 
 
-def results_of(config: Config, messages: Iterable[Frame | End]) -> Iterator[PassMessage]:
+def results_of(config: Config, messages: Iterable[Frame | Pose | End]) -> Iterator[PassMessage]:
     """What `reconstruct` would make of these messages."""
     processor = Processor(config, rolling=False)
     for message in messages:

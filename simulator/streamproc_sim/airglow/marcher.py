@@ -96,9 +96,10 @@ def _bell(squared: float) -> float:
     """exp(−squared / 2) to 3e-4, likewise."""
     small = min(squared / 64, 1.0)
     root = 1 - small + small * small / 2
-    for _ in range(5):
-        root *= root
-    return root
+    square = root * root
+    fourth = square * square
+    sixteenth = (fourth * fourth) * (fourth * fourth)
+    return sixteenth * sixteenth
 
 
 @inlined
@@ -127,6 +128,24 @@ def _scale_by_level(layer: Layer, smooth: bool, x: Array, y: Array, out: Array) 
 
 
 @kernel
+def _add_slice(packet: Array, up_km: float, weight: float, rays: tuple[Array, ...], out: Array) -> None:
+    """Add the packet's emission where the rays are `up_km` above the middle of the layer."""
+    x, y, lean_x, lean_y, time_s = rays
+    x0, y0, ahead, right = packet[0], packet[1], packet[2], packet[3]
+    per_km, per_s, phase = packet[4], packet[6], packet[7] + packet[5] * up_km
+    per_size, per_width, crest_km, ring_km = packet[8], packet[9], packet[10], packet[11]
+    is_ring, amplitude = 1.0 * (crest_km == 0), weight * packet[12]
+    for i in range(len(out)):
+        dx, dy = x[i] + up_km * lean_x[i] - x0, y[i] + up_km * lean_y[i] - y0
+        u, v = dx * ahead + dy * right, dy * ahead - dx * right
+        way_km = np.sqrt((u + crest_km) * (u + crest_km) + v * v) - crest_km
+        along = (u + is_ring * (way_km - ring_km - u)) * per_size
+        aside = (1 - is_ring) * v * per_width
+        envelope = _bell(along * along + aside * aside)
+        out[i] += amplitude * envelope * _cosine(per_km * way_km - per_s * time_s[i] + phase)
+
+
+@kernel
 def packet_columns(layer: Layer, x: Array, y: Array, lean_x: Array, lean_y: Array, time_s: Array) -> Array:
     """The packets' mean through the layer's depth, along rays that run `lean` for each kilometre up.
 
@@ -134,9 +153,8 @@ def packet_columns(layer: Layer, x: Array, y: Array, lean_x: Array, lean_y: Arra
     """
     out, sigma_km = np.zeros(len(x)), layer.sigma_km
     for packet in layer.packets:
-        x0, y0, ahead, right = packet[0], packet[1], packet[2], packet[3]
-        per_km, per_km_up, per_s, phase = packet[4], packet[5], packet[6], packet[7]
-        per_size, per_width, crest_km, ring_km = packet[8], packet[9], packet[10], packet[11]
+        x0, y0, per_km, per_km_up = packet[0], packet[1], packet[4], packet[5]
+        per_size, per_width, ring_km = packet[8], packet[9], packet[11]
         reach_km = ring_km + _REACH_SIGMAS * np.hypot(1 / min(per_size, per_width), sigma_km)
         first, last, steepest = len(x), 0, 0.0
         for i in range(len(x)):
@@ -149,21 +167,11 @@ def packet_columns(layer: Layer, x: Array, y: Array, lean_x: Array, lean_y: Arra
         turning = 2 * np.pi * sigma_km * (abs(per_km_up) + (per_km + per_size) * min(np.sqrt(steepest), 10))
         spacing = 2 * np.pi / (turning + _REACH_SIGMAS)
         count = int(np.ceil(7 / spacing))
-        xs, ys, ts, sums = x[first:last], y[first:last], time_s[first:last], out[first:last]
-        run_x, run_y = lean_x[first:last], lean_y[first:last]
+        near = (x[first:last], y[first:last], lean_x[first:last], lean_y[first:last], time_s[first:last])
         for node in range(count):
             sigmas = (node - (count - 1) / 2) * spacing
-            up_km, weight = (
-                sigmas * sigma_km,
-                packet[12] * spacing * np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi),
-            )
-            for i in range(len(xs)):
-                dx, dy = xs[i] + up_km * run_x[i] - x0, ys[i] + up_km * run_y[i] - y0
-                u, v = dx * ahead + dy * right, dy * ahead - dx * right
-                way_km = np.sqrt((u + crest_km) ** 2 + v * v) - crest_km
-                ring, oval = ((way_km - ring_km) * per_size) ** 2, (u * per_size) ** 2 + (v * per_width) ** 2
-                cycles = per_km * way_km + per_km_up * up_km - per_s * ts[i] + phase
-                sums[i] += weight * _bell(oval if crest_km else ring) * _cosine(cycles)
+            weight = spacing * np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi)
+            _add_slice(packet, sigmas * sigma_km, weight, near, out[first:last])
     _scale_by_level(layer, False, x, y, out)
     return out
 

@@ -2,42 +2,36 @@
 
 import hashlib
 import json
-from collections.abc import MutableMapping
+from collections.abc import Iterator, MutableMapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import erfa
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.config.root import Config
 from streamproc.jit import in_parts
-from streamproc.wire.camera import PinholeCamera
-from streamproc.wire.inbound import Frame
+from streamproc.wire.inbound import End, Frame, Pose
 from streamproc_sim.airglow import marcher
 from streamproc_sim.airglow.chart import Chart
 from streamproc_sim.airglow.detector import Detector, blurred, signal_e_s, system_mtf
 from streamproc_sim.airglow.faults import Faults
-from streamproc_sim.airglow.orbit import Orbit, normal, turn
+from streamproc_sim.airglow.orbit import Orbit, normal
 from streamproc_sim.airglow.scene import Scene
 from streamproc_sim.airglow.scoring import Comparison
 from streamproc_sim.airglow.settings import AirglowSettings, FaultSettings
+from streamproc_sim.airglow.telescopes import MOUNTS_DEG, Telescopes
 from streamproc_sim.airglow.waves import TrueWave
 from streamproc_sim.scenario import Scenario
 
-_MOUNTS_DEG = {
-    "p12": (0, 0, 0),
-    "p14": (0.2, -0.1, 0.3),
-    "q": (-0.15, 0.2, -0.2),
-    "background": (0.1, 0.15, 0.1),
-}
-_LATTICE_NODES = 33
+LEVEL_KR = 11.0
+"""The layer's mean column in files whose unit is the kilorayleigh."""
+
+_KILORAYLEIGH = "1e13 m-2 s-1"
+# A pinhole's rays meet the layer at places that are nearly linear in the pixel, and a fisheye's do not.
+_LATTICE_NODES = {"pinhole": 33, "fisheye": 129}
 _ALTITUDE_SAMPLES = 4
-# The yaw error swings once an orbit.
-_YAW_PERIOD_S = 5560.0
-_WGS84 = 1
-_COUNTED_VIEWS = 100
 _LAMP_E = 30_000.0
 # Darks and flats must not share their noise with the sky.
 _NOISE_STEPS = {"sky": 0, "dark": 2**40, "flat": 2**41}
@@ -52,7 +46,6 @@ class Airglow(Scenario):
 
     Settings = AirglowSettings
     settings: AirglowSettings
-    endless = True
 
     def __init__(
         self, config: Config, seed: int, renderings: MutableMapping[str, Array] | None = None
@@ -62,6 +55,8 @@ class Airglow(Scenario):
         if settings.target != "sky":
             self.pass_id += f"-{settings.target}"
         self.default_steps = settings.steps
+        self.endless = settings.orbit.telemetry is None
+        self.pose_latency_s = settings.poses.latency_s
         self.frames_per_step = len(settings.bands)
         self.level_e_s = signal_e_s(settings.detector)
         self.orbit = Orbit(settings.orbit, seed, settings.layer_km)
@@ -70,24 +65,75 @@ class Airglow(Scenario):
         self.scene = Scene(settings, seed, self.chart.heading_rad)
         self.detectors: dict[str, Detector] = {
             band: Detector(settings.detector, [seed, 2, index])
-            for index, band in enumerate(_MOUNTS_DEG)
+            for index, band in enumerate(MOUNTS_DEG)
             if band in settings.bands
         }
         self._speed_km_s = float(self.chart.place(later)[0]) / 10
-        self._focal_px = (
-            settings.detector.pixels / 2 / np.tan(np.radians(settings.detector.field_of_view_deg / 2))
-        )
-        self._lattice = self._rays(_LATTICE_NODES)
+        self.telescopes = Telescopes(settings, seed, self.orbit)
+        nodes = _LATTICE_NODES[settings.detector.lens]
+        self._lattice = self.telescopes.lens.rays(min(nodes, max(settings.detector.pixels, 33)))
         self.faults = {
             band: Faults(settings.faults, seed, index, self._secant(band))
-            for index, band in enumerate(_MOUNTS_DEG)
+            for index, band in enumerate(MOUNTS_DEG)
             if band in settings.bands
         }
         self._renderings = renderings
         self._rendering_key = rendering_key(settings, seed)
 
     def frames(self, step: int) -> list[Frame]:
-        return [self._frame(band, step) for band in self.detectors]
+        return [self.frame(band, step) for band in self.detectors]
+
+    def frame(self, band: str, step: int) -> Frame:
+        settings, detector = self.settings.detector, self.detectors[band]
+        time_s, exposure_s, target = step * settings.period_s, settings.exposure_s, self.settings.target
+        if target == "sky":
+            light_e_s = self.render(band, step)
+            if self.settings.faults != FaultSettings():
+                light_e_s = self.level_e_s * self.faults[band].applied(
+                    light_e_s / self.level_e_s, step, time_s
+                )
+        else:
+            light_e_s = np.full((settings.pixels,) * 2, _LAMP_E / exposure_s * (target == "flat"))
+            exposure_s *= step % 3 if target == "dark" else 1
+        if settings.raw:
+            image, reset = detector.read(light_e_s, time_s, exposure_s, step + _NOISE_STEPS[target])
+        else:
+            image, reset = detector.radiance(light_e_s, step), None
+            if (saturation := self.settings.faults.saturation) is not None:
+                image = np.minimum(image, saturation * self.level_e_s)
+        return Frame(
+            pass_id=self.pass_id,
+            sensor=band,
+            seq=step,
+            time_ns=self.orbit.start_ns + round(time_s * 1e9),
+            exposure_s=exposure_s,
+            band=band,
+            camera=self.telescopes.camera(band, step, image.shape),
+            image=image,
+            reset=reset,
+            calibrated=not settings.raw,
+        )
+
+    def messages(self, steps: int | None) -> Iterator[Frame | Pose | End]:
+        """A whole pass. Its poses, if it has a stream of them, come as late as they would."""
+        settings = self.settings.poses
+        if steps:
+            # Telemetry that ends too soon is refused before anything is sent.
+            self.orbit.state(
+                (steps - 1) * self.settings.detector.period_s + self.settings.detector.exposure_s
+            )
+        poses = self.orbit.broadcast(settings.frame, settings.period_s) if settings.enabled else iter(())
+        due, frame_ns, pose_ns = next(poses, None), 0, -1
+        for message in super().messages(steps):
+            if isinstance(message, Frame):
+                frame_ns = message.time_ns
+            while due and (
+                due.time_ns + settings.latency_s * 1e9 <= frame_ns
+                or (isinstance(message, End) and pose_ns <= frame_ns)
+            ):
+                yield due
+                pose_ns, due = due.time_ns, next(poses, None)
+            yield message
 
     def render(self, band: str, step: int) -> Array:
         """Radiance on the active pixels, without noise or `faults`."""
@@ -102,16 +148,7 @@ class Airglow(Scenario):
 
     def pointing_error(self, band: str, step: int) -> Array:
         """The matrix that takes the R that a frame reports to the true one."""
-        pointing, time_s = self.settings.pointing, step * self.settings.detector.period_s
-        drift_min = _YAW_PERIOD_S / 60 / (2 * np.pi) * np.sin(2 * np.pi * time_s / _YAW_PERIOD_S)
-        shared_deg = np.random.default_rng([self.seed, 8, step]).normal(0, pointing.jitter_deg, 3)
-        shared_deg[2] += pointing.yaw_deg + pointing.yaw_drift_deg_min * drift_min
-        random = np.random.default_rng([self.seed, 9, list(_MOUNTS_DEG).index(band)])
-        tilt_rad, twist = random.uniform(0, 2 * np.pi), random.choice([-1, 1])
-        own_deg = pointing.misalignment_deg * np.array([np.cos(tilt_rad), np.sin(tilt_rad), twist])
-        mount = turn(_MOUNTS_DEG[band])
-        own = turn(self.settings.orbit.boresight_error_deg) @ turn(own_deg * (band != self.settings.bands[0]))
-        return np.asarray(own @ mount @ turn(shared_deg) @ mount.T)
+        return self.telescopes.error(band, step)
 
     def nadir_km(self, time_s: float) -> tuple[float, float]:
         """The point of the chart that lies under the platform."""
@@ -120,7 +157,7 @@ class Airglow(Scenario):
 
     def mtf(self, wavelength_km: float) -> float:
         detector = self.settings.detector
-        pixel_km = (self.settings.orbit.altitude_km - self.settings.layer_km) / self._focal_px
+        pixel_km = (self.settings.orbit.altitude_km - self.settings.layer_km) / self.telescopes.lens.focal_px
         return system_mtf(detector, wavelength_km, pixel_km, self._speed_km_s * detector.exposure_s)
 
     def compare(self, folder: Path) -> Comparison:
@@ -129,8 +166,9 @@ class Airglow(Scenario):
         swath = xarray.load_dataset(folder / "swath.nc", decode_times=False)
         counts = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["counts"]
         steps = (counts["received"] + counts["lost"]) // self.frames_per_step
-        views = partial(self._views, steps=steps)
-        return Comparison(swath, self.scene, self.chart, self.orbit.start_ns / 1e9, self.level_e_s, views)
+        level = LEVEL_KR if swath["radiance"].attrs.get("units") == _KILORAYLEIGH else self.level_e_s
+        views = partial(self.telescopes.views, steps)
+        return Comparison(swath, self.scene, self.chart, self.orbit.start_ns / 1e9, level, views)
 
     def score(self, folder: Path) -> dict[str, float | None]:
         scores = self.compare(folder).scores(self.settings.layer_km)
@@ -138,38 +176,14 @@ class Airglow(Scenario):
 
     def draw(self, folder: Path, picture: Path) -> None:
         comparison = self.compare(folder)
-        frame = self._frame(comparison.band, comparison.middle_step(self.settings.detector.period_s))
+        frame = self.frame(comparison.band, comparison.middle_step(self.settings.detector.period_s))
         comparison.draw(frame.image.astype(float) - (0 if frame.reset is None else frame.reset), picture)
-
-    def _pose(self, band: str, step: int, time_s: float) -> tuple[Array, Array]:
-        """The pose that the platform reports, jitter and the telescope's mount included."""
-        R, position_m = self.orbit.pose(time_s)
-        jitter_deg = np.random.default_rng([self.seed, 3, step]).normal(0, self.settings.orbit.jitter_deg, 3)
-        return turn(_MOUNTS_DEG[band]) @ turn(jitter_deg) @ R, position_m
-
-    def _rays(self, count: int) -> Array:
-        """Unit vectors in the camera's axes, on a lattice from the first active pixel to the last."""
-        reach = (self.settings.detector.pixels - 1) / 2 / self._focal_px
-        y, x = np.meshgrid(*[np.linspace(-reach, reach, count)] * 2, indexing="ij")
-        return np.asarray(np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x * x + y * y)[..., None])
 
     def _secant(self, band: str) -> Array:
         """The slant of each pixel's ray through the layer, in the first frame."""
-        R, position_m = self._pose(band, 0, 0.0)
-        rays = self._rays(self.settings.detector.pixels) @ self.pointing_error(band, 0) @ R
+        R, position_m = self.telescopes.reported(band, 0, 0.0)
+        rays = self.telescopes.lens.rays(self.settings.detector.pixels) @ self.pointing_error(band, 0) @ R
         return np.asarray(1 / self.chart.pierce(position_m, rays, self.settings.layer_km, 0.0)[2])
-
-    def _views(self, lat: Array, lon: Array, steps: int) -> Array:
-        """How often places in the layer are in the field, among frames spread evenly over the pass."""
-        detector, band = self.settings.detector, self.settings.bands[0]
-        places_m = erfa.gd2gc(_WGS84, np.radians(lon), np.radians(lat), self.settings.layer_km * 1e3)
-        up, views = erfa.s2c(np.radians(lon), np.radians(lat)), np.zeros(lat.shape)
-        for step in range(0, steps, max(min(steps // _COUNTED_VIEWS, 3), 1)):
-            R, position_m = self._pose(band, step, step * detector.period_s)
-            near = up @ normal(position_m) > 0.98
-            x, y, z = self.pointing_error(band, step) @ R @ (places_m[near] - position_m).T
-            views[near] += np.maximum(abs(x), abs(y)) * self._focal_px < z * detector.pixels / 2
-        return views
 
     def _marched(self, band: str, step: int) -> Array:
         settings, size = self.settings, self.settings.detector.pixels
@@ -179,7 +193,7 @@ class Airglow(Scenario):
         offsets_km = sigmas * settings.layer_sigma_km
         ends = []
         for time_s in (middle_s - exposure_s / 2, middle_s + exposure_s / 2):
-            R, position_m = self._pose(band, step, time_s)
+            R, position_m = self.telescopes.reported(band, step, time_s)
             directions = local @ R
             ground, clouds, low, high = (
                 self.chart.pierce(position_m, directions, altitude_km, self._speed_km_s * time_s)
@@ -204,44 +218,11 @@ class Airglow(Scenario):
         )
         return blurred(np.nan_to_num(image), settings.detector)
 
-    def _frame(self, band: str, step: int) -> Frame:
-        settings, detector = self.settings.detector, self.detectors[band]
-        time_s, exposure_s, target = step * settings.period_s, settings.exposure_s, self.settings.target
-        if target == "sky":
-            light_e_s = self.render(band, step)
-            if self.settings.faults != FaultSettings():
-                light_e_s = self.level_e_s * self.faults[band].applied(
-                    light_e_s / self.level_e_s, step, time_s
-                )
-        else:
-            light_e_s = np.full((settings.pixels,) * 2, _LAMP_E / exposure_s * (target == "flat"))
-            exposure_s *= step % 3 if target == "dark" else 1
-        if settings.raw:
-            image, reset = detector.read(light_e_s, time_s, exposure_s, step + _NOISE_STEPS[target])
-        else:
-            image, reset = detector.radiance(light_e_s, step), None
-            if (saturation := self.settings.faults.saturation) is not None:
-                image = np.minimum(image, saturation * self.level_e_s)
-        R, position_m = self._pose(band, step, time_s)
-        centre_row, centre_col = ((size - 1) / 2 for size in image.shape)
-        K = ((self._focal_px, 0, centre_col), (0, self._focal_px, centre_row), (0, 0, 1))
-        return Frame(
-            pass_id=self.pass_id,
-            sensor=band,
-            seq=step,
-            time_ns=self.orbit.start_ns + round(time_s * 1e9),
-            exposure_s=exposure_s,
-            band=band,
-            camera=PinholeCamera(K=K, R=R.tolist(), position=position_m.tolist()),
-            image=image,
-            reset=reset,
-            calibrated=not settings.raw,
-        )
-
 
 def rendering_key(settings: AirglowSettings, seed: int) -> str:
     """A digest of what the clean images depend on."""
     unused: dict[str, Any] = dict.fromkeys(("include", "steps", "faults", "bands"), True)
+    unused["poses"] = {"period_s", "latency_s", "frame"}
     unused["detector"] = {"pixel_snr", "raw", "noise"}
     reference = settings.bands[0] if settings.pointing.misalignment_deg else None
     identity = (settings.model_dump_json(exclude=unused, exclude_defaults=True), reference, seed)

@@ -35,6 +35,10 @@ SETS: dict[str, dict[str, Any] | list[str]] = {
     "moonlight": {"moonlight": 4},
     "varying-level": {"level_ratio": 4},
     "iss-attitude": {"orbit": {"attitude_deg": [7, 0, 4]}},
+    "fisheye": {
+        "detector": {"lens": "fisheye", "field_of_view_deg": 120, "distortion": [-0.03, 0.004, 0, 0]}
+    },
+    "poses": {"poses": {"enabled": True}},
     "instrument": ["flat", "vignetting", "slant-removed", "array", "hits", "flicker", "yaw", "jitter"],
     "dark-flight": [
         "realistic",

@@ -152,6 +152,7 @@ class PointingSettings(Section):
 
 class OrbitSettings(Section):
     tle: Path | None = None
+    telemetry: Path | None = None
     start_s: float = 0.0
     altitude_km: float = Field(420.0, ge=200, le=5000)
     inclination_deg: float = Field(51.64, ge=0, le=180)
@@ -162,10 +163,27 @@ class OrbitSettings(Section):
     jitter_deg: NonNegativeFloat = 0.02
     boresight_error_deg: Angles = (0.0, 0.0, 0.0)
 
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.telemetry and (self.tle or self.stare_at_s is not None):
+            raise ValueError("telemetry gives both orbit and attitude, so it takes no tle or stare_at_s")
+        return self
+
+
+class PoseSettings(Section):
+    """The platform's own stream of poses. With it, frames carry only their camera's mount."""
+
+    enabled: bool = False
+    period_s: float = Field(1.0, ge=0.01, le=10)
+    latency_s: float = Field(1.5, ge=0, le=60)
+    frame: Literal["j2000", "teme", "ecef"] = "j2000"
+
 
 class DetectorSettings(Section):
     pixels: int = Field(256, ge=16, le=4096)
-    field_of_view_deg: float = Field(72.0, gt=0, le=110)
+    field_of_view_deg: float = Field(72.0, gt=0, le=120)
+    lens: Literal["pinhole", "fisheye"] = "pinhole"
+    distortion: tuple[float, float, float, float] | None = None
     period_s: PositiveFloat = 1.0
     exposure_s: PositiveFloat = 1.0
     pixel_snr: PositiveFloat = 10.0
@@ -179,6 +197,12 @@ class DetectorSettings(Section):
     response_spread: NonNegativeFloat = 0.003
     hot_fraction: float = Field(5e-4, ge=0, le=1)
     hits_per_s: NonNegativeFloat = 5.0
+
+    @model_validator(mode="after")
+    def _fits_the_lens(self) -> Self:
+        if self.lens == "pinhole" and (self.distortion or self.field_of_view_deg > 110):
+            raise ValueError('distortion, and a field_of_view_deg over 110, need lens = "fisheye"')
+        return self
 
 
 class AirglowSettings(Section):
@@ -223,6 +247,7 @@ class AirglowSettings(Section):
 
     orbit: OrbitSettings = OrbitSettings()
     detector: DetectorSettings = DetectorSettings()
+    poses: PoseSettings = PoseSettings()
     pointing: PointingSettings = PointingSettings()
     faults: FaultSettings = FaultSettings()
     time_samples: PositiveInt = 4

@@ -1,11 +1,14 @@
 """`streamproc simulate`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key, Overrides
+from streamproc.cli.options import CONFIG_HELP, SENSOR_ENDPOINT, DaemonKey, Key, Overrides, progress_bar
+
+if TYPE_CHECKING:
+    from streamproc_sim.scenario import Scenario
 
 
 def simulate(
@@ -17,6 +20,10 @@ def simulate(
         ),
     ] = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="A new MCAP file to write.")] = None,
+    awe: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the pass there as AWE's l1r files, and send nothing."),
+    ] = None,
     frames: Annotated[
         int | None,
         typer.Option(
@@ -38,13 +45,19 @@ def simulate(
     from streamproc.transport.publisher import Publisher
     from streamproc_sim.scenario import open_scenario
 
+    if awe:
+        if publish or record:
+            raise InputError("--awe only writes files, so it takes no --publish or --record")
+        _write_awe(open_scenario(load_config(preset, overrides or ()), seed), frames, awe)
+        return
     if record and record.exists():
         raise InputError(f"{record} exists, and a recording is never overwritten")
     scenario = open_scenario(load_config(preset, overrides or ()), seed)
     endpoint = publish or (None if record else SENSOR_ENDPOINT)
     steps = frames or (None if scenario.endless and endpoint else scenario.default_steps)
     messages = with_progress(
-        as_recorded(scenario.messages(steps)), steps and steps * scenario.frames_per_step
+        as_recorded(scenario.messages(steps), scenario.pose_latency_s),
+        steps and steps * scenario.frames_per_step,
     )
     if record:
         messages = recorded_to(record, messages)
@@ -53,3 +66,17 @@ def simulate(
             send_paced(messages, publisher, speed)
     else:
         print(f"{sum(1 for _ in messages)} messages recorded in {record}")
+
+
+def _write_awe(scenario: "Scenario", frames: int | None, folder: Path) -> None:
+    from streamproc.errors import InputError
+    from streamproc_sim.airglow.awe_files import write_awe_files
+    from streamproc_sim.airglow.scenario import Airglow
+
+    if not isinstance(scenario, Airglow):
+        raise InputError("--awe needs the airglow scene")
+    steps = frames or scenario.default_steps
+    with progress_bar() as progress:
+        task = progress.add_task("frames", total=steps * scenario.frames_per_step)
+        paths = write_awe_files(scenario, steps, folder, lambda: progress.advance(task))
+    print(*paths, sep="\n")
