@@ -44,6 +44,6 @@ def astropy_turn(frame, times_ns):
         turned = inertial.transform_to(coordinates.ITRS(obstime=time)).cartesian.xyz.to_value("m") / 7e6
         settings = {
             "ut1_minus_utc_s": float(time[0, 0].delta_ut1_utc),
-            "polar_motion_arcsec": [each.value for each in iers.IERS_B.open().pm_xy(time[0, 0])],
+            "polar_motion_arcsec": [float(each.value) for each in iers.IERS_B.open().pm_xy(time[0, 0])],
         }
     return np.moveaxis(turned, 0, 1), settings

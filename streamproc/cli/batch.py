@@ -1,9 +1,11 @@
 """The work of `reconstruct`: one job for each data set, in this process or on others."""
 
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 from streamproc.config.root import Config
@@ -14,11 +16,19 @@ from streamproc.datasets.sources import DataSet, open_data_set
 from streamproc.errors import InputError
 from streamproc.models.model import Progress
 from streamproc.pipeline.processor import Processor
+from streamproc.solvers.solver import SOLVERS
 from streamproc.storage.atomic import output_folder
 from streamproc.storage.products import ProductWriter, move_aside
 from streamproc.storage.recording.reader import Recording
 from streamproc.wire.base import PassMessage
-from streamproc.wire.outbound import Summary
+from streamproc.wire.outbound import Metrics, Summary
+
+# An even image with the data's mean has an RRSE of 1, and an empty volume more.
+_POOR_RRSE = 0.85
+# A frame that is predicted before it is used also shows what no view has seen yet.
+_POOR_PREDICTION_RRSE = 0.95
+_LATEST_FRAMES = 200
+_FEWEST_FRAMES = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ def open_sources(sources: Sequence[Path], config: Config) -> list[tuple[Path, Da
     found: list[tuple[Path, DataSet]] = [
         (each.files[0].path, each) for each in awe_passes([file for files in awe.values() for file in files])
     ]
-    found += [(source, open_data_set(source, config.source)) for source in sources if not awe[source]]
+    found += [(source, open_data_set(source, config.source, config)) for source in sources if not awe[source]]
     for source, data_set in found:
         if isinstance(data_set, ImageSet | Lightcurves | AwePass):
             names = (f"{data_set.pass_id[:60]}-{n}" if n > 1 else data_set.pass_id for n in count(1))
@@ -68,12 +78,56 @@ def run_here(
                     frame_done()
         yield processor.close()
 
+    predictions: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_LATEST_FRAMES))
     for results in steps():
         for result in results:
-            writer.write(result)
+            if isinstance(result, Metrics) and not job.config.solves_whole_set:
+                predictions[result.pass_id].append(result.rrse)
             if isinstance(result, Summary):
+                result = _judged(result, predictions.pop(result.pass_id, ()))
                 summaries.append(result)
+            writer.write(result)
     return summaries
+
+
+def _judged(summary: Summary, predictions: Sequence[float]) -> Summary:
+    """With `findings.poor_fit_rrse`, if the result explains the frames hardly better than a blank."""
+    if summary.cycles:
+        rrse, limit = summary.cycles[-1].rrse, _POOR_RRSE
+    elif len(predictions) >= _FEWEST_FRAMES:
+        rrse, limit = median(list(predictions)[len(predictions) // 2 :]), _POOR_PREDICTION_RRSE
+    else:
+        return summary
+    return (
+        summary.model_copy(update={"findings": summary.findings | {"poor_fit_rrse": rrse}})
+        if rrse > limit
+        else summary
+    )
+
+
+def advice_on_poor_fit(summary: Summary, on_track: bool) -> str:
+    """What to try, or nothing for a pass that fits."""
+    if (rrse := summary.findings.get("poor_fit_rrse")) is None:
+        return ""
+    if on_track:
+        causes = (
+            "the attitude and mount, the frames' times and their calibration. "
+            "A scene that is faint beside its noise does the same"
+        )
+    elif summary.method == "lightcurve":
+        causes = "the spin's pole and period, and the directions of the Sun and the observer"
+    else:
+        causes = (
+            "that the box holds the object, the cameras' convention "
+            "(source.axes, source.rotation, source.scale), and that each image has its own camera"
+        )
+        if summary.method in SOLVERS:
+            causes += ". For photographs with a background, try --set solver.method=occlusion"
+    verdict = "no better" if rrse >= 1 else "hardly better"
+    return (
+        f"warning: the fit is {verdict} than a blank volume's (RRSE {rrse:.2f}; an even image has 1), "
+        f"so do not trust the result. Check {causes}."
+    )
 
 
 def run_elsewhere(

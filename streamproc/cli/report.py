@@ -9,6 +9,8 @@ def describe_counts(counts: Counts) -> str:
 
 def describe_summary(summary: Summary) -> str:
     state = "complete" if summary.complete else "incomplete"
+    if "poor_fit_rrse" in summary.findings:
+        state += ", but the fit is poor"
     line = f"{summary.pass_id}: {state}; {describe_counts(summary.counts)}; {summary.seconds['solve']:.1f} s"
     if summary.cycles:
         line += f"; RRSE {summary.cycles[-1].rrse:.4f} after {len(summary.cycles)} cycles"

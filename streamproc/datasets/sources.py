@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Protocol
 
+from streamproc.config.root import Config
 from streamproc.config.source import SourceConfig
 from streamproc.datasets.awe import open_awe
 from streamproc.datasets.colmap import list_colmap
@@ -41,22 +42,25 @@ READERS: dict[str, Callable[[Path, SourceConfig], DataSet | Listing | None]] = {
     "a Middlebury *_par.txt": list_middlebury,
     "a file of lightcurves": open_lightcurves,
     "an omega-phi-kappa table": list_opk,
-    "a CSV table of poses": list_poses,
 }
 
 
-def open_data_set(path: Path, settings: SourceConfig) -> DataSet:
-    """`path` is a folder, or the file in it that lists the cameras."""
+def open_data_set(path: Path, settings: SourceConfig, config: Config | None = None) -> DataSet:
+    """`path` is a folder, or the file in it that lists the cameras. Telemetry also follows `config`."""
     if not path.exists():
         raise InputError(f"{path} does not exist")
     for reader in READERS.values():
         if (found := reader(path, settings)) is not None:
             return ImageSet(found, settings) if isinstance(found, Listing) else found
+    if poses := list_poses(path, (config or Config()).model_copy(update={"source": settings})):
+        return ImageSet(poses, settings)
     # Unpacking an archive often leaves a folder inside a folder.
     if len(inside := [each for each in entries(path) if each.name != "__MACOSX"]) == 1 and inside[0].is_dir():
-        return open_data_set(inside[0], settings)
+        return open_data_set(inside[0], settings, config)
     verb = "holds" if path.is_dir() else "is"
-    raise InputError(f"{path} {verb} none of: {', '.join(READERS)}{what_is_lacking(path)}")
+    raise InputError(
+        f"{path} {verb} none of: {', '.join(READERS)}, a CSV table of poses{what_is_lacking(path)}"
+    )
 
 
 def cameras_of(data_set: DataSet) -> list[Camera]:

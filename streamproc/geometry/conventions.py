@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.geometry import orbit
 from streamproc.geometry.camera import Camera
 
 _OPENGL_AXES = np.diag([1.0, -1.0, -1.0])
@@ -62,6 +63,29 @@ def likely_mix_up(
         if share_seeing(trial) >= _CONVINCING_SHARE:
             return _changes(used, other)
     return []
+
+
+def likely_mix_up_in_orbit(cameras: Sequence[Camera], used: Convention) -> list[tuple[str, str]]:
+    """The changes of convention that best turn cameras in orbit to the Earth, if any do."""
+    poses = [used.written(camera.R, camera.position) for camera in cameras[:: len(cameras) // 64 + 1]]
+    matrices, vectors = (np.array(each) for each in zip(*poses, strict=True))
+    readings = {name: each for name, each in orbit.misread_attitudes(matrices) if "inverse" not in name}
+    trials = []
+    for (order, read), axes, rotation in product(
+        ({"": matrices} | readings).items(), ("opencv", "opengl"), ("world-to-camera", "camera-to-world")
+    ):
+        other = replace(used, axes=axes, rotation=rotation)
+        Rs, positions = (np.array(each) for each in zip(*map(other.pose, read, vectors), strict=True))
+        changes = _changes(used, other)
+        if order:
+            remedy = (
+                f"name the columns by qw, qx, qy, qz, or --set source.quaternion={order} for numbered ones"
+            )
+            changes.append((f"the quaternions have their {order.replace('-', ' ')}", remedy))
+        # Over a short arc several readings may look down, and then the simplest is the likeliest.
+        if changes and (angle_deg := orbit.off_nadir_deg(positions, Rs[:, 2])) < orbit.LOOKS_DOWN_DEG:
+            trials.append((angle_deg + 5 * len(changes), changes))
+    return min(trials, default=(0, []))[1]
 
 
 def _changes(used: Convention, other: Convention) -> list[tuple[str, str]]:

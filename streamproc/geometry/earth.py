@@ -4,8 +4,7 @@ A place is its unit normal, "up", which has no trouble at the poles or the date 
 altitude h is taken as the ellipsoid with both axes h longer, which is right to under a metre.
 """
 
-import math
-
+import erfa
 import numpy as np
 
 from streamproc.arrays import Array
@@ -26,25 +25,20 @@ def unit(vectors: Array) -> Array:
 
 
 def position_m(up: Array, altitude_m: float | Array) -> Array:
+    """From a normal this takes half the time of ERFA's `gd2gc`, which needs the angles."""
     surface = up * _SEMI_AXES_M**2 / np.sqrt(dot(up * _SEMI_AXES_M, up * _SEMI_AXES_M))[..., None]
     return np.asarray(surface + altitude_m * up)
 
 
 def up_and_altitude_m(position: Array) -> tuple[Array, float]:
     """The normal through one point, and the point's height above the ellipsoid."""
-    x, y, z = (float(each) for each in position)
-    a, b, radial, altitude = EQUATORIAL_RADIUS_M, POLAR_RADIUS_M, math.hypot(x, y), 0.0
-    for _ in range(3):
-        latitude = math.atan2(z * ((a + altitude) / (b + altitude or b)) ** 2, radial)
-        cos, sin = math.cos(latitude), math.sin(latitude)
-        altitude = radial * cos + z * sin - math.hypot(a * cos, b * sin)
-    longitude = math.atan2(y, x)
-    return np.array([cos * math.cos(longitude), cos * math.sin(longitude), sin]), altitude
+    # The bare ufunc, as ERFA's wrapper takes several times as long as the work.
+    longitude, latitude, altitude_m, _ = erfa.ufunc.gc2gd(erfa.WGS84, position)
+    return erfa.s2c(longitude, latitude), float(altitude_m)
 
 
 def up_from_degrees(latitude: Array, longitude: Array) -> Array:
-    lat, lon = np.broadcast_arrays(np.radians(latitude), np.radians(longitude))
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+    return np.asarray(erfa.s2c(np.radians(longitude), np.radians(latitude)))
 
 
 def degrees_from_up(up: Array) -> tuple[Array, Array]:

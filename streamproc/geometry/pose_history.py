@@ -4,10 +4,8 @@ import math
 from array import array
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, get_args
 
-import erfa
 import numpy as np
 import structlog
 from scipy.spatial.transform import Rotation
@@ -26,23 +24,6 @@ _FRAMES = get_args(ReferenceFrame)
 _MAX_POSES = 20_000
 # A pose is not expected after those that were taken this much later.
 _OVERTAKEN_NS = 10 * 10**9
-_ORBITAL_SPEED_M_S = 2500.0
-_MAX_SPEED_M_S = 15e3
-# Position fixes may be this far apart at one moment.
-_SAME_PLACE_M = 1e3
-_MAX_TURN_DEG = 45.0
-# The Earth's limb is 70° from the nadir in low orbit, and what lies near it is too oblique to use.
-_LIMB_DEG = 65.0
-
-
-@dataclass(frozen=True, eq=False)
-class _State:
-    """A pose in the inertial axes that the Earth-fixed ones pass through `-after_s` later."""
-
-    after_s: float
-    position: Array
-    velocity: Array
-    attitude: Array
 
 
 class PoseHistory:
@@ -83,8 +64,7 @@ class PoseHistory:
             if self._has_passed(time_ns):
                 raise InputError(self.why_not(time_ns))
             return None
-        states = [self._state(each, time_ns) for each in around]
-        position, attitude = (states[0].position, states[0].attitude) if exact else self._between(*states)
+        position, attitude = self._interpolated(around, time_ns)
         camera = frame.camera.posed(np.array(frame.camera.mount) @ attitude.T, position)
         posed = frame.model_copy(update={"camera": camera})
         if self._looks_down:
@@ -120,7 +100,7 @@ class PoseHistory:
         old = self._poses.pop(time_ns, None)
         if old is None:
             insort(self._times_ns, time_ns)
-        elif old[0] == row[0] and math.dist(old[1:4], row[1:4]) > _SAME_PLACE_M:
+        elif old[0] == row[0] and math.dist(old[1:4], row[1:4]) > orbit.SAME_PLACE_M:
             # Another flight over the same times, as when a simulator starts again: the rest is stale too.
             self._poses = {each: kept for each, kept in self._poses.items() if each < time_ns}
             self._times_ns = [*sorted(self._poses), time_ns]
@@ -139,40 +119,20 @@ class PoseHistory:
         later = bisect_left(self._times_ns, time_ns + _OVERTAKEN_NS)
         return later < len(self) and self._times_ns[later] - time_ns < 4 * _OVERTAKEN_NS
 
-    def _state(self, pose_ns: int, now_ns: int) -> _State:
-        row, after_s = np.array(self._poses[pose_ns]), (pose_ns - now_ns) / 1e9
-        if (frame := _FRAMES[int(row[0])]) == "ecef":
-            turn = erfa.rz(-orbit.EARTH_SPIN_RAD_S * after_s, np.eye(3))
-        else:
-            turn = orbit.to_earth_fixed(frame, now_ns, self._settings)
-        velocity = row[8:] if len(row) > 8 else np.full(3, np.nan)
-        if frame == "ecef":
-            velocity = velocity + orbit.spin_velocity(row[1:4])
-        return _State(
-            after_s, turn @ row[1:4], turn @ velocity, turn @ Rotation.from_quat(row[4:8]).as_matrix()
-        )
-
-    def _between(self, first: _State, last: _State) -> tuple[Array, Array]:
-        """Position on a cubic, and attitude turning steadily the short way round."""
-        span_s, chord = last.after_s - first.after_s, last.position - first.position
-        share, length_m = -first.after_s / span_s, float(np.linalg.norm(chord))
-        turn = Rotation.from_matrix(first.attitude.T @ last.attitude).as_rotvec()
-        if length_m > _MAX_SPEED_M_S * span_s + _SAME_PLACE_M:
-            raise InputError(f"the poses around the frame jump by {length_m / 1e3:.0f} km in {span_s:.2g} s")
-        if (turn_deg := np.degrees(np.linalg.norm(turn))) > _MAX_TURN_DEG:
-            raise InputError(f"the poses around the frame turn by {turn_deg:.0f}° in {span_s:.2g} s")
-        ends = np.array([first.position, last.position])
-        radii = np.linalg.norm(ends, axis=1, keepdims=True)
-        if length_m > _ORBITAL_SPEED_M_S * span_s and radii.min() > earth.POLAR_RADIUS_M:
-            # In free fall gravity gives the bend, whatever unit or frame the sender's velocity is in.
-            bend = span_s**2 / 6 * np.array([2 - share, 1 + share]) @ (orbit.GM_M3_S2 * ends / radii**3)
-        else:
-            bend = span_s / 2 * (first.velocity - last.velocity)
-            miss_m = np.linalg.norm(span_s / 2 * (first.velocity + last.velocity) - chord)
-            # Velocities that are missing, or that do not lead from one position to the other, are not used.
-            bend = bend if miss_m < 0.05 * length_m else np.zeros(3)
-        position = first.position + share * chord + share * (1 - share) * bend
-        return position, first.attitude @ erfa.rv2m(-share * turn)
+    def _interpolated(self, around: Sequence[int], now_ns: int) -> tuple[Array, Array]:
+        """Earth-fixed position and attitude. The poses may be in different frames."""
+        after_s, states, attitudes = np.array([(each - now_ns) / 1e9 for each in around]), [], []
+        for pose_ns, own_s in zip(around, after_s[:, None], strict=True):
+            row = np.array([*self._poses[pose_ns], np.nan, np.nan, np.nan])
+            frame, state = _FRAMES[int(row[0])], np.r_[row[1:4], row[8:11]][None]
+            states.append(orbit.frozen_states(frame, state, own_s, now_ns, self._settings))
+            axes = orbit.frozen_axes(frame, own_s, now_ns, self._settings)[0]
+            attitudes.append(axes @ Rotation.from_quat(row[4:8]).as_matrix())
+        ends, velocities = np.concatenate(states, axis=1)
+        if len(around) == 1:
+            return ends[0], attitudes[0]
+        position = orbit.position_between(ends, velocities, after_s)[0]
+        return position, orbit.attitude_between(np.array(attitudes), after_s)
 
     def _check_aim(self, frame: Frame, mount: Array, position: Array, attitude: Array, at: int) -> None:
         if np.linalg.norm(position) < 0.99 * earth.POLAR_RADIUS_M:
@@ -184,7 +144,7 @@ class PoseHistory:
         rows, cols = frame.image.shape
         corners = np.meshgrid(np.linspace(0, rows - 1, 5), np.linspace(0, cols - 1, 5))
         sights = camera_from_wire(frame.camera, (rows, cols)).rays(*corners)[1]
-        is_blind = not (-sights @ earth.unit(position) > math.cos(math.radians(_LIMB_DEG))).any()
+        is_blind = not (-sights @ earth.unit(position) > math.cos(math.radians(orbit.LIMB_DEG))).any()
         if frame.sensor in self._warned and not is_blind:
             return
         slip = self._likely_slip(mount, at)

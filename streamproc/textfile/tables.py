@@ -3,42 +3,26 @@
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from streamproc.errors import InputError
 from streamproc.textfile.decoding import read_text
 from streamproc.textfile.numbers import decimal_mark, is_number, parse_number
 from streamproc.textfile.times import TIME_UNITS, day_comes_first, parse_time_ns
+from streamproc.textfile.titles import UNITS, Title, Titles, key_of
 
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN_ROWS = 100
 # Not #N/A or #DIV/0!, which are faults.
 _COMMENT_OR_TOTAL = re.compile(r"(?i)#(?!N/A|[A-Z/0]+[!?])|totals?:?$")
-_UNITS = {
-    unit: unit for unit in (*TIME_UNITS, "m", "km", "cm", "mm", "um", "ft", "au", "deg", "rad", "px")
-} | {
-    spelling: unit
-    for unit, spellings in {
-        "s": "sec secs seconds",
-        "ms": "msec milliseconds",
-        "us": "μs microseconds",
-        "ns": "nanoseconds",
-        "m": "metres meters",
-        "km": "kilometres kilometers",
-        "mm": "millimetres millimeters",
-        "um": "μm microns micrometres micrometers",
-        "ft": "feet",
-        "deg": "° degrees",
-        "rad": "radians",
-        "px": "pixels",
-        "": "utc",
-    }.items()
-    for spelling in spellings.split()
-}
+# What a time's title may say of its spelling, as in `date (dd/mm/yyyy)`.
+_TIME_FORMAT = re.compile(
+    r"(iso(8601)?|rfc3339|text|string|doy|date|time|datetime|days?|d|[ymdhstzf]{3,})?"
+    r"|(s|seconds)?(since)?(epoch|1970(0101(t?0+z?)?)?)"
+)
 
 
 @dataclass(frozen=True)
@@ -70,12 +54,17 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """`units` has an entry for each column found: "km" for `Alt (km)` or `alt_km`, and "" for none."""
+    """`units` has an entry for each column found: "km" for `Alt (km)` or `alt_km`, and "" for none.
+
+    `tags` likewise has "ecef" for `x_ecef`. `preamble` is the text above the header.
+    """
 
     path: Path
     header_line: int
     units: Mapping[str, str]
     rows: Sequence[Row]
+    tags: Mapping[str, str] = field(default_factory=dict)
+    preamble: str = ""
 
     def has(self, *columns: str) -> bool:
         return all(column in self.units for column in columns)
@@ -83,38 +72,51 @@ class Table:
     def error(self, cause: object) -> InputError:
         return InputError(f"{self.path}, line {self.header_line}: {cause}")
 
-    def times_ns(self, *columns: str, day_first: bool | None = None) -> list[int]:
-        """Unix time of each row, from one column or from a date and a time column."""
+    def times_ns(
+        self, *columns: str, day_first: bool | None = None, scale: str = "utc", as_tai: bool = False
+    ) -> list[int]:
+        """Unix time or TAI of each row, from one column or from a date and a time column."""
+        for column in columns:
+            if (unit := self.units[column]) not in TIME_UNITS and not _TIME_FORMAT.fullmatch(unit):
+                raise self.error(f"{column} is marked {unit!r}, which is no unit or time scale that is known")
         texts = [" ".join(row.cells[column] for column in columns) for row in self.rows]
-        day_first, unit = day_comes_first(texts) if day_first is None else day_first, self.units[columns[-1]]
+        day_first = day_comes_first(texts) if day_first is None else day_first
+        # Numbers of this size are seconds of the day, and also the dates of spreadsheets and astronomers.
+        if unit not in TIME_UNITS and texts and is_number(texts[0]):
+            numbers = (row.number(columns[-1], 0.0) for row in self.rows if is_number(row.cells[columns[-1]]))
+            if unit in ("d", "day", "days") and self.rows[0].number(columns[-1]) < 2e6:
+                raise self.error(f"days since when? Name the column mjd, jd or '{columns[-1]} (excel)'")
+            if all(3e4 < number < 7e4 for number in numbers):
+                names = " or ".join(f"'{columns[-1]} ({each})'" for each in ("s", "excel", "mjd"))
+                raise self.rows[0].error(f"{texts[0]} may be seconds or days; name the column {names}")
         times = []
         for row, text in zip(self.rows, texts, strict=True):
             with row.blaming(columns[-1]):
-                times.append(parse_time_ns(text, unit, day_first, row.mark))
-        # Numbers of this size are seconds of the day, and also the dates of spreadsheets and astronomers.
-        seconds_or_days = times and all(3e13 < time < 7e13 for time in times) and is_number(texts[0])
-        if seconds_or_days and unit not in TIME_UNITS:
-            names = " or ".join(f"'{columns[-1]} ({each})'" for each in ("s", "excel", "mjd"))
-            raise self.rows[0].error(f"{texts[0]} may be seconds or days; name the column {names}")
+                times.append(parse_time_ns(text, unit, day_first, row.mark, scale, as_tai))
         return times
 
 
-def read_table(path: Path, columns: Mapping[str, Sequence[str]], max_bytes: int = -1) -> Table:
+def read_table(
+    path: Path,
+    columns: Mapping[str, Sequence[str]],
+    max_bytes: int = -1,
+    tags: Mapping[str, Mapping[str, str]] | None = None,
+) -> Table:
     """Find the header that names most of `columns`, a map from each name to its other spellings.
 
-    Letter case, spaces, punctuation and a unit do not count in a name. Of two spellings of one name, the
-    earlier is used. Other columns are ignored.
+    Letter case, spaces, punctuation and a unit do not count in a name, nor do the words that `tags` has for
+    it. Of two titles for one name, that with the earlier tag or spelling is used. Other columns are ignored.
     """
-    known = {_key(spelling): name for name, others in columns.items() for spelling in (name, *others)}
-    text = read_text(path, max_bytes)
-    separator, header_line, header = _find_header(path, text, known)
-    places, units = dict[str, int](), dict[str, str]()
-    for spelling, name in known.items():
-        found = [(index, each[1]) for index, each in enumerate(header) if each and each[0] == spelling]
-        if found and name not in places:
-            if len(found) > 1:
-                raise InputError(f"{path}, line {header_line}: more than one column gives {name}")
-            places[name], units[name] = found[0]
+    titles, text = Titles(columns, tags or {}), read_text(path, max_bytes)
+    separator, header_line, header = _find_header(path, text, titles)
+    if not any(header):
+        raise InputError(f"{path}: no header names any of the columns {', '.join(list(columns)[:16])}")
+    places, found = dict[str, int](), dict[str, Title]()
+    for _, index, title in sorted((each.rank, index, each) for index, each in enumerate(header) if each):
+        if title.name not in found:
+            places[title.name], found[title.name] = index, title
+        elif (title.rank, title.tag) == (found[title.name].rank, found[title.name].tag):
+            raise InputError(f"{path}, line {header_line}: more than one column gives {title.name}")
     records: list[tuple[int, dict[str, str]]] = []
     for line, cells in _records(path, text, separator):
         if line <= header_line or _COMMENT_OR_TOTAL.match(cells[0]):
@@ -123,32 +125,38 @@ def read_table(path: Path, columns: Mapping[str, Sequence[str]], max_bytes: int 
             hint = "with decimal commas, separate by semicolons"
             raise InputError(f"{path}, line {line}: more values than the header's {len(header)}; {hint}")
         named = {name: cells[index] if index < len(cells) else "" for name, index in places.items()}
-        given = {name: _UNITS[_key(cell)] for name, cell in named.items() if _key(cell) in _UNITS}
         # Under the header may stand a row of units, or of dashes.
-        if not records and (given or not any(map(_key, cells))) and not any(map(is_number, cells)):
-            units |= given
-        else:
-            records.append((line, named))
+        if not records and not any(map(is_number, cells)):
+            noted = {name: titles.noted(found[name], cell) for name, cell in named.items()}
+            if any(key_of(named[n]) in UNITS or noted[n].tag != found[n].tag for n in named) or not any(
+                map(key_of, cells)
+            ):
+                found |= {
+                    n: each for n, each in noted.items() if key_of(named[n]) in UNITS or n in (tags or ())
+                }
+                continue
+        records.append((line, named))
     used = [cell for _, named in records for cell in named.values()]
     mark = decimal_mark(used) or ("," if separator == ";" and any("," in cell for cell in used) else None)
-    return Table(path, header_line, units, [Row(path, line, named, mark) for line, named in records])
+    return Table(
+        path,
+        header_line,
+        {name: each.unit for name, each in found.items()},
+        [Row(path, line, named, mark) for line, named in records],
+        {name: each.tag for name, each in found.items()},
+        "\n".join(text.split("\n", header_line)[: header_line - 1]),
+    )
 
 
-def _find_header(
-    path: Path, text: str, known: Mapping[str, str]
-) -> tuple[str, int, list[tuple[str, str] | None]]:
-    """The separator, line and columns of the first row that names most."""
+def _find_header(path: Path, text: str, titles: Titles) -> tuple[str, int, list[Title | None]]:
+    """The separator, line and titles of the first row that names most."""
     head = "\n".join(text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS])
     rows = [
-        (separator, line, [_column(cell, known) for cell in cells])
+        (separator, line, [None if cell[:1].isdigit() else titles.read(cell) for cell in cells])
         for separator in _SEPARATORS
         for line, cells in _records(path, head, separator)
     ]
-    best = max(rows, key=lambda row: len({known[each[0]] for each in row[2] if each}), default=None)
-    if best is None or not any(best[2]):
-        names = ", ".join(list(dict.fromkeys(known.values()))[:16])
-        raise InputError(f"{path}: no header names any of the columns {names}")
-    return best
+    return max(rows, key=lambda row: len({each.name for each in row[2] if each}), default=(",", 0, []))
 
 
 def _records(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -164,20 +172,3 @@ def _records(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}") from None
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[^\w°]|_", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _column(title: str, known: Mapping[str, str]) -> tuple[str, str] | None:
-    """The known spelling in a column's title, and its unit."""
-    title = unicodedata.normalize("NFKC", title)
-    if (split := re.fullmatch(r"(.+?)[\s_/]*[(\[](.*)[)\]]", title)) and _key(split[1]) in known:
-        return _key(split[1]), _UNITS.get(_key(split[2]), _key(split[2]))
-    if _key(title) in known:
-        return _key(title), _key(title) if _key(title) in ("jd", "mjd") else ""
-    split = re.fullmatch(r"(.+)[\s_/-](\S+)", title)
-    if split and _key(split[1]) in known and _key(split[2]) in _UNITS:
-        return _key(split[1]), _UNITS[_key(split[2])]
-    return None

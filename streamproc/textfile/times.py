@@ -3,16 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 
 from streamproc.errors import InputError
 from streamproc.textfile.numbers import is_number, plain_number
+from streamproc.textfile.time_scales import GPS_EPOCH_NS, TIME_SCALES, tai_ns, unix_ns
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY_NS = 86_400 * 10**9
 # The value at the Unix epoch, and nanoseconds a unit.
-_SCALES: dict[str, tuple[Decimal | int, int]] = {
+_UNITS: dict[str, tuple[Decimal | int, int]] = {
     "s": (0, 10**9),
     "ms": (0, 10**6),
     "us": (0, 10**3),
@@ -21,7 +23,32 @@ _SCALES: dict[str, tuple[Decimal | int, int]] = {
     "mjd": (40_587, _DAY_NS),
     "excel": (25_569, _DAY_NS),
 }
-TIME_UNITS = tuple(_SCALES)
+TIME_UNITS = tuple(_UNITS)
+
+SCALE_WORDS = {
+    word: scale
+    for scale, words in {
+        "utc": "utc utcg gmt ut unix posix zulu",
+        "gps": "gps gpst",
+        "tai": "tai",
+        "tt": "tt tdt tdb",
+        **{name: name for name in ("tai93", "tai58", "ut1", "j2000", "et", "met", "sclk", "obt", "local")},
+    }.items()
+    for word in words.split()
+}
+"""In order of preference. TDB is within 2 ms of TT. Those after `tai58` are known so as to be refused."""
+
+# The scale of each count of seconds, and its reading at 0. TAI93 starts at midnight UTC.
+_COUNTS = {
+    "utc": ("utc", 0),
+    "gps": ("gps", GPS_EPOCH_NS),
+    "tai93": ("tai", (8401 * 86_400 + 27) * 10**9),
+    "tai58": ("tai", -4383 * _DAY_NS),
+}
+_ISO = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)(?:\.(\d+))?Z?", re.ASCII)
+_SIXTIETH = re.compile(r"(\d:\d\d:|T\d{4})60(?!\d)")
+_SCALE_AFTER = re.compile(r"(?i)(?<=\d) ?\(?(GPST?|TAI|TT)\)?$")
+_ZONE_AFTER = re.compile(r"(?i)(?:Z|UTC?|GMT)$|:\d\d(?:[.,]\d+)? ?(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?$")
 
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
 _YEAR_FIRST = re.compile(r"^(\d{4})[:./年] ?(\d\d?)[:./月] ?(\d\d?)日?")
@@ -42,23 +69,58 @@ def day_comes_first(texts: Iterable[str]) -> bool | None:
     return None
 
 
-def parse_time_ns(text: str, unit: str = "", day_first: bool | None = None, mark: str | None = None) -> int:
-    """A date and time in a common spelling, or a number in one of `TIME_UNITS`.
+def names_its_scale(text: str) -> bool:
+    """Whether a time ends in a zone, which makes it UTC, or in the name of another scale."""
+    return bool(_ZONE_AFTER.search(text) or _SCALE_AFTER.search(text))
 
-    With no unit, a number's size tells a Julian date or Unix s, ms, µs and ns apart.
+
+def parse_time_ns(
+    text: str,
+    unit: str = "",
+    day_first: bool | None = None,
+    mark: str | None = None,
+    scale: str = "utc",
+    as_tai: bool = False,
+) -> int:
+    """A date and time in a common spelling, or a number in one of `TIME_UNITS`, as Unix time or as TAI.
+
+    With no unit, a number's size tells a Julian date or s, ms, µs and ns apart. `scale` is one of
+    `SCALE_WORDS`; it also sets where a count of seconds starts.
     """
-    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
-    if is_number(text) and (unit in _SCALES or not _COMPACT.match(text)):
-        value = Decimal(plain_number(text, mark))
-        if abs(value.adjusted()) > 99:
-            raise InputError(f"the time {text!r} is out of range")
-        zero, scale_ns = _SCALES[unit if unit in _SCALES else _unit_by_size(abs(value))]
-        time_ns = round((value - zero) * scale_ns)
+    if scale not in (*TIME_SCALES, *_COUNTS):
+        raise InputError(f"the time scale {scale!r} is not known; give UTC, GPS, TAI or TT")
+    text, leap_ns = unicodedata.normalize("NFKC", text).strip().replace("−", "-"), 0
+    if suffix := _SCALE_AFTER.search(text):
+        text, scale = text[: suffix.start()], SCALE_WORDS[suffix[1].lower()]
+    if is_number(text) and (unit in _UNITS or not _COMPACT.match(text)):
+        reading_ns, scale = _parse_count(text, unit, mark, scale)
     else:
-        time_ns = _parse_date(text, day_first)
+        # No calendar library has a 61st second, so read the one before it.
+        before, leaps = _SIXTIETH.subn(r"\g<1>59", text, count=1)
+        reading_ns, leap_ns, scale = _parse_date(before, day_first), leaps * 10**9, scale[:3]
+    time_ns = (tai_ns if as_tai else unix_ns)(reading_ns, scale) + leap_ns
     if abs(time_ns) >= 2**63:
         raise InputError(f"the time {text!r} is not between the years 1678 and 2262")
     return time_ns
+
+
+def _parse_count(text: str, unit: str, mark: str | None, scale: str) -> tuple[int, str]:
+    """The reading, and the scale that it is on."""
+    value = Decimal(plain_number(text, mark))
+    if abs(value.adjusted()) > 99:
+        raise InputError(f"the time {text!r} is out of range")
+    zero, unit_ns = _UNITS[unit if unit in _UNITS else _unit_by_size(abs(value))]
+    count_ns = round((value - zero) * unit_ns)
+    if unit_ns == _DAY_NS:
+        return count_ns, scale[:3]
+    if scale not in _COUNTS:
+        raise InputError(
+            f"{text} counts {scale.upper()} from an unknown start; write dates, or name the column "
+            "time_tai93 or time_tai58 if it counts from 1993 or 1958"
+        )
+    if scale == "gps" and count_ns < 7 * _DAY_NS:
+        raise InputError(f"{text} is a time within a GPS week or day; add a column gps_week, or a date")
+    return count_ns + _COUNTS[scale][1], _COUNTS[scale][0]
 
 
 def _unit_by_size(value: Decimal) -> str:
@@ -68,6 +130,9 @@ def _unit_by_size(value: Decimal) -> str:
 
 
 def _parse_date(original: str, day_first: bool | None) -> int:
+    if iso := _ISO.fullmatch(original):
+        with suppress(ValueError):
+            return _since_1970_ns(datetime.fromisoformat(iso[1]), iso[2] or "0")
     from dateutil import parser
 
     text = _YEAR_FIRST.sub(r"\1-\2-\3 ", original).replace(" T", " ")
@@ -88,8 +153,12 @@ def _parse_date(original: str, day_first: bool | None) -> int:
         raise
     except (ValueError, OverflowError, ArithmeticError):
         raise InputError(f"{original[:60]!r} is not a time; write it as 2024-03-14T12:00:00.5Z") from None
-    elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH + timedelta(days)
-    return elapsed // timedelta(microseconds=1) * 1000 + int(digits[:9].ljust(9, "0"))
+    return _since_1970_ns(moment, digits) + days * _DAY_NS
+
+
+def _since_1970_ns(moment: datetime, fraction: str) -> int:
+    elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+    return elapsed // timedelta(microseconds=1) * 1000 + int(fraction[:9].ljust(9, "0"))
 
 
 def _iso_date(date: re.Match[str], day_first: bool | None) -> str:

@@ -1,10 +1,15 @@
 from dataclasses import replace
 
 import numpy as np
+import PIL.Image
 import pytest
 import xarray
+from scipy.spatial.transform import Rotation
 
-from image_sets import BOX, CENTRE, RADIUS, colmap_text, nerf, opened, ring, table
+from flying import flown
+from image_sets import BOX, CENTRE, RADIUS, colmap_text, nerf, opened, photograph, ring, table
+from streamproc.cli.batch import Job, advice_on_poor_fit, run_here
+from streamproc.cli.report import describe_summary
 from streamproc.config.load import load_config
 from streamproc.datasets.autoconfig import fit_to
 from streamproc.errors import InputError
@@ -79,6 +84,66 @@ def test_cameras_in_orbit_get_a_track(tmp_path):
     assert fitted(tmp_path)[0].volume.kind == "track"
     volume = fitted(tmp_path, "volume.layers=8")[0].volume
     assert (volume.kind, volume.layers) == ("track", 8)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda c: replace(c, position=c.position / 1e3), "source.scale=1000"),
+        (lambda c: replace(c, R=c.R.T), "source.rotation=camera-to-world"),
+        (lambda c: replace(c, R=c.R * [[1], [-1], [-1]]), "source.axes=opengl"),
+        (
+            lambda c: replace(
+                c, R=Rotation.from_quat(np.roll(Rotation.from_matrix(c.R).as_quat(), -1)).as_matrix()
+            ),
+            "scalar last",
+        ),
+    ],
+)
+def test_a_misread_orbit_gets_no_box_but_the_likely_slip(tmp_path, mistake, remedy):
+    table(tmp_path, [mistake(look_at(flown(2000 + s)[0], [0, 0, 0])) for s in range(5)])
+    with pytest.raises(InputError, match=f"seem to be in orbit.*{remedy}"):
+        fitted(tmp_path)
+
+
+def test_a_misread_orbit_that_still_sees_the_earth_is_a_warning(tmp_path, logged):
+    cameras = [look_at(flown(second)[0], [0, 0, 0]) for second in range(5)]
+    table(tmp_path, [replace(camera, R=camera.R.T) for camera in cameras])
+    assert fitted(tmp_path)[0].volume.kind == "track"
+    assert logged[0]["degrees"] == 33 and logged[0]["likely"].endswith("camera-to-world")
+
+
+def test_a_turntable_of_an_orbit_s_size_in_kilometres_still_gets_a_box(tmp_path):
+    table(tmp_path, [replace(camera, position=camera.position * 1300) for camera in ring()])
+    assert fitted(tmp_path)[0].volume.kind == "box"
+
+
+def test_photographs_with_a_background_get_the_occlusion_method(tmp_path):
+    def chosen(*overrides):
+        config = fit_to(opened(tmp_path), load_config(None, overrides), bin_images=True)[0]
+        return config.solver.method, config.source.channel
+
+    table(tmp_path, ring())
+    assert chosen() == ("kaczmarz", "sum")
+    for index, camera in enumerate(ring()):
+        PIL.Image.fromarray(255 - photograph(camera)).save(tmp_path / f"{index}.png")
+    assert (chosen(), chosen("solver.method=mlem")) == (("occlusion", "each"), ("mlem", "sum"))
+
+
+def test_a_fit_that_is_no_better_than_a_blank_says_so(tmp_path):
+    def summary():
+        config = load_config(None, [*BOX, "solver.method=kaczmarz", "solver.projector=exact"])
+        return run_here(Job(opened(tmp_path / "ball"), config), tmp_path / "out")[0]
+
+    table(tmp_path / "ball", ring())
+    assert not advice_on_poor_fit(summary(), on_track=False)
+    for index, noise in enumerate(np.random.default_rng(0).integers(0, 255, (6, 30, 40), "u1")):
+        PIL.Image.fromarray(noise).save(tmp_path / "ball" / f"{index}.png")
+    poor = summary()
+    assert "but the fit is poor" in describe_summary(poor) and "source.axes" in advice_on_poor_fit(
+        poor, False
+    )
+    assert read_summary(tmp_path / "out" / "ball")["findings"]["poor_fit_rrse"] > 0.9
 
 
 def test_positions_in_another_unit(tmp_path, logged):

@@ -108,3 +108,62 @@ def test_raw_fits_frames_take_their_time_from_the_header(tmp_path):
     assert (frame.calibrated, frame.image.dtype, frame.exposure_s) == (False, np.uint16, 3)
     assert frame.time_ns == NOON_NS + 1_500_000_000
     np.testing.assert_array_equal(frame.image, counts)
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [
+        ("time (GPS)", 1_394_452_818),
+        ("time (GPS)", "2024-03-14T12:00:18"),
+        ("GPSTime [ms]", 1_394_452_818_000),
+        ("gps_time_ns", 1_394_452_818 * 10**9),
+        ("time_tai", "2024-074T12:00:37"),
+        ("time", "2024-03-14 12:00:37 TAI"),
+        ("TAI93", 984_571_210),
+        ("MJD_UTC", 60383.5),
+        ("JD (TT)", "2460384.000800740741"),
+        ("Time (UTCG)", "14 Mar 2024 12:00:00.000"),
+        ("time (ISO 8601)", "2024-03-14T11:59:60Z"),
+        ("time (Unix s)", 1_710_417_600),
+    ],
+)
+def test_a_time_scale_in_the_header_is_honoured(tmp_path, title, cell):
+    table(tmp_path, CAMERAS[:1], lambda *_: {"time": None} | {title: cell})
+    assert abs(frames(tmp_path)[0].time_ns - NOON_NS) < 1000
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"time": None, "time (CET)": "2024-03-14T12:00:00"}, "marked 'cet'"),
+        ({"time": None, "time (UTC+2)": "2024-03-14T12:00:00"}, "marked 'utc2'"),
+        ({"time": None, "time (min)": 5}, "marked 'min'"),
+        ({"time": None, "time_local": "2024-03-14T12:00:00"}, "'local' is not known"),
+        ({"time": None, "gps_time": 388_818}, "gps_week"),
+        ({"time_system": "UT1"}, "'ut1' is not known"),
+        ({"qw": None, "qw (body to orbit)": 1}, "marked 'bodytoorbit'"),
+        ({"frame": "TOD"}, "frame 'tod'"),
+        (NO_QUATERNION | named("q1 q2 q3 q4", [0, 0, 0, 1]), "is the scalar q1 or q4"),
+    ],
+)
+def test_a_header_that_cannot_be_followed_is_refused(tmp_path, columns, cause):
+    table(tmp_path, CAMERAS[:1], lambda *_: columns)
+    with pytest.raises(InputError, match=cause):
+        opened(tmp_path)
+
+
+def test_the_names_of_spacecraft_tables(tmp_path, logged):
+    def columns(_, c):
+        place = named("x_ecef_km y_ecef_km z_ecef_km", c.position / 1e3) | named(
+            "x_j2000 y_j2000 z_j2000", [1, 2, 3]
+        )
+        return NO_POSITION | NO_QUATERNION | place | named("qw_ecef qx_ecef qy_ecef qz_ecef", quaternion(c.R))
+
+    table(tmp_path, CAMERAS, columns)
+    assert_same(frames(tmp_path), CAMERAS)
+    table(tmp_path, CAMERAS, lambda _, c: NO_QUATERNION | named("q1 q2 q3 q4", np.roll(quaternion(c.R), -1)))
+    assert_same(frames(tmp_path, "source.quaternion=scalar-last"), CAMERAS)
+    assert not logged
+    table(tmp_path, CAMERAS, lambda _, c: NO_QUATERNION | named("q0 q1 q2 q3", quaternion(c.R)))
+    assert_same(frames(tmp_path), CAMERAS)
+    assert [each["event"] for each in logged] == ["q0 is assumed to be the quaternion's scalar"]

@@ -17,7 +17,7 @@ def test_positions_and_altitudes(lat, lon):
     np.testing.assert_allclose(earth.position_m(up, 420e3), position, atol=1e-3)
     found_up, altitude_m = earth.up_and_altitude_m(position)
     assert altitude_m == pytest.approx(420e3, abs=0.01)
-    np.testing.assert_allclose(found_up, up, atol=2e-7)
+    np.testing.assert_allclose(found_up, up, atol=1e-9)
 
 
 @pytest.mark.parametrize(("lat", "lon"), PLACES)

@@ -12,7 +12,8 @@ def reconstruct(
     sources: Annotated[
         list[Path],
         typer.Argument(
-            metavar="SOURCE", help="Recordings, or COLMAP, NeRF, Middlebury, CSV or lightcurve data sets."
+            metavar="SOURCE",
+            help="Recordings, AWE files, or COLMAP, NeRF, Middlebury, CSV or lightcurve sets.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
@@ -27,8 +28,9 @@ def reconstruct(
 ) -> None:
     """Reconstruct volumes from recordings or from images with known cameras."""
     import logging
+    import sys
 
-    from streamproc.cli.batch import Job, open_sources, run_elsewhere, run_here
+    from streamproc.cli.batch import Job, advice_on_poor_fit, open_sources, run_elsewhere, run_here
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
     from streamproc.datasets.autoconfig import as_toml, fit_to
@@ -43,11 +45,11 @@ def reconstruct(
         [each.absolute() for each in sources] if scheduler else sources, settings
     ):
         try:
-            fitted, proposal = fit_to(data_set, settings, bin_images=config is None)
+            fitted, added = fit_to(data_set, settings, bin_images=config is None)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
-        if proposal:
-            print(f"# Proposed for {source}\n{as_toml(proposal)}\n", flush=True)
+        if added:
+            print(f"# Proposed for {source}\n{as_toml(added)}\n", flush=True)
         jobs.append(Job(data_set, fitted))
 
     summaries: list[Summary] = []
@@ -69,6 +71,8 @@ def reconstruct(
     finally:
         for summary in summaries:
             print(f"{describe_summary(summary)}\nresults: {out / summary.pass_id}")
+            if advice := advice_on_poor_fit(summary, (out / summary.pass_id / "swath.nc").exists()):
+                print(advice, file=sys.stderr)
         for job in jobs:
             for loss in job.data_set.losses if isinstance(job.data_set, Recording) else ():
                 print(loss)

@@ -40,7 +40,8 @@ def replay(
     from streamproc.transport.publisher import Publisher
 
     configure_logging(logging.WARNING)
-    data_set = open_data_set(source, load_config(config, overrides or ()).source)
+    settings = load_config(config, overrides or ())
+    data_set = open_data_set(source, settings.source, settings)
     messages = data_set.raw() if isinstance(data_set, Recording) else as_recorded(data_set)
     first = next(messages, None)
     if first and start:
