@@ -10,11 +10,24 @@ from typing import TYPE_CHECKING
 from streamproc.errors import InputError
 from streamproc.version import __version__
 
-__all__ = ["End", "Frame", "InputError", "Processor", "Sender", "Subscriber", "__version__", "load_config"]
+__all__ = [
+    "Config",
+    "End",
+    "Frame",
+    "InputError",
+    "Pose",
+    "Processor",
+    "Sender",
+    "Subscriber",
+    "__version__",
+    "load_config",
+]
 
 _HOMES = {
+    "Config": "config.root",
     "End": "wire.inbound",
     "Frame": "wire.inbound",
+    "Pose": "wire.inbound",
     "Processor": "pipeline.processor",
     "Sender": "client.sender",
     "Subscriber": "client.subscriber",
@@ -25,8 +38,9 @@ if TYPE_CHECKING:
     from streamproc.client.sender import Sender
     from streamproc.client.subscriber import Subscriber
     from streamproc.config.load import load_config
+    from streamproc.config.root import Config
     from streamproc.pipeline.processor import Processor
-    from streamproc.wire.inbound import End, Frame
+    from streamproc.wire.inbound import End, Frame, Pose
 else:
 
     def __getattr__(name: str) -> object:

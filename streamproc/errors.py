@@ -1,4 +1,4 @@
-"""The one exception that users are meant to see, and wording for it."""
+"""The exceptions that users are meant to see, and wording for them."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,6 +7,10 @@ from pathlib import Path
 
 class InputError(ValueError):
     """A message, file or setting is wrong. The text names the cause; commands exit with status 2."""
+
+
+class RunError(RuntimeError):
+    """The daemon could not go on, or left results unwritten. Commands exit with status 1."""
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

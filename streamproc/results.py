@@ -3,5 +3,6 @@
 from streamproc.wire.base import Result
 from streamproc.wire.detection import Detection
 from streamproc.wire.outbound import Metrics, Slice, Status, Summary, Swath, Volume
+from streamproc.wire.quicklook import Quicklook
 
-__all__ = ["Detection", "Metrics", "Result", "Slice", "Status", "Summary", "Swath", "Volume"]
+__all__ = ["Detection", "Metrics", "Quicklook", "Result", "Slice", "Status", "Summary", "Swath", "Volume"]

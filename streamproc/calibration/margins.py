@@ -6,13 +6,18 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.calibration.noise import robust_sigma
-from streamproc.config.calibration import Region
+from streamproc.config.calibration import DetectorConfig, Region
 from streamproc.errors import InputError
 
 _CLIP_SIGMAS = 4.0
 _MIN_PIXELS = 8
 # A slope is fitted only along an axis that the margins span; one narrow strip would extrapolate noise.
 _MIN_SPAN = 0.5
+_FRAMES_TO_CHECK = 16
+_BLOCKS_ALONG, _STRIP_PIXELS = 16, 8
+# Chance gives a correlation r over n values with r·√n of about 1.
+_SURE_SIGMAS = 6.0
+_FOLLOWS_LEVEL = 0.95
 
 
 class Margins:
@@ -44,3 +49,72 @@ class Margins:
             residual = values - plane @ terms
         level, down, right = plane.astype(np.float32)
         return np.asarray(level + down * self._axes[0][:, None] + right * self._axes[1])
+
+
+class MarginCheck:
+    """Tells from the first frames of one sensor whether its masked pixels follow the scene.
+
+    It looks only at changes from frame to frame, which hold no fixed pattern. A lit margin changes along its
+    length as the active pixels beside it do, and unlike those at the far side, so noise that is common to a
+    line does not count. Or else its level changes in step with the light that is left once it is subtracted.
+    """
+
+    def __init__(self, settings: DetectorConfig) -> None:
+        self._settings = settings
+        self._exposure_s: float | None = None
+        # For each frame and region: what `_profiles` gives.
+        self._samples: list[list[tuple[Array, Array, float]]] = []
+
+    def observe(self, image: Array, reset: Array | None, exposure_s: float) -> str | None:
+        """Take in a raw frame. Gives a warning once, when enough have been seen."""
+        settings = self._settings
+        if not settings.masked or not settings.active or len(self._samples) == _FRAMES_TO_CHECK:
+            return None
+        if self._exposure_s not in (None, exposure_s):
+            return None
+        self._exposure_s = exposure_s
+        signal = np.nan_to_num(image.astype(np.float32) - (0 if reset is None else reset), posinf=0, neginf=0)
+        self._samples.append([_profiles(signal, region, settings.active) for region in settings.masked])
+        if len(self._samples) == _FRAMES_TO_CHECK:
+            for region, samples in zip(settings.masked, zip(*self._samples, strict=True), strict=True):
+                if _follows_scene(*map(np.array, zip(*samples, strict=True))):
+                    return (
+                        f"the masked pixels in rows {list(region.rows)}, columns {list(region.cols)} "
+                        "follow the scene, so light is subtracted as dark; correct calibration.masked"
+                    )
+        return None
+
+
+def _profiles(signal: Array, region: Region, active: Region) -> tuple[Array, Array, float]:
+    """Along a margin: its own pixels, and the near less the far active ones. Then the scene's level."""
+    margin, (rows, cols) = signal[region.slices], region.slices
+    if margin.shape[0] >= margin.shape[1]:
+        scene, is_first = signal[rows, active.slices[1]], sum(region.cols) < sum(active.cols)
+    else:
+        scene, is_first = signal[active.slices[0], cols].T, sum(region.rows) < sum(active.rows)
+        margin = margin.T
+    scene = scene if is_first else scene[:, ::-1]
+    own, near, far = (
+        np.array([np.median(block) for block in np.array_split(each, min(_BLOCKS_ALONG, len(each)))])
+        for each in (margin, scene[:, :_STRIP_PIXELS], scene[:, -_STRIP_PIXELS:])
+    )
+    return own, near - far, float(np.median(scene[::4, ::4]))
+
+
+def _follows_scene(margin: Array, beside: Array, scene: Array) -> bool:
+    """The arguments are indexed by frame, and the first two also by the place along the margin."""
+    changes = [np.diff(each - each.mean(axis=1, keepdims=True), axis=0) for each in (margin, beside)]
+    level = margin.mean(axis=1)
+    noise = changes[0].std() / np.sqrt(margin.shape[1]) + 0.5
+    left = scene - level
+    swings = np.diff(level).std() > _SURE_SIGMAS * noise
+    in_step = _correlation(np.diff(level), np.diff(left)) > _FOLLOWS_LEVEL
+    return bool(
+        _correlation(*changes) * np.sqrt(changes[0].size) > _SURE_SIGMAS
+        or (swings and (in_step or np.abs(left).mean() < level.std()))
+    )
+
+
+def _correlation(one: Array, other: Array) -> float:
+    one, other = one - one.mean(), other - other.mean()
+    return float((one * other).sum() / (np.sqrt((one**2).sum() * (other**2).sum()) or 1))

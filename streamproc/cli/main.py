@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from streamproc.cli import commands
-from streamproc.errors import InputError
+from streamproc.errors import InputError, RunError
 from streamproc.version import __version__
 
 app = typer.Typer(
@@ -44,6 +44,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has ° or a user's letters
     try:
         app(prog_name="streamproc")
-    except InputError as error:
+    except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -14,9 +14,9 @@ from pydantic import ValidationError
 from streamproc.config.section import explain
 from streamproc.errors import InputError
 from streamproc.transport.publisher import Publisher
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 
-Sent = TypeVar("Sent", Frame, End)
+Sent = TypeVar("Sent", Frame, Pose, End)
 
 _FLUSH_AFTER_FAILURE_S = 2.0
 
@@ -66,19 +66,24 @@ class Sender:
         """Send one frame. The arrays are copied, so their buffers may be used again at once.
 
         `camera` holds `K`, `R` and `position`, as arrays or lists; its `model` is `pinhole` unless it says
-        otherwise. `time_ns` is the middle of the exposure, which by default is taken to have just ended.
+        otherwise. With `mount` in place of `R` and `position`, the daemon takes those from `send_pose`.
+        `time_ns` is the middle of the exposure, which by default is taken to have just ended.
         `fields` are a frame's optional ones, such as `band`, `reset` and `variance`. A frame that is not
         valid raises `InputError` and is not counted.
         """
         if time_ns is None:
             time_ns = time.time_ns() - (round(exposure_s * 5e8) if 0 < exposure_s < np.inf else 0)
-        given = {"camera": {"model": "pinhole", **camera}, "exposure_s": exposure_s, "time_ns": time_ns}
+        given = _plain({"exposure_s": exposure_s, "time_ns": time_ns})
         own = {"pass_id": self.pass_id, "sensor": sensor, "seq": self._sent[sensor], "calibrated": calibrated}
         if unknown := fields.keys() - (Frame.model_fields.keys() - own.keys() - {"v", "kind"}):
             raise InputError(f"frame: {min(unknown)!r} is not an optional field")
         arrays = {"image": image} | {name: fields.pop(name, None) for name in ("reset", "variance")}
         arrays = {name: _array(name, value) for name, value in arrays.items() if value is not None}
-        frame = _checked(Frame, _plain(given | own | fields) | arrays)
+        maps = {name: _array(name, camera[name]) for name in ("latitude", "longitude") if name in camera}
+        given["camera"] = (
+            {"model": "pinhole"} | _plain({k: v for k, v in camera.items() if k not in maps}) | maps
+        )
+        frame = _checked(Frame, _plain(own | fields) | given | arrays)
         # The wire ignores what it does not know, but here that is a slip of the pen.
         if unknown := camera.keys() - type(frame.camera).model_fields.keys():
             raise InputError(
@@ -86,6 +91,23 @@ class Sender:
             )
         self._publisher.send(frame)
         self._sent[sensor] += 1
+
+    def send_pose(
+        self,
+        position: ArrayLike,
+        quaternion: Mapping[str, float],
+        *,
+        frame: str,
+        time_ns: int,
+        velocity: ArrayLike | None = None,
+    ) -> None:
+        """Send the platform's telemetry, at its own rate and in any pass or none.
+
+        `position` and `velocity` are in metres and seconds, in `frame`: `j2000`, `teme` or `ecef`.
+        `quaternion` maps `w`, `x`, `y` and `z` to Hamilton's, which turns the body's axes into that frame.
+        """
+        fields = {"position": position, "velocity": velocity, "quaternion": quaternion}
+        self._publisher.send(_checked(Pose, _plain(fields | {"frame": frame, "time_ns": time_ns})))
 
     def end_pass(self, next_pass_id: str | None = None) -> None:
         """Tell the daemon that the pass is over, so that it writes the files. Later frames open another."""
@@ -122,7 +144,7 @@ def _checked(kind: type[Sent], fields: dict[str, Any]) -> Sent:
     try:
         return kind.model_validate(fields)
     except ValidationError as error:
-        raise InputError(explain(error, "frame")) from None
+        raise InputError(explain(error, "pose" if kind is Pose else "frame")) from None
 
 
 def _array(name: str, value: Any) -> Any:

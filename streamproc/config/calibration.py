@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Self
 
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from streamproc.config.section import Section
 
@@ -36,6 +36,7 @@ class DetectorConfig(Section):
     spike_sigmas: PositiveFloat | None = None
     radiance_per_e_s: PositiveFloat = 1.0
     boresight_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    clock_offset_s: float = Field(0.0, ge=-9e9, le=9e9)
     file: Path | None = None
 
 

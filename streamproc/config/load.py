@@ -26,23 +26,46 @@ def preset_names() -> list[str]:
 def load_config(source: str | Path | None = None, overrides: Iterable[str] = ()) -> Config:
     """Read a TOML file or a preset, then apply overrides such as `"solver.method=mlem"`."""
     path = None if source is None else Path(source) if Path(source).is_file() else _preset(source)
-    values, given = _read(path) if path else {}, dict[str, Any]()
+    return config_from(_read(path) if path else {}, overrides, path)
+
+
+def config_from(values: Mapping[str, Any], overrides: Iterable[str] = (), path: Path | None = None) -> Config:
+    """Validate tables of settings with overrides on top. `path` is the file that they were read from."""
+    base, given = values, dict[str, Any]()
     for override in overrides:
         parsed = respelled(parse_override(override), Config)
         values, given = merged(values, parsed), merged(given, parsed)
     try:
-        return Config.model_validate(values)
+        config = Config.model_validate(values)
     except ValidationError as error:
         raise InputError(_located(error, path, given)) from None
+    shared = as_table(values.get("calibration"))
+    _check_regions(as_table(base.get("calibration")), as_table(given.get("calibration")), "calibration")
+    for sensor, own in as_table(shared.get("sensors")).items():
+        _check_regions(shared, own, f"calibration.sensors.{sensor}")
+    return config
 
 
 def _read(path: Path) -> dict[str, Any]:
     values = read_toml(path)
     try:
         values = respelled(values, Config)
-        return merged(_read(_preset(values.pop("extends"))), values) if "extends" in values else values
+        base = _read(_preset(values.pop("extends"))) if "extends" in values else {}
+        _check_regions(as_table(base.get("calibration")), as_table(values.get("calibration")), "calibration")
+        return merged(base, values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_regions(base: Mapping[str, Any], top: Mapping[str, Any], table: str) -> None:
+    """Refuse regions that were laid out for a detector of another shape: lit sky might be taken for dark."""
+    if "shape" in base and top.get("shape", base["shape"]) != base["shape"]:
+        inherited = [key for key in ("active", "masked") if base.get(key) and key not in top]
+        if inherited:
+            raise InputError(
+                f"{table}.shape is {top['shape']}, but {' and '.join(inherited)} would stay as they are for "
+                f"{base['shape']}; set them too (masked = [] if the detector has no masked pixels)"
+            )
 
 
 def _located(error: ValidationError, path: Path | None, overrides: Mapping[str, Any]) -> str:

@@ -1,7 +1,11 @@
-"""`/healthz` and Prometheus `/metrics`. No label holds a sender's text, so their number is fixed."""
+"""Alarms, `/healthz`, Prometheus `/metrics` and systemd's watchdog."""
 
+import os
+import socket
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 
+import structlog
 from aiohttp import web
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -15,24 +19,54 @@ from prometheus_client import (
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from streamproc.daemon.alarms import NAMES, Alarms
 from streamproc.wire.base import Message
 from streamproc.wire.outbound import Metrics, Status, Summary
 
+log = structlog.get_logger()
+
+_ALARMS = ("checkpoint", "products", "recording", "rejecting", "retention", "solver", "stalled")
 _LATENCY_BUCKETS_S = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
 
+def notify_systemd(state: str) -> None:
+    """Tell systemd that the daemon is ready, alive or stopping. Outside systemd this does nothing."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.setblocking(False)
+            channel.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+class Alarms:
+    """Conditions that need an operator, each with its cause. Any thread may raise and clear them."""
+
+    def __init__(self) -> None:
+        self._causes: dict[str, str] = {}
+
+    def active(self) -> dict[str, str]:
+        return dict(sorted(self._causes.copy().items()))
+
+    def sound(self, name: str, cause: object) -> None:
+        if name not in self._causes:
+            log.error("alarm raised", alarm=name, cause=str(cause))
+        self._causes[name] = str(cause)
+
+    def clear(self, name: str) -> None:
+        if self._causes.pop(name, None) is not None:
+            log.info("alarm cleared", alarm=name)
+
+
 class Health(Collector):
-    """`tallies` gives further counters by name, each with its description."""
+    """Serves `/healthz` and `/metrics`. No label holds a sender's text, so their number is fixed.
+
+    `tallies` gives further counters by name, each with its description.
+    """
 
     def __init__(
         self,
         status: Callable[[], Status],
-        alarms: Alarms,
         tallies: Callable[[], Mapping[str, tuple[str, int]]],
     ) -> None:
         self._status = status
-        self._alarms = alarms
         self._tallies = tallies
         self._registry = registry = CollectorRegistry()
         self._latency = Histogram(
@@ -74,18 +108,19 @@ class Health(Collector):
         yield GaugeMetricFamily("streamproc_lost", "Sequence numbers that have not arrived", counts.lost)
         yield GaugeMetricFamily("streamproc_open_passes", "Passes open", len(status.open_passes))
         alarms = GaugeMetricFamily("streamproc_alarm", "1 while the alarm is raised", labels=["name"])
-        for name in NAMES:
+        for name in _ALARMS:
             alarms.add_metric([name], name in status.alarms)
         yield alarms
         for name, (description, count) in self._tallies().items():
             yield CounterMetricFamily(f"streamproc_{name}", description, count)
 
     async def _healthz(self, _: web.Request) -> web.Response:
-        alarms = self._alarms.active()
+        status = self._status()
+        alarms = status.causes
         body = {
             "status": "alarm" if alarms else "ok",
             "alarms": alarms,
-            "counts": dict(self._status().counts),
+            "counts": dict(status.counts),
         }
         return web.json_response(body, status=503 if alarms else 200)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -14,28 +15,30 @@ from streamproc.config.root import Config
 from streamproc.daemon.access import Access
 from streamproc.daemon.recorder import Recorder
 from streamproc.pipeline.admission.intake import Intake
-from streamproc.pipeline.admission.pass_state import AdmittedFrame
+from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 from streamproc.storage.recording.writer import Recorded
-from streamproc.transport.sockets import subscribe
+from streamproc.transport.sockets import keep_alive, subscribe
 from streamproc.wire.codec import Part
+from streamproc.wire.outbound import Link
 
 log = structlog.get_logger()
 
 _BACKLOG_MESSAGES = 64
 _RETRY_WAIT_MS = 500
 _MIN_PART_BYTES = 4096
+_SENSORS_SHOWN = 16
 _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 
 
 class Inlet:
-    """`deliver` gets each message's ticket, if it earned one, and its size in bytes."""
+    """Stamps, admits and records messages. `deliver` gets the frames that each makes ready for the solver."""
 
     def __init__(
         self,
         config: Config,
         intake: Intake,
         recorder: Recorder | None,
-        deliver: Callable[[AdmittedFrame | None, int], None],
+        deliver: Callable[[list[AdmittedFrame]], None],
     ) -> None:
         self._config = config
         self._intake = intake
@@ -43,6 +46,7 @@ class Inlet:
         self._deliver = deliver
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._last_ns = 0
+        self._inputs: list[Input] = []
 
     def now_ns(self) -> int:
         """Unix time that never steps back or repeats, whatever the system's clock does."""
@@ -52,36 +56,53 @@ class Inlet:
     def start_after(self, stamp_ns: int) -> None:
         self._epoch_ns += max(stamp_ns + 1 - self.now_ns(), 0)
 
-    def connect(self, context: zmq.asyncio.Context, access: Access) -> list["Link"]:
+    def connect(self, context: zmq.asyncio.Context, access: Access) -> list["Input"]:
         endpoints = dict.fromkeys(self._config.daemon.inputs)
         part_bytes = min(max(2e6 * self._config.limits.message_mb, _MIN_PART_BYTES), 2.0**62)
-        return [Link(partial(_socket, context, access, int(part_bytes)), each, self) for each in endpoints]
+        new_socket = partial(_socket, context, access, int(part_bytes))
+        self._inputs = [Input(new_socket, each, self) for each in endpoints]
+        return self._inputs
 
-    def accept(self, parts: Sequence[Part]) -> None:
-        now_ns, size_bytes = self.now_ns(), sum(map(len, parts))
-        ticket = self._intake.receive(parts, now_ns)
+    def describe_links(self) -> tuple[Link, ...]:
+        return tuple(each.describe() for each in self._inputs)
+
+    def accept(self, parts: Sequence[Part]) -> str | None:
+        """Take in a message. Gives the name of its sensor, if it is a frame."""
+        message = Recorded(parts, self.now_ns())
+        frames = self._intake.receive(*message)
         if self._recorder:
-            accounts = self._intake.ledger.accounts()
-            if accounts and accounts[-1].opened_ns == now_ns:
+            passes = self._intake.ledger.open_passes()
+            if passes and passes[-1].opened_ns == message.arrived_ns:
                 self._recorder.rotate()
-            self._recorder.put(Recorded(parts, now_ns), accounts[-1].pass_id if accounts else "stray")
-        self._deliver(ticket, size_bytes)
+            self._recorder.put(message, passes[-1].pass_id if passes else "stray")
+        self._deliver(frames)
+        return self._intake.last_sensor
 
     def refuse(self, endpoint: str) -> None:
-        self._intake.ledger.malformed(self.now_ns())
         cause = "a part is over twice limits.message_mb, or the sender broke ZeroMQ's protocol"
-        log.warning("message rejected", input=endpoint, cause=cause)
+        self._intake.refuse(f"{endpoint}: {cause}", self.now_ns())
 
 
-class Link:
-    """One sensor's socket. ZeroMQ hangs up on a part that is too large before allocating it, but then
-    never calls again, so a hang-up without a retry replaces the socket."""
+class Input:
+    """One sensor's socket.
+
+    ZeroMQ hangs up on a part that is too large before allocating it, but then never calls again, so a
+    hang-up without a retry replaces the socket.
+    """
 
     def __init__(self, new_socket: Callable[[], zmq.asyncio.Socket], endpoint: str, inlet: Inlet) -> None:
         self._new_socket = new_socket
         self._endpoint = endpoint
         self._inlet = inlet
+        self._connected = False
+        self._heard_s: float | None = None
+        self._sensors: deque[str] = deque(maxlen=_SENSORS_SHOWN)
         self._open()
+
+    def describe(self) -> Link:
+        silent_s = None if self._heard_s is None else time.monotonic() - self._heard_s
+        sensors = tuple(sorted(self._sensors))
+        return Link(endpoint=self._endpoint, connected=self._connected, silent_s=silent_s, sensors=sensors)
 
     async def listen(self) -> None:
         while True:
@@ -101,18 +122,23 @@ class Link:
 
     async def _receive(self) -> None:
         while True:
-            self._inlet.accept([part.buffer for part in await self._socket.recv_multipart(copy=False)])
+            sensor = self._inlet.accept(
+                [part.buffer for part in await self._socket.recv_multipart(copy=False)]
+            )
+            self._heard_s = time.monotonic()
+            if sensor and sensor not in self._sensors:
+                self._sensors.append(sensor)
             # A socket with messages waiting never yields by itself.
             await asyncio.sleep(0)
 
     async def _until_given_up(self) -> None:
-        connected = False
         while True:
             event = parse_monitor_message(await self._monitor.recv_multipart())["event"]
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                connected = True
+                self._connected = True
                 log.info("sensor connected", input=self._endpoint)
             elif event == zmq.EVENT_DISCONNECTED:
+                connected, self._connected = self._connected, False
                 retrying = await self._monitor.poll(_RETRY_WAIT_MS) or await self._monitor.poll(0)
                 if not connected:
                     log.warning("handshake failed", input=self._endpoint, cause="wrong key or socket type")
@@ -122,14 +148,10 @@ class Link:
                     self._inlet.refuse(self._endpoint)
                 if not retrying:
                     return
-                connected = False
 
 
 def _socket(context: zmq.asyncio.Context, access: Access, part_bytes: int) -> zmq.asyncio.Socket:
-    socket = context.socket(zmq.SUB)
+    socket = keep_alive(context.socket(zmq.SUB))
     socket.rcvhwm, socket.maxmsgsize = _BACKLOG_MESSAGES, part_bytes
-    # A subscriber never sends, so without probes it would wait for ever on a sensor that lost power.
-    socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 5
-    socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 2, 5
     access.guard(socket, "sensors")
     return socket

@@ -1,15 +1,22 @@
-"""Where results go out. A slow subscriber loses messages, and a new one is brought up to date."""
+"""Where results go out. A slow subscriber loses messages, and one that asks is brought up to date."""
 
 import asyncio
+import time
+from collections import Counter
+from contextlib import suppress
 
+import msgpack
 import structlog
 import zmq
 import zmq.asyncio
 
 from streamproc.daemon.access import Access
-from streamproc.transport.sockets import bind
+from streamproc.storage.history import ResultHistory
+from streamproc.transport.sockets import bind, keep_alive
 from streamproc.wire.base import Message
+from streamproc.wire.catch_up import PREFIX, Page, Request
 from streamproc.wire.codec import Part, encode
+from streamproc.wire.outbound import OUTBOUND
 
 log = structlog.get_logger()
 
@@ -19,16 +26,35 @@ _MAX_INCOMING_BYTES = 4096
 _REPEATED = ("slice", "volume", "detection")
 _MAX_REPEATED_BYTES = 16_000_000
 _REST_S = 0.1
+_MAX_REQUESTS = 64
+# A request that finds nothing new is answered after this long, which shows that the link is alive.
+_HOLD_S = 4.0
+_EVERY_TOPIC = {topic[:1].encode() for topic in OUTBOUND}
 
 
 class Outlet:
-    def __init__(self, context: zmq.asyncio.Context, endpoint: str, access: Access) -> None:
-        socket = context.socket(zmq.XPUB)
+    """The daemon's publishing socket. `stalls` counts the times that a subscriber began to lose messages.
+
+    It applies subscriptions itself, so that one to every topic does not take in the answers to others.
+    """
+
+    def __init__(
+        self, context: zmq.asyncio.Context, endpoint: str, access: Access, history: ResultHistory | None
+    ) -> None:
+        socket = keep_alive(context.socket(zmq.XPUB))
         socket.sndhwm, socket.maxmsgsize = _BACKLOG_MESSAGES, _MAX_INCOMING_BYTES
-        socket.setsockopt(zmq.XPUB_VERBOSE, 1)
+        socket.setsockopt(zmq.XPUB_MANUAL, 1)
         access.guard(socket, "subscribers")
         self._socket = bind(socket, endpoint)
+        self._history = history
         self._latest: dict[bytes, list[Part]] = {}
+        self._serials: Counter[str] = Counter()
+        self._to_repeat: set[bytes] = set()
+        self._subscribed = asyncio.Event()
+        self._requests: dict[bytes, asyncio.Task[None]] = {}
+        # However many are catching up, they take at most one thread from the solver.
+        self._reading = asyncio.Lock()
+        self.stalls = 0
         self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
         if access.exposes(self.endpoint):
             log.warning(
@@ -36,18 +62,81 @@ class Outlet:
             )
 
     async def publish(self, message: Message) -> None:
-        parts = encode(message)
+        topic, packed, *buffers = parts = encode(message)
         if message.kind in _REPEATED and sum(map(len, parts)) <= _MAX_REPEATED_BYTES:
             self._latest[message.kind.encode()] = parts
-        await self._socket.send_multipart(parts, copy=False)
+        self._serials[message.kind] += 1
+        fields = msgpack.unpackb(packed, strict_map_key=False) | {"serial": self._serials[message.kind]}
+        await self._send([topic, msgpack.packb(fields), *buffers])
 
-    async def greet(self) -> None:
-        """Repeat the latest message of each topic that somebody subscribes to."""
-        while True:
-            requests = [await self._socket.recv()]
-            while len(requests) < _BACKLOG_MESSAGES and await self._socket.poll(0):
-                requests.append(await self._socket.recv())
-            prefixes = tuple(request[1:] for request in requests if request[:1] == b"\x01")
-            for parts in [parts for topic, parts in self._latest.items() if topic.startswith(prefixes)]:
-                await self._socket.send_multipart(parts, copy=False)
+    async def serve(self) -> None:
+        """Take subscriptions and requests, until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._repeat_pictures())
+            while True:
+                message = await self._socket.recv()
+                action, topic = message[:1], message[1:]
+                if action in (b"\x00", b"\x01"):
+                    for prefix in [topic] if topic else _EVERY_TOPIC:
+                        self._socket.setsockopt(zmq.SUBSCRIBE if action[0] else zmq.UNSUBSCRIBE, prefix)
+                if action == b"\x01" and not topic.startswith(PREFIX):
+                    self._to_repeat |= {each for each in self._latest if each.startswith(topic)}
+                    self._subscribed.set()
+                elif (
+                    action == b"\x01" and topic not in self._requests and len(self._requests) < _MAX_REQUESTS
+                ):
+                    self._requests[topic] = tasks.create_task(self._answer(topic))
+                # A socket with messages waiting never yields by itself.
+                await asyncio.sleep(0)
+
+    async def let_requests_finish(self) -> None:
+        """Before the daemon exits, give those who are catching up a moment to fetch the last results."""
+        deadline_s = time.monotonic() + 10 * _REST_S
+        while self._requests and time.monotonic() < deadline_s:
             await asyncio.sleep(_REST_S)
+
+    async def _repeat_pictures(self) -> None:
+        while await self._subscribed.wait():
+            self._subscribed.clear()
+            topics, self._to_repeat = self._to_repeat, set()
+            for parts in [parts for topic, parts in self._latest.items() if topic in topics]:
+                await self._send(parts)
+            await asyncio.sleep(_REST_S)
+
+    async def _answer(self, topic: bytes) -> None:
+        try:
+            page = await self._next_page(Request.of(topic))
+        except ValueError:
+            page = Page(refusal="the request is malformed")
+        except Exception as error:
+            log.warning("cannot read the history of results", cause=str(error))
+            await asyncio.sleep(_HOLD_S)
+            page = Page()
+        await self._send([topic, page.packed()])
+        del self._requests[topic]
+
+    async def _next_page(self, request: Request) -> Page:
+        if self._history is None:
+            return Page(refusal="this daemon keeps no history of results; see daemon.history_mb")
+        deadline_s = time.monotonic() + _HOLD_S
+        while True:
+            committed = self._history.committed
+            async with self._reading:
+                page = await asyncio.to_thread(self._history.read, request)
+            if page.pieces or page.refusal:
+                return page
+            while self._history.committed == committed:
+                if time.monotonic() > deadline_s:
+                    return page
+                await asyncio.sleep(_REST_S)
+
+    async def _send(self, parts: list[Part]) -> None:
+        """Send to all who have room. Only by refusing to send does ZeroMQ tell that someone has none."""
+        self._socket.setsockopt(zmq.XPUB_NODROP, 1)
+        with suppress(zmq.Again):
+            await self._socket.send_multipart(parts, zmq.DONTWAIT, copy=False)
+            return
+        self.stalls += 1
+        log.warning("a subscriber is losing messages", cause=f"it is {_BACKLOG_MESSAGES} behind")
+        self._socket.setsockopt(zmq.XPUB_NODROP, 0)
+        await self._socket.send_multipart(parts, zmq.DONTWAIT, copy=False)

@@ -11,9 +11,8 @@ from collections import deque
 from itertools import islice
 
 from streamproc.config.daemon import DaemonConfig
-from streamproc.pipeline.admission.intake import log_frame
-from streamproc.pipeline.admission.ledger import Ledger
-from streamproc.pipeline.admission.pass_state import AdmittedFrame
+from streamproc.pipeline.admission.intake import Intake
+from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 
 OVERHEAD_BYTES = 4096
 _HURRY_FROM, _HURRY_MOST_AT = 0.5, 0.9
@@ -22,10 +21,12 @@ _FINISH_IN_FULL_SHARE = 0.25
 
 
 class FrameQueue:
-    def __init__(self, settings: DaemonConfig, ledger: Ledger) -> None:
+    """Holds frames for the solver, and gives those that there is no time for back to the intake."""
+
+    def __init__(self, settings: DaemonConfig, intake: Intake) -> None:
         self._settings = settings
-        self._ledger = ledger
-        self._waiting: deque[tuple[AdmittedFrame, int]] = deque()
+        self._intake = intake
+        self._waiting: deque[tuple[AdmittedFrame, float]] = deque()
         self._bytes = 0
         self._changed = asyncio.Event()
         self._excused_until_s = 0.0
@@ -36,9 +37,9 @@ class FrameQueue:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def put(self, ticket: AdmittedFrame, size_bytes: int) -> None:
-        self._waiting.append((ticket, size_bytes + OVERHEAD_BYTES))
-        self._bytes += size_bytes + OVERHEAD_BYTES
+    def put(self, admitted: AdmittedFrame) -> None:
+        self._waiting.append((admitted, time.monotonic()))
+        self._bytes += admitted.size_bytes + OVERHEAD_BYTES
         while len(self) > 1 and self._fill() > 1:
             self._drop("the queue is full")
 
@@ -55,12 +56,12 @@ class FrameQueue:
             effort = round(1 - hurry * (1 - self._settings.min_effort), 3)
             if self._shedding:
                 self._share_among_sensors()
-        ticket, self._shedding = self._pop(), False
-        self._turns.append(ticket.frame.sensor)
-        return ticket, effort
+        admitted, self._shedding = self._pop(), False
+        self._turns.append(admitted.frame.sensor)
+        return admitted, effort
 
     def excuse(self, seconds: float) -> None:
-        """For this long only bytes count: the backlog is from a pause, and no sign of overload."""
+        """Count only bytes for this long: the backlog is from a pause, and no sign of overload."""
         self._excused_until_s = max(time.monotonic() + seconds, self._excused_until_s)
 
     def drop_all(self) -> None:
@@ -83,18 +84,17 @@ class FrameQueue:
         return max(frames / self._settings.queue_frames, self._bytes / (self._settings.queue_mb * 1e6))
 
     def _staleness(self) -> float:
-        waited_s = 0 if self._is_excused() else time.monotonic() - self._waiting[0][0].admitted_s
+        waited_s = 0 if self._is_excused() else time.monotonic() - self._waiting[0][1]
         return waited_s / self._settings.max_wait_s
 
     def _may_finish_in_full(self) -> bool:
-        """All that waits is the short rest of a pass that has ended whole: nothing is to be caught up."""
-        account = self._waiting[0][0].account
-        whole = account.ended and not account.counts.get("dropped")
+        """Whether all that waits is the short rest of a pass that has ended whole."""
+        key = self._waiting[0][0].pass_key
         short = len(self) <= _FINISH_IN_FULL_SHARE * self._settings.queue_frames
-        return whole and short and self._waiting[-1][0].account is account
+        return short and self._waiting[-1][0].pass_key == key and self._intake.ledger.has_ended_whole(key)
 
     def _share_among_sensors(self) -> None:
-        """Dropping the oldest alone could fall in step with the sensors and starve one for good."""
+        """Skip to the sensor whose turn it is: dropping the oldest alone could starve one for good."""
         last_turn = {sensor: turn for turn, sensor in enumerate(self._turns)}
         turns = [
             last_turn.get(each.frame.sensor, -1) for each, _ in islice(self._waiting, _LOOK_AHEAD_FRAMES)
@@ -103,11 +103,10 @@ class FrameQueue:
             self._drop("it is another sensor's turn")
 
     def _pop(self) -> AdmittedFrame:
-        ticket, size_bytes = self._waiting.popleft()
-        self._bytes -= size_bytes
-        return ticket
+        admitted, _ = self._waiting.popleft()
+        self._bytes -= admitted.size_bytes + OVERHEAD_BYTES
+        return admitted
 
     def _drop(self, cause: str) -> None:
-        ticket, self._shedding = self._pop(), True
-        self._ledger.settle(ticket.account, ticket.arrived_ns, "dropped")
-        log_frame("frame dropped", ticket.frame, cause)
+        admitted, self._shedding = self._pop(), True
+        self._intake.settle(admitted, "dropped", cause)

@@ -1,144 +1,171 @@
-"""Keeping a checkpoint, and after a crash catching up from it and the daemon's own recordings."""
+"""Keeping a checkpoint, and after a crash or a stop catching up from it and the daemon's own recordings."""
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from functools import partial
 
 import structlog
 
-from streamproc.daemon.alarms import Alarms
+from streamproc.daemon.health import Alarms
 from streamproc.daemon.recorder import Recorder
+from streamproc.daemon.store import ProductStore
 from streamproc.errors import InputError
-from streamproc.pipeline.admission.pass_state import AdmittedFrame
+from streamproc.pipeline.admission.pass_state import PassKey
+from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 from streamproc.pipeline.engine import Engine
-from streamproc.storage.checkpoint import Checkpoint, result_settings
-from streamproc.storage.products import ProductWriter
+from streamproc.storage.checkpoint import Checkpoint, CheckpointFile, result_settings
 from streamproc.storage.recording.reader import Recording
 from streamproc.storage.recording.series import files_since
 from streamproc.storage.recording.writer import Recorded
-from streamproc.wire.codec import decode
-from streamproc.wire.inbound import Frame
+from streamproc.wire.base import PassMessage
 
 log = structlog.get_logger()
 
 _PERIOD_S = 1.0
 _MAX_ATTEMPTS = 10
-_FRAME = {"frame": Frame}
 
 
 class Recovery:
-    def __init__(self, engine: Engine, writer: ProductWriter, recorder: Recorder, alarms: Alarms) -> None:
+    """`needed_since_ns` is the arrival of the oldest message that a restart would read."""
+
+    def __init__(self, engine: Engine, store: ProductStore, recorder: Recorder, alarms: Alarms) -> None:
         self.needed_since_ns: int | None = None
+        self.last_arrival_ns = 0
         self._engine = engine
-        self._writer = writer
+        self._store = store
+        self._recorder = recorder
         self._alarms = alarms
-        self._folder = recorder.folder
-        self._path = recorder.folder / "checkpoint.json"
+        self._file = CheckpointFile(recorder.folder)
         self._first_recording = recorder.first_number
         self._settings = result_settings(engine.config)
         self._attempts = self._used_at_start = 0
         self._saved: tuple[float, object] = 0.0, None
-        self._views: dict[int, float] = {}
+        self._views: dict[int, tuple[PassKey, float]] = {}
 
-    def restore(self, enqueue: Callable[[AdmittedFrame | None, int], None]) -> None:
-        """Put back the ledger and the frames that had not been solved."""
-        if (checkpoint := self._load()) is None:
-            return self.save()
+    @property
+    def can_resume(self) -> bool:
+        """Whether the next start would find the checkpoint and every message that it needs."""
+        return self._saved[1] is not None and self._recorder.is_whole_since(self.needed_since_ns or 1)
+
+    def restore(self, enqueue: Callable[[AdmittedFrame], None]) -> None:
+        """Put back the ledger, the products' folders and the frames that had not been solved."""
+        checkpoint = self._load()
+        self._store.open(checkpoint.history_place if checkpoint else None)
+        if checkpoint is None:
+            self.save()
+            return
         self._attempts = checkpoint.attempts = checkpoint.attempts + 1
         self._write(checkpoint)
-        self._first_recording, books = checkpoint.first_recording, checkpoint.books
-        self._engine.ledger.restore(books)
-        for pass_id in checkpoint.folders:
-            self._writer.adopt(pass_id)
-        for account in books.accounts:
-            if record := checkpoint.passes.get(account.opened_ns):
-                self._engine.resume(account, record)
-                self._views.update(record.views)
-        unsolved = {stamp: account for account in books.accounts for stamp in account.waiting}
-        counted_ns = books.last_ns
-        for parts, stamp in self._read(min(unsolved, default=counted_ns + 1)):
-            if stamp in unsolved:
-                enqueue(
-                    AdmittedFrame(decode(parts, _FRAME), unsolved.pop(stamp), stamp), sum(map(len, parts))
-                )
-            elif stamp > counted_ns:
-                enqueue(self._engine.intake.receive(parts, stamp), sum(map(len, parts)))
-        for stamp, account in unsolved.items():
-            self._engine.ledger.settle(account, stamp, "dropped")
+        self._first_recording, state = checkpoint.first_recording, checkpoint.ledger
+        self.last_arrival_ns = state.last_ns
+        since_ns = min((stamp for each in state.passes for stamp in each.waiting), default=state.last_ns + 1)
+        for admitted in self._engine.intake.restore(state, map(self._noted, self._read(since_ns))):
+            enqueue(admitted)
+        for key in (each.key for each in state.passes):
+            if record := checkpoint.passes.get(key.opened_ns):
+                self._engine.resume(key, record)
+                self._views |= {stamp: (key, effort) for stamp, effort in record.views}
+        self._reopen_folders(checkpoint)
         self._used_at_start = self._engine.ledger.totals().used
-        log.info("resuming", passes=[each.pass_id for each in books.accounts], views=len(self._views))
+        if state.passes:
+            log.info("resuming", passes=[each.pass_id for each in state.passes], views=len(self._views))
 
-    def earlier_frames(self) -> Iterator[tuple[AdmittedFrame, float]]:
-        """The frames that the models need again, each with the effort that it had."""
+    def rebuilding_steps(self) -> Iterator[Callable[[], list[PassMessage]]]:
+        """Steps that give the models the frames that they need again, each with the effort that it had."""
         views, self._views = self._views, {}
-        accounts = self._engine.ledger.accounts()
-        last_ns = max(views, default=0)
-        for parts, stamp in self._read(min(views)) if views else ():
-            if stamp in views:
-                frame = decode(parts, _FRAME)
-                account = next(each for each in accounts if each.pass_id == frame.pass_id)
-                yield AdmittedFrame(frame, account, stamp), views.pop(stamp)
-            if stamp >= last_ns:
-                break
-        if views:
-            log.warning("catching up is incomplete", cause=f"{len(views)} frame(s) are not in the recordings")
+        passes = {stamp: key for stamp, (key, _) in views.items()}
+        for admitted in self._engine.intake.used_before(passes, self._read(min(views))) if views else ():
+            effort = views.pop(admitted.arrived_ns)[1]
+            # Rows may become final on the way, so a gap is made known as soon as it shows.
+            self._note_missing(views, [stamp for stamp in views if stamp < admitted.arrived_ns])
+            yield partial(self._engine.solve_again, admitted, effort)
+        self._note_missing(views, list(views))
 
-    def save(self, only_if_due: bool = False) -> None:
-        """Call it between steps of the solver, on its thread."""
-        ledger, (saved_s, saved) = self._engine.ledger, self._saved
-        if only_if_due and (time.monotonic() - saved_s < _PERIOD_S or ledger.totals() == saved):
-            return
-        self._saved = time.monotonic(), ledger.totals()
+    def save(self, only_if_due: bool = False, stopping: bool = False) -> bool:
+        """Write the checkpoint, between steps of the solver and on its thread. True if it was written."""
+        totals, (saved_s, saved) = self._engine.ledger.totals(), self._saved
+        if only_if_due and (time.monotonic() - saved_s < _PERIOD_S or totals == saved):
+            return False
         # A frame that kills the process would do so after every restart, before any other is used.
-        if ledger.totals().used > self._used_at_start:
+        if totals.used > self._used_at_start or stopping:
             self._attempts = 0
+        self._saved, history = (time.monotonic(), None), self._store.history
         try:
             checkpoint = Checkpoint(
                 settings=self._settings,
                 first_recording=self._first_recording,
                 attempts=self._attempts,
-                books=ledger.snapshot(),
+                ledger=self._engine.ledger.snapshot(),
                 passes=self._engine.snapshot(),
-                folders=list(self._writer.writing),
+                folders=list(self._store.writer.open_passes),
+                detection_bytes=self._store.writer.detection_bytes(),
+                history_place=history.newest if history else None,
             )
         except Exception as error:
-            return self._alarms.sound("checkpoint", repr(error))
-        self._write(checkpoint)
+            self._alarms.sound("checkpoint", repr(error))
+            return False
+        if written := self._write(checkpoint):
+            self._saved = self._saved[0], totals
+        return written
 
     def discard(self) -> None:
-        """After a clean stop there is nothing to resume."""
-        with suppress(OSError):
-            self._path.unlink()
+        """Delete the checkpoint, as there is nothing to resume."""
+        self._file.delete()
 
-    def _write(self, checkpoint: Checkpoint) -> None:
-        views = (record.views[0][0] for record in checkpoint.passes.values() if record.views)
-        waiting = (stamp for account in checkpoint.books.accounts for stamp in account.waiting)
-        self.needed_since_ns = min((*views, *waiting), default=checkpoint.books.last_ns or None)
+    def _write(self, checkpoint: Checkpoint) -> bool:
         try:
-            checkpoint.save(self._path)
-        except (OSError, ValueError) as error:
+            self._file.save(checkpoint)
+        except (OSError, ValueError, TypeError) as error:
             self._alarms.sound("checkpoint", error)
-        else:
-            self._alarms.clear("checkpoint")
+            return False
+        self._alarms.clear("checkpoint")
+        views = (record.views[0][0] for record in checkpoint.passes.values() if record.views)
+        waiting = (stamp for each in checkpoint.ledger.passes for stamp in each.waiting)
+        self.needed_since_ns = min((*views, *waiting), default=checkpoint.ledger.last_ns or None)
+        return True
 
     def _load(self) -> Checkpoint | None:
-        if not self._path.exists():
+        if not self._file.path.exists():
             return None
         try:
-            checkpoint = Checkpoint.load(self._path)
+            checkpoint = self._file.load()
             if checkpoint.settings != self._settings:
                 raise InputError("the configuration has changed")
             if checkpoint.attempts >= _MAX_ATTEMPTS:
                 raise InputError(f"{checkpoint.attempts} restarts in a row died while catching up")
         except InputError as error:
             log.error("checkpoint set aside", cause=str(error))
-            with suppress(OSError):
-                self._path.replace(self._path.with_name("checkpoint-unused.json"))
+            self._file.set_aside()
             return None
         return checkpoint
 
+    def _reopen_folders(self, checkpoint: Checkpoint) -> None:
+        # Of two passes with one id, the folder is the earlier one's.
+        totals = {each.pass_id: each.totals() for each in reversed(self._engine.ledger.snapshot().passes)}
+        for pass_id in checkpoint.folders:
+            frames = totals[pass_id]["used"] + totals[pass_id]["queued"] if pass_id in totals else 0
+            try:
+                self._store.writer.reopen(pass_id, checkpoint.detection_bytes.get(pass_id), frames)
+            except OSError as error:
+                log.error("cannot take back later products", pass_id=pass_id, cause=str(error))
+
+    def _note_missing(self, views: dict[int, tuple[PassKey, float]], stamps: list[int]) -> None:
+        missing: dict[PassKey, list[int]] = {}
+        for stamp in stamps:
+            missing.setdefault(views.pop(stamp)[0], []).append(stamp)
+        for key, own in missing.items():
+            cause = f"{len(own)} frame(s) are not in the recordings"
+            log.warning("catching up is incomplete", pass_id=key.pass_id, cause=cause)
+            self._engine.note_missing(key, own)
+
+    def _noted(self, message: Recorded) -> Recorded:
+        self.last_arrival_ns = max(self.last_arrival_ns, message.arrived_ns)
+        self._recorder.carry(message)
+        return message
+
     def _read(self, since_ns: int) -> Iterator[Recorded]:
         try:
-            yield from Recording(files_since(self._folder, self._first_recording, since_ns)).raw(since_ns)
+            files = files_since(self._recorder.folder, self._first_recording, since_ns)
+            yield from Recording(files).raw(since_ns)
         except InputError as error:
             log.error("cannot catch up", cause=str(error))

@@ -1,40 +1,72 @@
-"""Feeding the solver's thread. A product is published only once it and the checkpoint have been written;
-rolling results do not wait for the disk."""
+"""Feeding the solver's thread.
+
+A final result is published only once it and the checkpoint have been written, or have failed to be. Rolling
+results do not wait for the disk.
+"""
 
 import asyncio
+import math
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import filterfalse
+from typing import TypeVar
+
+import structlog
 
 from streamproc.config.root import Config
-from streamproc.daemon.alarms import Alarms
+from streamproc.daemon.health import Alarms
 from streamproc.daemon.queue import FrameQueue
 from streamproc.daemon.recovery import Recovery
 from streamproc.daemon.store import ProductStore
-from streamproc.pipeline.admission.pass_state import AdmittedFrame
-from streamproc.pipeline.engine import Engine, OutOfTime
-from streamproc.storage.products import is_product
+from streamproc.pipeline.admission.pass_state import PassKey
+from streamproc.pipeline.admission.pose_wait import AdmittedFrame
+from streamproc.pipeline.engine import Engine, OutOfTime, log_closed
 from streamproc.wire.base import Message, PassMessage
+from streamproc.wire.catch_up import is_final
+from streamproc.wire.outbound import Summary
 
-Step = Callable[[], list[PassMessage] | None]
+log = structlog.get_logger()
+
+SolverStep = Callable[[], list[PassMessage] | None]
+Value = TypeVar("Value")
 
 _IDLE_POLL_S = 0.1
+_SELF_TESTS, _SELF_TEST_PAUSE_S = 4, 0.5
+# A stream of frames that make the model fail must not keep the solver busy with testing itself.
+_TRUST_S = 2.0
 
 
 class SolverLoop:
-    def __init__(self, config: Config, alarms: Alarms, publish: Callable[[Message], Awaitable[None]]) -> None:
+    """Runs the engine's steps on one thread, and writes and publishes their results.
+
+    `fault` says why it gave up, if it did.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        store: ProductStore,
+        alarms: Alarms,
+        publish: Callable[[Message], Awaitable[None]],
+    ) -> None:
         self.engine = Engine(config, progress=self._progress, unattended=True)
-        self._store = ProductStore(config, alarms)
-        self.writer = self._store.writer
+        self.fault: str | None = None
+        self._store = store
         self._settings = config.daemon
+        self._alarms = alarms
         self._publish = publish
-        self._queue = FrameQueue(config.daemon, self.engine.ledger)
+        self._queue = FrameQueue(config.daemon, self.engine.intake)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="solver")
         self._recovery: Recovery | None = None
         self._deadline_s: float | None = None
         self._busy_since_s: float | None = None
+        self._tested_s = -math.inf
+        self._may_suspend = True
+        self._out_of_time = False
+        # The checkpoint stays as it is while the models are rebuilt, and once a pass has been suspended.
+        self._rebuilding = self._suspended = False
 
     @property
     def silent_s(self) -> float:
@@ -42,30 +74,30 @@ class SolverLoop:
         since_s = self._busy_since_s
         return 0.0 if since_s is None else time.monotonic() - since_s
 
-    def deliver(self, ticket: AdmittedFrame | None, size_bytes: int) -> None:
-        if ticket:
-            self._queue.put(ticket, size_bytes)
+    def deliver(self, frames: list[AdmittedFrame]) -> None:
+        for admitted in frames:
+            self._queue.put(admitted)
         self._queue.wake()
 
     def restore(self, recovery: Recovery) -> None:
-        self._queue.catching_up = True
-        recovery.restore(self.deliver)
+        self._recovery, self._rebuilding, self._queue.catching_up = recovery, True, True
+        recovery.restore(self._queue.put)
 
-    def stop(self) -> None:
-        self._deadline_s = self._deadline_s or time.monotonic() + self._settings.stop_within_s
+    def stop(self, suspend: bool) -> None:
+        """Make `work` return. Without `suspend`, the open passes are then closed for good."""
+        if self._deadline_s is None:
+            self._deadline_s, self._may_suspend = time.monotonic() + self._settings.stop_within_s, suspend
         self._queue.wake()
 
-    async def work(self, recovery: Recovery | None, now_ns: Callable[[], int]) -> None:
-        """Until `stop`."""
-        if recovery and not await self._catch_up(recovery.earlier_frames()):
-            return
-        self._recovery = recovery
+    async def work(self, now_ns: Callable[[], int]) -> None:
+        """Solve frames and close passes until `stop`."""
+        await self._rebuild()
         ledger, refining = self.engine.ledger, False
         while self._deadline_s is None:
-            ledger.expire(now_ns())
-            if account := ledger.finished():
+            self.engine.intake.expire(now_ns())
+            if key := ledger.finished():
                 start_s = time.monotonic()
-                await self._do(partial(self.engine.finish, account))
+                await self._finish(key)
                 self._queue.excuse(time.monotonic() - start_s)
             elif taken := self._queue.take():
                 await self._do(partial(self.engine.solve, *taken))
@@ -78,57 +110,120 @@ class SolverLoop:
                     await self._do(lambda: None)
 
     async def wind_up(self) -> None:
-        """Close every pass. A stop in the middle of catching up leaves them to the next start."""
-        if not self._queue.catching_up:
-            self._queue.drop_all()
-            self.engine.ledger.seal_all()
-            while account := self.engine.ledger.finished():
-                await self._do(partial(self.engine.finish, account))
-            if self._recovery:
-                self._recovery.discard()
+        """Give every pass its files. One that can go on at the next start gets them only until then."""
+        ledger, store, recovery = self.engine.ledger, self._store, self._recovery
+        if self._rebuilding or (self.fault and recovery):
+            return
+        while not self._suspended and (key := ledger.finished()):
+            await self._finish(key)
+        await self._on_thread(partial(store.keep, [], retry_now=True))
+        await self._on_thread(partial(self._checkpoint, force=True))
+        if recovery and not store.is_level:
+            return
+        if (ledger.open_passes() or self.engine.intake.has_poses) and self._can_suspend():
+            self._suspended = True
+        self._queue.drop_all()
+        self.engine.intake.close()
+        while key := ledger.finished():
+            await self._finish(key)
+        if recovery and store.is_level and not self._suspended:
+            recovery.discard()
 
     def shut_down(self) -> None:
         self._thread.shutdown()
 
-    async def _catch_up(self, frames: Iterator[tuple[AdmittedFrame, float]]) -> bool:
-        def step() -> list[PassMessage] | None:
-            earlier = next(frames, None)
-            return self.engine.solve_again(*earlier) if earlier else None
+    def _can_suspend(self) -> bool:
+        return self._may_suspend and self._recovery is not None and self._recovery.can_resume
 
-        start_s = time.monotonic()
-        while await self._do(step):
+    async def _rebuild(self) -> None:
+        if self._recovery is None:
+            return
+        start_s, steps = time.monotonic(), self._recovery.rebuilding_steps()
+        while await self._do(lambda: next(steps, lambda: None)()):
             if self._deadline_s is not None:
-                return False
-        self._queue.catching_up = False
+                return
+        self._rebuilding = self._queue.catching_up = False
         if self._queue:
             self._queue.excuse(time.monotonic() - start_s + self._settings.max_wait_s)
-        return True
 
-    async def _do(self, step: Step) -> bool:
-        """False if the step had nothing to do."""
-        on_thread = partial(asyncio.get_running_loop().run_in_executor, self._thread)
-        results = await on_thread(self._compute, step)
-        for result in filterfalse(is_product, results or ()):
-            await self._publish(result)
-        await on_thread(self._keep, results or [])
-        for result in filter(is_product, results or ()):
-            await self._publish(result)
+    async def _finish(self, key: PassKey) -> None:
+        self._out_of_time = False
+        results = await self._compute(partial(self.engine.finish, key))
+        # The checkpoint still has the pass open, so a final solve that a stop cut short can be done again.
+        self._suspended = self._suspended or (self._out_of_time and self._can_suspend())
+        if not self._suspended:
+            return await self._keep(results or [])
+        # Of two passes with one id, only the earlier has a folder.
+        if key.pass_id in self._store.writer.open_passes:
+            await self._on_thread(partial(self._store.keep_for_now, key.pass_id, results or []))
+        log.info("pass suspended", pass_id=key.pass_id)
+
+    async def _do(self, step: SolverStep) -> bool:
+        """Run a step and deal with its results. False if it had nothing to do."""
+        results = await self._compute(step)
+        await self._keep(results or [])
         return results is not None
 
-    def _compute(self, step: Step) -> list[PassMessage] | None:
-        self._busy_since_s = time.monotonic()
-        # The checkpoint names a folder before it has products, or a restart would move them aside.
-        if self._store.claim(each.pass_id for each in self.engine.ledger.accounts()) and self._recovery:
-            self._recovery.save()
-        return step()
+    async def _compute(self, step: SolverStep) -> list[PassMessage] | None:
+        def compute() -> list[PassMessage] | None:
+            self._busy_since_s = time.monotonic()
+            # The checkpoint names a folder before it has products, or a restart would move them aside.
+            if not self._suspended:
+                self._store.claim(each.pass_id for each in self.engine.ledger.open_passes())
+            if self._store.has_news:
+                self._checkpoint()
+            return step()
 
-    def _keep(self, results: list[PassMessage]) -> None:
-        wrote = self._store.keep(results)
-        if self._recovery:
-            self._recovery.save(only_if_due=not wrote)
-        self._busy_since_s = None
+        faults = self.engine.failures + self.engine.divergences
+        results = await self._on_thread(compute)
+        if self.engine.failures + self.engine.divergences > faults:
+            await self._test_solver()
+        return results
+
+    async def _keep(self, results: list[PassMessage]) -> None:
+        def keep() -> list[PassMessage]:
+            finals = self._store.keep(results)
+            self._checkpoint()
+            self._busy_since_s = None
+            return finals
+
+        # What a broken solver gave is left to the next start to compute again.
+        if self.fault and self._recovery:
+            return
+        for result in filterfalse(is_final, results):
+            await self._publish(result)
+        for result in await self._on_thread(keep):
+            if isinstance(result, Summary):
+                log_closed(result)
+            await self._publish(result)
+
+    def _checkpoint(self, force: bool = False) -> None:
+        """Save where the daemon stands, unless results are unwritten: a restart must compute those again."""
+        store, recovery = self._store, self._recovery
+        if self._rebuilding or self._suspended or self.fault or (recovery and not store.is_level):
+            return
+        is_urgent = force or (store.has_news and "checkpoint" not in self._alarms.active())
+        if recovery is None or recovery.save(only_if_due=not is_urgent, stopping=force):
+            store.commit()
+
+    async def _test_solver(self) -> None:
+        """After a failure, tell a bad frame from a solver that only a restart cures."""
+        if self.fault or time.monotonic() - self._tested_s < _TRUST_S:
+            return
+        for _ in range(_SELF_TESTS):
+            if (cause := await self._on_thread(self.engine.self_test)) is None:
+                self._tested_s = time.monotonic()
+                return self._alarms.clear("solver")
+            self._alarms.sound("solver", cause)
+            await asyncio.sleep(_SELF_TEST_PAUSE_S)
+        self.fault = f"the solver fails on work that it could do before: {cause}"
+        self.stop(suspend=True)
+
+    def _on_thread(self, work: Callable[[], Value]) -> Awaitable[Value]:
+        return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     def _progress(self, _: str) -> None:
         self._busy_since_s = time.monotonic()
         if self._deadline_s is not None and self._busy_since_s > self._deadline_s:
+            self._out_of_time = True
             raise OutOfTime

@@ -1,7 +1,9 @@
 """The steps of the synchronous core. The daemon schedules them itself, and `Processor` takes them in turn."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import structlog
 
@@ -10,16 +12,18 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.detection.watch import WaveFinder
 from streamproc.errors import InputError
-from streamproc.models.model import Model, Progress
+from streamproc.models.model import Model, Progress, State
 from streamproc.models.registry import model_class, unused_settings
-from streamproc.pipeline.admission.intake import Intake, log_frame
-from streamproc.pipeline.admission.pass_state import AdmittedFrame, PassState
+from streamproc.pipeline.admission.intake import Intake
+from streamproc.pipeline.admission.pass_state import PassKey
+from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 from streamproc.pipeline.backends import select_backend
 from streamproc.pipeline.memory import box_voxels
-from streamproc.pipeline.pass_runner import PassRunner
-from streamproc.pipeline.supervisor import ModelSupervisor, PassRecord
+from streamproc.pipeline.pass_runner import PassRecord, PassRunner
+from streamproc.pipeline.supervisor import Diverged
 from streamproc.wire.base import PassMessage
 from streamproc.wire.inbound import Frame
+from streamproc.wire.outbound import Summary
 
 log = structlog.get_logger()
 
@@ -29,9 +33,13 @@ class OutOfTime(Exception):
 
 
 class Engine:
-    """Creating one checks the configuration and compiles the kernels.
+    """Calibrates admitted frames and gives each to the model of its pass.
 
-    With `unattended`, an unexpected exception is logged instead of raised.
+    Creating one checks the configuration, reads the files that it names and compiles the kernels. With
+    `unattended`, an unexpected exception is logged and counted in `failures` instead of raised.
+
+    `self_calibration` is what the last finished pass learnt. `start_from` is asked which one a pass is to
+    start from, and is given the one that it would start from otherwise.
     """
 
     def __init__(
@@ -51,93 +59,122 @@ class Engine:
             log.warning("setting has no effect", key=key, method=config.solver.method)
         self.backend = select_backend(config.solver, self._model_class.runs_on_gpu)
         self.latest: tuple[Frame, View] | None = None
-        self.failures = 0
+        self.failures = self.divergences = 0
+        self.self_calibration: State | None = None
+        self.start_from: Callable[[PassKey, State | None], State | None] = lambda _, state: state
+        self._last_failure = ""
         self._rolling = rolling
         self._progress = progress
         self._unattended = unattended
         self._calibrate = Calibrator(config.calibration)
         self._wave_finder = WaveFinder(config.detection)
-        self._passes: dict[PassState, PassRunner] = {}
+        self._passes: dict[PassKey, PassRunner] = {}
         self._model_class(config, self.backend).warm_up()
 
-    def solve(self, ticket: AdmittedFrame, effort: float = 1.0) -> list[PassMessage]:
+    def solve(self, admitted: AdmittedFrame, effort: float = 1.0) -> list[PassMessage]:
         """Use a frame that the intake has admitted, perhaps on another thread."""
-        results, used = list[PassMessage](), False
-        with self._contained(ticket.account):
-            current = self._pass(ticket.account)
-            with self._contained(ticket.account):
+        results, used, cause = list[PassMessage](), False, None
+        with self._contained(admitted.pass_key):
+            runner = self._runner(admitted.pass_key)
+            with self._contained(admitted.pass_key):
                 try:
-                    view = self._calibrate(ticket.frame)
-                    results.append(current.add(ticket, view, effort))
-                    self.latest, used = (ticket.frame, view), True
+                    view = self._calibrate(admitted.frame)
+                    results.append(runner.add(admitted, view, effort))
+                    self.latest, used = (admitted.frame, view), True
                 except InputError as error:
-                    log_frame("frame rejected", ticket.frame, str(error))
-            results += current.swath()
-            results += current.pictures_due(ticket.frame.sensor) if used else []
-            results += current.detections_due(results)
-        self.ledger.settle(ticket.account, ticket.arrived_ns, "used" if used else "rejected")
+                    cause = str(error)
+                    self.divergences += isinstance(error, Diverged)
+            results += runner.swath()
+            results += runner.pictures_due(admitted.frame.sensor) if used else []
+            results += runner.detections_due(results)
+        self.intake.settle(admitted, "used" if used else "rejected", cause or self._last_failure)
         return results
 
     def refine(self) -> list[PassMessage] | None:
-        """A bounded piece of optional work on the newest pass, or None if there is none to do."""
-        for account, current in reversed(self._passes.items()):
-            with self._contained(account):
-                return current.refine()
+        """Do a bounded piece of optional work on the newest pass. None if there is none to do."""
+        for key, runner in reversed(self._passes.items()):
+            with self._contained(key):
+                return runner.refine()
         return None
 
-    def finish(self, account: PassState) -> list[PassMessage]:
+    def finish(self, key: PassKey) -> list[PassMessage]:
         """Close a pass that the ledger has called finished."""
-        counts, failures, results = self.ledger.close(account), self.failures, list[PassMessage]()
-        with self._contained(account):
-            closing, solved = self._pass(account), False
-            del self._passes[account]
-            with self._contained(account), suppress(OutOfTime):
-                closing.finish(self._progress)
+        (counts, ended), failures, results = self.ledger.close(key), self.failures, list[PassMessage]()
+        with self._contained(key):
+            runner, solved, learnt = self._runner(key), False, None
+            del self._passes[key]
+            with self._contained(key), suppress(OutOfTime):
+                runner.finish(self._progress)
                 solved = True
-            with self._contained(account):
-                results += closing.swath()
-                results += closing.final_pictures()
-                results += closing.waves.close(results)
-            complete = account.ended and solved and self.failures == failures
-            results.append(closing.summary(counts, complete))
-            log.info("pass closed", pass_id=account.pass_id, complete=complete, **dict(counts))
+            with self._contained(key):
+                results += runner.swath()
+                results += runner.final_pictures()
+                results += runner.last_detections(results)
+                learnt = runner.model.self_calibration() if solved and counts.used else None
+            self.self_calibration = learnt or self.self_calibration
+            complete = ended and solved and counts.used > 0 and self.failures == failures
+            results.append(runner.summary(counts, complete).with_self_calibration(learnt))
         return results
+
+    def self_test(self) -> str | None:
+        """Give a new model work that has succeeded before. The cause if it fails now."""
+        try:
+            self._model_class(self.config, self.backend).warm_up()
+            if self.latest:
+                fit = self._new_model().add(self.latest[1], 1.0)
+                return None if math.isfinite(fit.rmse) else "a frame that was used now gives no finite result"
+        except InputError:
+            pass  # a model may well refuse this view as its first
+        except Exception as error:
+            return repr(error)[:300]
+        return None
 
     def snapshot(self) -> dict[int, PassRecord]:
         """The passes that have a model, by the time at which they opened."""
-        return {account.opened_ns: each.supervisor.snapshot() for account, each in self._passes.items()}
+        return {key.opened_ns: runner.snapshot() for key, runner in self._passes.items()}
 
-    def resume(self, account: PassState, record: PassRecord) -> None:
-        """Take up a pass from its snapshot. `solve_again` must follow for each of its views."""
-        record.resumes += 1
-        with self._contained(account):
-            self._open(account, record)
+    def resume(self, key: PassKey, record: PassRecord) -> None:
+        """Take up a pass from its snapshot. `solve_again` or `note_missing` must follow for its views."""
+        with self._contained(key):
+            self._open(key, replace(record, resumes=record.resumes + 1))
 
-    def solve_again(self, ticket: AdmittedFrame, effort: float) -> list[PassMessage]:
-        with self._contained(ticket.account):
-            return self._pass(ticket.account).add_again(ticket, self._calibrate(ticket.frame), effort)
+    def solve_again(self, admitted: AdmittedFrame, effort: float) -> list[PassMessage]:
+        with self._contained(admitted.pass_key):
+            return self._runner(admitted.pass_key).add_again(
+                admitted, self._calibrate(admitted.frame), effort
+            )
+        self.note_missing(admitted.pass_key, [admitted.arrived_ns])
         return []
+
+    def note_missing(self, key: PassKey, arrivals_ns: Sequence[int]) -> None:
+        """Count as dropped the views that a resumed pass needs and cannot have, and flag their rows."""
+        self.ledger.recount_as_dropped(key, len(arrivals_ns))
+        with self._contained(key):
+            self._runner(key).note_missing(max(arrivals_ns))
 
     def _new_model(self) -> Model:
         return self._model_class(self.config, self.backend, self._rolling)
 
-    def _open(self, account: PassState, record: PassRecord) -> None:
-        self._passes[account] = PassRunner(
-            account.pass_id, ModelSupervisor(self._new_model, record), self._wave_finder
-        )
+    def _open(self, key: PassKey, record: PassRecord) -> None:
+        record = replace(record, started_from=self.start_from(key, record.started_from))
+        self._passes[key] = PassRunner(key.pass_id, self._new_model, self._wave_finder, record)
 
-    def _pass(self, account: PassState) -> PassRunner:
-        if account not in self._passes:
-            self._open(account, PassRecord())
-            log.info("pass opened", pass_id=account.pass_id)
-        return self._passes[account]
+    def _runner(self, key: PassKey) -> PassRunner:
+        if key not in self._passes:
+            self._open(key, PassRecord(started_from=self.self_calibration))
+            log.info("pass opened", pass_id=key.pass_id)
+        return self._passes[key]
 
     @contextmanager
-    def _contained(self, account: PassState) -> Iterator[None]:
+    def _contained(self, key: PassKey) -> Iterator[None]:
         try:
             yield
         except Exception as error:
             if not self._unattended:
                 raise
-            self.failures += 1
-            log.exception("processing failed", pass_id=account.pass_id, cause=repr(error)[:300])
+            self.failures, self._last_failure = self.failures + 1, repr(error)[:300]
+            log.exception("processing failed", pass_id=key.pass_id, cause=self._last_failure)
+
+
+def log_closed(summary: Summary) -> None:
+    log.info("pass closed", pass_id=summary.pass_id, complete=summary.complete, **dict(summary.counts))

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from streamproc.config.root import Config
 from streamproc.models.model import Progress
-from streamproc.pipeline.admission.pass_state import AdmittedFrame
-from streamproc.pipeline.engine import Engine
+from streamproc.pipeline.admission.pose_wait import AdmittedFrame
+from streamproc.pipeline.engine import Engine, log_closed
 from streamproc.wire.base import PassMessage
 from streamproc.wire.codec import Part
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
+from streamproc.wire.outbound import Summary
 
 
 class Processor:
@@ -16,14 +17,17 @@ class Processor:
 
     With `rolling` false there are no slices or volumes until a pass closes, and a whole-set solve
     skips the frame-by-frame updates and keeps every view. `progress` is called with a few words
-    between the steps of a final solve.
+    between the steps of a final solve. Each pass starts from the self-calibration of the one before.
     """
 
     def __init__(self, config: Config, rolling: bool = True, progress: Progress = lambda _: None) -> None:
         self._engine = Engine(config, rolling, progress)
 
-    def process(self, message: Frame | End) -> list[PassMessage]:
-        """The results of one message. A frame that cannot be used is counted and logged."""
+    def process(self, message: Frame | Pose | End) -> list[PassMessage]:
+        """The results of one message. A frame that cannot be used is counted and logged.
+
+        A frame that gives only its camera's mount has its results with the pose that places it.
+        """
         return self._solve(self._engine.intake.admit(message))
 
     def process_parts(self, parts: Sequence[Part], arrived_ns: int = 0) -> list[PassMessage]:
@@ -32,15 +36,19 @@ class Processor:
 
     def close(self) -> list[PassMessage]:
         """Close every open pass. One that had no `end` is marked incomplete."""
-        self._engine.ledger.seal_all()
+        self._engine.intake.close()
         return self._finish_passes()
 
-    def _solve(self, ticket: AdmittedFrame | None) -> list[PassMessage]:
+    def _solve(self, frames: list[AdmittedFrame]) -> list[PassMessage]:
         results = self._finish_passes()
-        return results + self._engine.solve(ticket) + self._finish_passes() if ticket else results
+        for admitted in frames:
+            results += self._engine.solve(admitted) + self._finish_passes()
+        return results
 
     def _finish_passes(self) -> list[PassMessage]:
         results: list[PassMessage] = []
-        while account := self._engine.ledger.finished():
-            results += self._engine.finish(account)
+        while key := self._engine.ledger.finished():
+            results += self._engine.finish(key)
+        for summary in (each for each in results if isinstance(each, Summary)):
+            log_closed(summary)
         return results

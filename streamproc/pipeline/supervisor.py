@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import structlog
 
 from streamproc.calibration.view import View
 from streamproc.errors import InputError
-from streamproc.models.model import Model
+from streamproc.models.model import Model, State
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded, Variable
 
@@ -23,29 +22,21 @@ _FAILURES_TO_RESET = 3
 _DIVERGED = 100.0
 
 
-@dataclass
-class PassRecord:
-    """What a checkpoint keeps of a pass. To rebuild its model, resume from `bookmark` if there is one,
-    then add `views` again: each is a frame's time of arrival and the effort that it got."""
-
-    swath_rows: int = 0
-    solve_s: float = 0.0
-    hurried: int = 0
-    resets: int = 0
-    resumes: int = 0
-    bookmark: dict[str, Any] | None = None
-    views: list[tuple[int, float]] = field(default_factory=list)
+class Diverged(InputError):
+    """Even a new model gives no finite prediction for a view."""
 
 
 class ModelSupervisor:
-    def __init__(self, new_model: Callable[[], Model], record: PassRecord) -> None:
-        self.record = record
+    """Keeps a model that works, and the time of arrival and the effort of each view that it was given."""
+
+    def __init__(self, new_model: Callable[[], Model], bookmark: State | None = None) -> None:
+        self.resets = 0
         self._new_model = new_model
         self._views: deque[tuple[int, float]] = deque(maxlen=_MAX_VIEWS_TO_REBUILD)
         self._brightest = 0.0
         self._failures = 0
         self._spoiled: list[Gridded] = []
-        self._start(record.bookmark)
+        self._start(bookmark)
 
     def add(self, view: View, effort: float, arrived_ns: int) -> Fit:
         self._brightest = max(self._brightest, float(np.abs(view.radiance).max()))
@@ -54,7 +45,7 @@ class ModelSupervisor:
             self._reset(f"the solver has diverged: RMSE {fit.rmse:.3g}")
             if self._has_diverged(fit := self._add(view, effort)):
                 self._reset("the solver diverged at once")
-                raise InputError("the frame makes the solver diverge")
+                raise Diverged("the frame makes the solver diverge")
         self._views.append((arrived_ns, effort))
         return fit
 
@@ -62,11 +53,16 @@ class ModelSupervisor:
         spoiled, self._spoiled = self._spoiled, []
         return spoiled + self.model.take_swath()
 
-    def snapshot(self) -> PassRecord:
+    def bookmark(self) -> tuple[State | None, list[tuple[int, float]]]:
+        """What it takes to rebuild the model: a state to resume from, if any, and the views to add."""
         views = list(self._views)
         if bookmark := self.model.bookmark():
-            return replace(self.record, bookmark=bookmark.state, views=views[::-1][: bookmark.views][::-1])
-        return replace(self.record, bookmark=None, views=views)
+            return bookmark.state, views[max(len(views) - bookmark.views, 0) :]
+        return None, views
+
+    def is_past(self, arrived_ns: int) -> bool:
+        """Whether the first view after this time has no part in the rows that are not final."""
+        return sum(stamp > arrived_ns for stamp, _ in self._views) > len(self.bookmark()[1])
 
     def _add(self, view: View, effort: float) -> Fit:
         try:
@@ -88,21 +84,21 @@ class ModelSupervisor:
 
     def _reset(self, cause: str) -> None:
         log.error("model reset", cause=cause)
-        self.record.resets += 1
+        self.resets += 1
         self._failures = 0
         self._views.clear()
         self._spoiled += map(_blanked, self.model.take_swath())
         bookmark = self.model.bookmark()
         self._start(bookmark.state if bookmark else None)
 
-    def _start(self, bookmark: dict[str, Any] | None) -> None:
+    def _start(self, bookmark: State | None) -> None:
         self.model = self._new_model()
         if bookmark is not None:
             self.model.resume(bookmark)
 
 
 def _blanked(rows: Gridded) -> Gridded:
-    """Rows that a model gave up as it went wrong keep their place in the swath, but not their values."""
+    """The rows without their values, for a model that gave them up as it went wrong."""
 
     def blank(each: Variable) -> dict[str, Any]:
         return {"data": np.full_like(each.data, np.nan)} if each.data.dtype.kind == "f" else {}

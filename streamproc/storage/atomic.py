@@ -1,10 +1,10 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and folders that one process writes in."""
 
 import errno
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from streamproc.errors import InputError, write_failure
@@ -51,6 +51,26 @@ def output_folder(folder: Path) -> Path:
     except OSError as error:
         raise InputError(f"cannot use {folder} for results: {write_failure(error)}") from error
     return folder
+
+
+@contextmanager
+def locked_folder(folder: Path) -> Iterator[None]:
+    """Keep other processes of streamproc from writing in a folder. The lock dies with its process."""
+    import fcntl
+
+    with ExitStack() as stack:
+        # A network file system cannot lock a folder, only a file that is open for writing.
+        for path, mode in (output_folder(folder), os.O_RDONLY), (folder / ".lock", os.O_WRONLY | os.O_CREAT):
+            try:
+                stack.callback(os.close, descriptor := os.open(path, mode, 0o666))
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                raise InputError(f"another streamproc is writing in {folder}") from None
+            except OSError as error:
+                if path != folder:
+                    raise InputError(f"cannot lock {folder}: {error.strerror}") from error
+        yield
 
 
 @contextmanager

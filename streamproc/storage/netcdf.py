@@ -1,7 +1,6 @@
 """Gridded results as CF netCDF files."""
 
 from datetime import UTC, datetime
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,53 +20,64 @@ _LABEL = np.dtype("S64")
 _NOT_OF_THE_RESULT = {"access", "daemon", "limits", "recording", "retention", "simulator", "viewer"}
 
 
-def write_volume(path: Path, volume: Volume, config: Config) -> None:
+def write_volume(path: Path, volume: Volume, config: Config | None) -> None:
     with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
-        _define(file, volume, f"Volume of pass {volume.pass_id}", config, growing=())
+        _describe(file, f"Volume of pass {volume.pass_id}", config)
+        _define(file, volume, growing=())
         for name, labels in volume.labels.items():
             file[name][:] = np.array(labels, _LABEL)
         for name, each in _all_variables(volume).items():
             file[name][...] = each.data
 
 
-def append_swath(path: Path, rows: Swath, config: Config) -> None:
-    """A crash in here can ruin the file; `SwathFile` guards against that."""
+def append_swath(path: Path, rows: Swath, config: Config | None) -> None:
+    """Write rows in their place. A crash in here can ruin the file; `SwathFile` guards against that.
+
+    A band or a variable that the file or the rows lack is NaN there, or 0 if it holds integers.
+    """
     with netCDF4.Dataset(path, "a" if path.exists() else "w") as file:
         if not file.dimensions:
-            _define(file, rows, f"Swath of pass {rows.pass_id}", config, growing=("band", "along"))
-        known = list(file["band"][:])
-        counts = [name for name, each in rows.variables.items() if _counts_by_band(each)]
-        for band in rows.labels["band"]:
-            if band not in known:
-                file["band"][len(known)] = np.array(band, _LABEL)
-                for name in counts if rows.first_row else ():
-                    file[name][len(known), : rows.first_row] = 0
-                known.append(band)
+            _describe(file, f"Swath of pass {rows.pass_id}", config)
+        had, given = set(file.variables), _all_variables(rows)
+        _define(file, rows, growing=("band", "along"))
+        known, bands = list(file["band"][:]), rows.labels["band"]
+        new_bands = [band for band in bands if band not in known]
+        for band in new_bands:
+            file["band"][len(known)] = np.array(band, _LABEL)
+            known.append(band)
         along = slice(rows.first_row, rows.first_row + len(rows.coords["along"].data))
-        for name, band in product(counts, set(known) - set(rows.labels["band"])):
-            file[name][known.index(band), along] = 0
-        for name, each in _all_variables(rows).items():
-            if each.dims[0] == "band" and known == list(rows.labels["band"]):
-                file[name][:, along] = each.data
-            elif each.dims[0] == "band":
-                for band, data in zip(rows.labels["band"], each.data, strict=True):
-                    file[name][known.index(band), along] = data
-            else:
-                file[name][along if each.dims[0] == "along" else slice(None)] = each.data
+        earlier = slice(0, rows.first_row)
+        for name, stored in file.variables.items():
+            dims = stored.dimensions
+            for band in known if "band" in dims and name != "band" else [None]:
+                place = {} if band is None else {"band": known.index(band)}
+                is_given = name in given and band in (None, *bands)
+                is_count = "along" in dims and stored.dtype.kind in "iu"
+                if is_count and rows.first_row and (name not in had or band in new_bands):
+                    stored[_index(dims, along=earlier, **place)] = 0
+                if is_given:
+                    data = given[name].data
+                    data = data if band is None else data.take(bands.index(band), dims.index("band"))
+                    stored[_index(dims, along=along, **place)] = data
+                elif is_count:
+                    stored[_index(dims, along=along, **place)] = 0
 
 
-def _counts_by_band(each: Variable) -> bool:
-    """Integers have no NaN to stand for the rows that a band missed, so there they are set to zero."""
-    return each.dims[0] == "band" and each.data.dtype.kind in "iu"
+def has_hole(path: Path) -> bool:
+    """Whether some rows of a swath were never written."""
+    with netCDF4.Dataset(path) as file:
+        return bool(np.ma.is_masked(file["along"][:]))
+
+
+def _index(dims: tuple[str, ...], **chosen: int | slice) -> tuple[int | slice, ...]:
+    return tuple(chosen.get(dim, slice(None)) for dim in dims)
 
 
 def _all_variables(grid: Gridded) -> dict[str, Variable]:
     return grid.coords | {grid.name: grid} | grid.variables
 
 
-def _define(
-    file: netCDF4.Dataset, grid: Gridded, title: str, config: Config, growing: tuple[str, ...]
-) -> None:
+def _describe(file: netCDF4.Dataset, title: str, config: Config | None) -> None:
     file.setncatts(
         {
             "Conventions": "CF-1.8",
@@ -75,34 +85,43 @@ def _define(
             "source": f"streamproc {__version__}",
             "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by streamproc {__version__}",
             "format_version": np.int32(FORMAT_VERSION),
-            "configuration": config.model_dump_json(exclude=_NOT_OF_THE_RESULT),
         }
     )
+    if config:
+        file.configuration = config.model_dump_json(exclude=_NOT_OF_THE_RESULT)
+
+
+def _define(file: netCDF4.Dataset, grid: Gridded, growing: tuple[str, ...]) -> None:
+    """Add the variables that the file lacks, and the flags: an earlier release may have begun it."""
     for name, each in _all_variables(grid).items():
+        lists = {
+            key: np.array(value, each.data.dtype)
+            for key, value in each.attrs.items()
+            if isinstance(value, list)
+        }
+        if name in file.variables:
+            if getattr(file[name], "flag_meanings", None) != each.attrs.get("flag_meanings"):
+                file[name].setncatts(each.attrs | lists)
+            continue
         for dim, size in zip(each.dims, each.data.shape, strict=True):
             if dim not in file.dimensions:
                 file.createDimension(dim, None if dim in growing else size)
         options: dict[str, Any] = {}
         if each.data.dtype.kind == "f" and each.dims != (name,):
             options["fill_value"] = np.nan
-        if growing:
+        if growing and each.dims:
             chunks = {"band": 1, "along": _CHUNK_ROWS}
             options["chunksizes"] = [
                 chunks.get(d, n) for d, n in zip(each.dims, each.data.shape, strict=True)
             ]
         created = file.createVariable(name, each.data.dtype, each.dims, **options)
-        lists = {
-            key: np.array(value, each.data.dtype)
-            for key, value in each.attrs.items()
-            if isinstance(value, list)
-        }
         created.setncatts(each.attrs | lists)
         auxiliary = [
             key for key, c in grid.coords.items() if c.dims != (key,) and set(c.dims) <= set(each.dims)
         ]
         if auxiliary and name not in grid.coords:
             created.coordinates = " ".join(auxiliary)
-    for name in grid.labels:
+    for name in (each for each in grid.labels if each not in file.variables):
         file.createDimension(f"{name}_characters", _LABEL.itemsize)
         created = file.createVariable(name, "S1", (name, f"{name}_characters"))
         created.setncatts({"long_name": f"name of the {name}", "_Encoding": "ascii"})

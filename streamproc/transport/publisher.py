@@ -9,7 +9,7 @@ import zmq
 from streamproc.transport.keys import secure_client
 from streamproc.transport.sockets import bind
 from streamproc.wire.codec import Part, encode
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 
 _BACKLOG_MESSAGES = 32
 
@@ -32,7 +32,7 @@ class Publisher:
         """Messages sent before anyone has subscribed go nowhere."""
         return bool(self._socket.poll(None if timeout_s is None else round(timeout_s * 1000)))
 
-    def send(self, message: Frame | End) -> None:
+    def send(self, message: Frame | Pose | End) -> None:
         self.send_parts(encode(message))
 
     def send_parts(self, parts: Sequence[Part]) -> None:

@@ -12,6 +12,7 @@ from streamproc.errors import InputError
 Socket = TypeVar("Socket", bound="zmq.Socket[Any]")
 
 _FLUSH_ON_CLOSE_MS = 2000
+_CONNECT_WITHIN_MS = 10_000
 
 
 def check_endpoint(endpoint: str) -> None:
@@ -19,6 +20,14 @@ def check_endpoint(endpoint: str) -> None:
     tcp = re.fullmatch(r"tcp://\S+:(\*|[0-9]{1,5})", endpoint)
     if not ((tcp and (tcp[1] == "*" or int(tcp[1]) <= 65535)) or re.fullmatch(r"ipc://.+", endpoint)):
         raise InputError(f"{endpoint!r} is no endpoint: one looks like tcp://127.0.0.1:5555 or ipc:///run/a")
+
+
+def keep_alive(socket: Socket) -> Socket:
+    """Have TCP give up a connection whose other end has lost power or its link, and try again soon."""
+    socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 5
+    socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 2, 5
+    socket.connect_timeout = _CONNECT_WITHIN_MS
+    return socket
 
 
 def bind(socket: Socket, endpoint: str) -> Socket:

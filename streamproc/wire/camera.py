@@ -88,16 +88,6 @@ class MappedCamera(Record):
     longitude: WireArray
     step: Annotated[int, Field(strict=True, ge=1, lt=2**31), BeforeValidator(whole)] = 1
 
-    @property
-    def K(self) -> Matrix:
-        """The map has no lens of its own, so this never changes."""
-        return (1, 0, 0), (0, 1, 0), (0, 0, 1)
-
-    @property
-    def R(self) -> Matrix:
-        """The map has no attitude of its own, so this never changes."""
-        return (1, 0, 0), (0, 1, 0), (0, 0, 1)
-
 
 class MountedCamera(Record):
     """A pinhole or a fisheye on a platform that sends poses. `mount` takes the body's vectors to its own."""

@@ -122,4 +122,4 @@ class End(Message):
     frames: dict[Name, Count] = Field(default_factory=dict)
 
 
-INBOUND: dict[str, type[Frame | End]] = {"frame": Frame, "end": End}
+INBOUND: dict[str, type[Frame | Pose | End]] = {"frame": Frame, "pose": Pose, "end": End}

@@ -1,12 +1,14 @@
 """What the daemon publishes."""
 
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from streamproc.wire.base import Name, PassMessage, Record, Result
 from streamproc.wire.detection import Detection
 from streamproc.wire.gridded import Gridded
+from streamproc.wire.quicklook import Quicklook
 
 
 class Counts(Record):
@@ -20,8 +22,34 @@ class Counts(Record):
     lost: int = 0
 
 
+class Disk(Record):
+    """The room where the daemon writes. With recordings on another disk, this is the one with less."""
+
+    free_mb: float
+    total_mb: float
+
+
+class Link(Record):
+    """One input. `silent_s` is the time since its last message, and `sensors` are those heard on it."""
+
+    endpoint: str
+    connected: bool
+    silent_s: float | None = None
+    sensors: tuple[str, ...] = ()
+
+
+class Rejection(Record):
+    """The last message that was rejected. Of one that could not be read, only the cause is known."""
+
+    cause: str
+    age_s: float
+    pass_id: str | None = None
+    sensor: str | None = None
+    seq: int | None = None
+
+
 class Status(Result):
-    """The heartbeat, every second. `alarms` names what needs an operator."""
+    """The heartbeat, every second. `alarms` names what needs an operator, and `causes` says why."""
 
     kind: Literal["status"] = "status"
     counts: Counts
@@ -31,6 +59,10 @@ class Status(Result):
     uptime_s: float
     open_passes: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
+    causes: dict[str, str] = Field(default_factory=dict)
+    disk: Disk | None = None
+    links: tuple[Link, ...] = ()
+    last_rejected: Rejection | None = None
 
 
 class Metrics(PassMessage):
@@ -75,8 +107,19 @@ class Cycle(Record):
     rrse: float
 
 
+@dataclass(frozen=True)
+class _Unsent:
+    """What goes with a summary to the files, but is no part of the message."""
+
+    self_calibration: dict[str, Any] | None = field(default=None, compare=False)
+
+
 class Summary(PassMessage):
-    """The outcome of a pass. `hurried` counts the frames that got less than full effort."""
+    """The outcome of a pass.
+
+    `hurried` counts the frames that got less than full effort. `unwritten` names files that lack results.
+    A pass is `suspended` if the daemon was stopped and will go on with it at its next start.
+    """
 
     kind: Literal["summary"] = "summary"
     complete: bool
@@ -91,6 +134,25 @@ class Summary(PassMessage):
     version: str
     findings: dict[str, Any] = Field(default_factory=dict)
     truth: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+    unwritten: tuple[str, ...] = ()
+    suspended: bool = False
+    _unsent: _Unsent = PrivateAttr(_Unsent())
+
+    @property
+    def self_calibration(self) -> dict[str, Any] | None:
+        """What the pass learnt of the instrument. It does not travel on the wire."""
+        return self._unsent.self_calibration
+
+    def with_self_calibration(self, state: dict[str, Any] | None) -> Self:
+        copy = self.model_copy()
+        copy._unsent = _Unsent(state)
+        return copy
+
+    def lacking(self, files: set[str]) -> Self:
+        """The summary of the pass if these files lack results."""
+        unwritten = tuple(sorted({*self.unwritten, *files}))
+        return self.model_copy(update={"complete": self.complete and not unwritten, "unwritten": unwritten})
 
 
 OUTBOUND: dict[str, type[Result]] = {
@@ -99,6 +161,7 @@ OUTBOUND: dict[str, type[Result]] = {
     "slice": Slice,
     "volume": Volume,
     "swath": Swath,
+    "quicklook": Quicklook,
     "detection": Detection,
     "summary": Summary,
 }

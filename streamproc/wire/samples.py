@@ -8,6 +8,7 @@ from streamproc.wire.detection import Detection, Ring, Wave
 from streamproc.wire.gridded import variable
 from streamproc.wire.inbound import End, Frame, Pose, Quaternion
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Status, Summary, Swath, Volume
+from streamproc.wire.quicklook import Quicklook
 
 _PASS = "orbit-17"
 _TIME_NS = 1_575_880_000_000_000_000
@@ -21,6 +22,14 @@ def sample_messages() -> list[Message]:
         "across": variable("across", np.array([-2.3, 0.0, 2.3], "<f8"), "km", "distance right of the track"),
     }
     altitude = variable("altitude", np.array([87.0], "<f8"), "km", "altitude")
+    swath = Swath.of(
+        "radiance",
+        variable("band along across", values[None], None, "column"),
+        pass_id=_PASS,
+        coords=axes,
+        labels={"band": ("p12",)},
+        first_row=0,
+    )
     return [
         Frame(
             pass_id=_PASS,
@@ -63,14 +72,8 @@ def sample_messages() -> list[Message]:
             pass_id=_PASS,
             coords=axes | {"altitude": altitude},
         ),
-        Swath.of(
-            "radiance",
-            variable("band along across", values[None], None, "column"),
-            pass_id=_PASS,
-            coords=axes,
-            labels={"band": ("p12",)},
-            first_row=0,
-        ),
+        swath,
+        Quicklook.of(swath, _PASS, 0),
         _detection(),
         Summary(
             pass_id=_PASS,

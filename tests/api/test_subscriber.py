@@ -13,7 +13,8 @@ RESULTS = [each for each in sample_messages() if isinstance(each, results.Result
 
 
 def test_results_arrive_typed():
-    with publishing(*RESULTS) as endpoint, Subscriber(endpoint, timeout_s=60) as subscriber:
+    topics = [each.kind for each in RESULTS]
+    with publishing(*RESULTS) as endpoint, Subscriber(endpoint, topics=topics, timeout_s=60) as subscriber:
         received = list(islice(subscriber, len(RESULTS)))
     assert {type(each).__name__ for each in received} == set(results.__all__) - {"Result"}
     for sent, result in zip(RESULTS, received, strict=True):

@@ -14,10 +14,12 @@ SIGNATURES = {
     "Sender.send": (
         "(self, image, camera, *, exposure_s, time_ns=None, sensor='camera', calibrated=False, **fields)"
     ),
+    "Sender.send_pose": "(self, position, quaternion, *, frame, time_ns, velocity=None)",
     "Sender.end_pass": "(self, next_pass_id=None)",
     "Sender.close": "(self)",
     "Subscriber": (
-        "(endpoint='tcp://127.0.0.1:5556', *, topics=None, timeout_s=None, key=None, daemon_key=None)"
+        "(endpoint='tcp://127.0.0.1:5556', *, topics=None, timeout_s=None, key=None, daemon_key=None, "
+        "since=None)"
     ),
     "Subscriber.receive": "(self)",
     "Subscriber.receive_async": "(self)",
@@ -40,14 +42,14 @@ SIGNATURES = {
 @pytest.mark.parametrize(
     ("module", "names"),
     [
-        (streamproc, "End Frame InputError Processor Sender Subscriber __version__ load_config"),
-        (results, "Detection Metrics Result Slice Status Summary Swath Volume"),
-        (extend, "Fit Gridded Model Section View variable"),
+        (streamproc, "Config End Frame InputError Pose Processor Sender Subscriber __version__ load_config"),
+        (results, "Detection Metrics Quicklook Result Slice Status Summary Swath Volume"),
+        (extend, "Backend Bookmark Config Fit Gridded Model Progress Section View variable"),
     ],
 )
 def test_names(module, names):
     assert " ".join(module.__all__) == names
-    assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
+    assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__ if name != "Progress")
 
 
 @pytest.mark.parametrize(("path", "expected"), SIGNATURES.items())

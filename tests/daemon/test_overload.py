@@ -25,7 +25,7 @@ from station import (
     whole_pass,
 )
 from streamproc.daemon import queue
-from streamproc.pipeline.admission.ledger import Ledger
+from streamproc.pipeline.admission.intake import Intake
 from streamproc.storage import atomic
 from streamproc.storage.recording.reader import Recording, recording_files
 from support import read_summary
@@ -36,14 +36,15 @@ class Rig:
 
     def __init__(self, monkeypatch, *overrides):
         config = toy_config(*overrides)
-        self.now_s, self.ledger = 0.0, Ledger(config)
+        self.now_s, self.intake = 0.0, Intake(config)
+        self.ledger = self.intake.ledger
         monkeypatch.setattr(queue, "time", SimpleNamespace(monotonic=lambda: self.now_s))
-        self.queue = queue.FrameQueue(config.daemon, self.ledger)
+        self.queue = queue.FrameQueue(config.daemon, self.intake)
 
-    def put(self, message, size_bytes=64):
-        ticket = self.ledger.arrive(message)
-        object.__setattr__(ticket, "admitted_s", self.now_s)
-        self.queue.put(ticket, size_bytes)
+    def put(self, message):
+        (admitted,) = self.intake.admit(message)
+        object.__setattr__(admitted, "admitted_s", self.now_s)
+        self.queue.put(admitted)
 
 
 def test_at_ten_times_the_rate_effort_falls_first_and_results_stay_fresh(monkeypatch):
@@ -53,8 +54,8 @@ def test_at_ten_times_the_rate_effort_falls_first_and_results_stay_fresh(monkeyp
         while sent * 0.01 <= rig.now_s:
             rig.put(frame(sent))
             sent += 1
-        ticket, effort = rig.queue.take()
-        steps.append((effort, rig.ledger.totals().dropped, rig.now_s - ticket.admitted_s))
+        admitted, effort = rig.queue.take()
+        steps.append((effort, rig.ledger.totals().dropped, rig.now_s - admitted.admitted_s))
         rig.now_s += 0.1 * effort
     efforts, dropped, waits_s = np.transpose(steps)
     assert efforts[0] == 1 and efforts[dropped == 0][-1] == 0.5
@@ -65,7 +66,7 @@ def test_at_ten_times_the_rate_effort_falls_first_and_results_stay_fresh(monkeyp
 def test_a_full_queue_drops_the_oldest(monkeypatch, limit):
     rig = Rig(monkeypatch, limit)
     for seq in range(10):
-        rig.put(frame(seq), 10**6)
+        rig.put(frame(seq, image=np.ones((1000, 1000), np.uint8)))
     assert [rig.queue.take()[0].frame.seq for _ in range(3)] == [7, 8, 9]
     assert rig.queue.take() is None and rig.ledger.totals().dropped == 7
 
@@ -122,15 +123,17 @@ def test_sigterm_cuts_a_long_solve_short_and_finishes_the_files(tmp_path):
         assert station.process.wait(PATIENCE_S) == 0
     summary = read_summary(tmp_path / "a")
     counts = nonzero(summary["counts"])
-    assert not summary["complete"] and counts["used"] + counts.get("dropped", 0) == 200
+    assert (
+        summary["suspended"] and not summary["complete"] and counts["used"] + counts.get("dropped", 0) == 200
+    )
     assert toy_total(tmp_path / "a") == counts["used"]
     recording = Recording(recording_files(tmp_path / "_recordings"))
     assert (len(list(recording)), recording.losses) == (200, [])
-    assert {"ready", "frame dropped", "pass closed"} <= {line["event"] for line in log}
+    assert {"ready", "frame dropped", "pass suspended"} <= {line["event"] for line in log}
 
 
 def test_a_full_disk_raises_alarms_and_what_was_held_is_written_later(tmp_path, monkeypatch):
-    disk = SimpleNamespace(free=0)
+    disk = SimpleNamespace(free=0, total=10**9)
     monkeypatch.setattr(atomic.shutil, "disk_usage", lambda _: disk)
     with toy_station(tmp_path, "recording.min_free_mb=100") as station:
         assert nonzero(station.run(*whole_pass(3)).counts) == {"used": 3}

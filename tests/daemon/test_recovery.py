@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 from station import TOY, Station, end, frame, nonzero, toy_station, toy_total, until, whole_pass
-from streamproc.storage.checkpoint import Checkpoint
+from streamproc.storage.checkpoint import CheckpointFile
 from streamproc.storage.recording.reader import Recording, recording_files
 from support import SMALL_AIRGLOW, run_pass, simulated
 from toy_models import RELEASE
@@ -31,7 +31,7 @@ def recorded_frames(out):
 
 
 def checkpoint_of(out):
-    return Checkpoint.load(out / "_recordings" / "checkpoint.json")
+    return CheckpointFile(out / "_recordings").load()
 
 
 def crashed_after(tmp_path, messages):
@@ -87,7 +87,7 @@ def test_frames_that_were_recorded_but_not_yet_solved_are_solved(tmp_path):
         RELEASE.clear()
         station.callback(RELEASE.set)
         station.send(frame(0, meta={"hold": 1.0}), *whole_pass(9)[1:])
-        until(lambda: recorded_frames(station.out) == 9)
+        until(lambda: len(list(Recording(recording_files(station.out / "_recordings")).raw())) == 10)
         out = shutil.copytree(station.out, tmp_path / "crashed", ignore=SCRATCH)
     with toy_station(out):
         until((out / "a" / "summary.json").exists)
@@ -97,9 +97,10 @@ def test_frames_that_were_recorded_but_not_yet_solved_are_solved(tmp_path):
 def test_a_recording_that_lost_its_end_in_a_power_cut_still_resumes(tmp_path):
     out = crashed_after(tmp_path, whole_pass(4)[:-1])
     (path,) = recording_files(out / "_recordings")
-    path.write_bytes(path.read_bytes()[:-100])
+    whole = path.read_bytes()
+    path.write_bytes(whole[: whole.rindex(b"\x04\x00\x00\x00zstd") + 20])
     with toy_station(out) as station:
-        assert station.run(frame(4), end(5)).complete
+        assert nonzero(station.run(frame(4), end(5)).counts) == {"used": 4, "dropped": 1}
     assert toy_total(out / "a") == 4
 
 

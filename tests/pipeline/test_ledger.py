@@ -19,12 +19,11 @@ def ledger():
 
 
 def use(ledger, message, at_s=0):
-    ticket = ledger.arrive(message, int(at_s * S))
-    ledger.settle(ticket.account, ticket.arrived_ns, "used")
+    ledger.settle(*ledger.arrive(message, int(at_s * S)), "used")
 
 
 def sealed(ledger):
-    return [account.pass_id for account in ledger.accounts() if account.sealed]
+    return [each.pass_id for each in ledger.snapshot().passes if each.sealed]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -36,8 +35,8 @@ def test_counts_equal_those_of_plain_sets(ledger, seed):
             waiting.append(ledger.arrive(frame(seq, sensor=sensor)))
         seen.add((sensor, seq))
         if waiting and chance.random() < 0.5:
-            ticket, outcome = waiting.pop(0), chance.choice(list(outcomes))
-            ledger.settle(ticket.account, ticket.arrived_ns, outcome)
+            queued, outcome = waiting.pop(0), chance.choice(list(outcomes))
+            ledger.settle(*queued, outcome)
             outcomes[outcome] += 1
         lost = sum(top + 1 for top in dict(sorted(seen)).values()) - len(seen)
         expected = {"received": step, "rejected": step - len(seen), "queued": len(waiting), "lost": lost}
@@ -45,16 +44,16 @@ def test_counts_equal_those_of_plain_sets(ledger, seed):
 
 
 def test_a_pass_closes_only_when_its_last_frame_has_left_the_queue(ledger):
-    ticket = ledger.arrive(frame(0))
+    queued = ledger.arrive(frame(0))
     ledger.announce(end(1))
     assert ledger.finished() is None
-    ledger.settle(ticket.account, ticket.arrived_ns, "dropped")
-    assert nonzero(ledger.close(ledger.finished())) == nonzero(ledger.totals()) == {"dropped": 1}
+    ledger.settle(*queued, "dropped")
+    assert nonzero(ledger.close(ledger.finished())[0]) == nonzero(ledger.totals()) == {"dropped": 1}
 
 
 def test_control_messages_are_not_counted_and_open_nothing(ledger):
     ledger.announce(end(5))
-    assert (nonzero(ledger.totals()), ledger.accounts()) == ({}, ())
+    assert (nonzero(ledger.totals()), ledger.open_passes()) == ({}, ())
 
 
 def test_an_older_pass_closes_soon_after_a_newer_one_begins(ledger):
@@ -93,7 +92,7 @@ def test_ended_passes_make_room_and_others_do_not(ledger):
     assert sealed(ledger) == ["c"]
 
 
-def test_a_flood_of_passes_cannot_grow_the_books(ledger):
+def test_a_flood_of_passes_cannot_grow_the_ledger(ledger):
     for number in range(1000):
         with suppress(InputError):
             use(ledger, frame(0, f"p{number}"))
@@ -109,7 +108,7 @@ def test_a_restart_loses_nothing(ledger, announced, clock_s):
     for seq in range(3):
         use(ledger, frame(seq, time_ns=(clock_s + seq) * S))
     ledger.announce(end(announced))
-    assert nonzero(ledger.close(ledger.finished())) == {"used": 8}
+    assert nonzero(ledger.close(ledger.finished())[0]) == {"used": 8}
 
 
 def test_a_reused_id_reopens_even_if_its_first_frame_is_lost(ledger):
@@ -120,7 +119,7 @@ def test_a_reused_id_reopens_even_if_its_first_frame_is_lost(ledger):
         with pytest.raises(InputError, match="has closed"):
             use(ledger, frame(seq, time_ns=(100 + seq) * S))
     use(ledger, frame(3, time_ns=103 * S))
-    assert [account.sealed for account in ledger.accounts()] == [True, False]
+    assert [each.sealed for each in ledger.snapshot().passes] == [True, False]
 
 
 def test_wild_sequence_numbers_block_nothing_and_fit_the_wire(ledger):
@@ -135,7 +134,7 @@ def test_a_pass_that_is_replayed_opens_again_but_its_stragglers_do_not(ledger):
         for seq in range(3):
             use(ledger, frame(seq), start_s)
         ledger.announce(end(3), start_s * S)
-        assert nonzero(ledger.close(ledger.finished())) == {"used": 3}
+        assert nonzero(ledger.close(ledger.finished())[0]) == {"used": 3}
     for seq, at_s in [(0, 11), (1, 20)]:
         with pytest.raises(InputError, match="has closed"):
             use(ledger, frame(seq), at_s)
@@ -149,7 +148,7 @@ def test_one_inputs_end_does_not_shut_out_another_that_starts_later():
     for sensor, at_s in [("x", 0), ("y", 1)]:
         use(ledger, frame(0, sensor=sensor), at_s)
         ledger.announce(End(pass_id="a", frames={sensor: 1}), at_s * S)
-    assert nonzero(ledger.close(ledger.finished())) == {"used": 2}
+    assert nonzero(ledger.close(ledger.finished())[0]) == {"used": 2}
 
 
 def test_one_inputs_end_does_not_cut_off_a_slower_sensor():
@@ -159,7 +158,7 @@ def test_one_inputs_end_does_not_cut_off_a_slower_sensor():
     ledger.announce(end(1))
     use(ledger, frame(1, sensor="slow"), 30)
     ledger.announce(End(pass_id="a", frames={"slow": 2}), 30 * S)
-    assert nonzero(ledger.close(ledger.finished())) == {"used": 3}
+    assert nonzero(ledger.close(ledger.finished())[0]) == {"used": 3}
 
 
 def test_passes_that_follow_each_other_without_an_end_all_open(ledger):
@@ -174,4 +173,37 @@ def test_a_pass_that_was_taken_for_replaced_is_not_refused_for_ever(ledger):
         for name in "ab":
             with suppress(InputError):
                 use(ledger, frame(seq, name), 10 * seq + (name == "b"))
-    assert [each.pass_id for each in ledger.accounts() if not each.sealed] == ["b", "a"]
+    assert [each.pass_id for each in ledger.snapshot().passes if not each.sealed] == ["b", "a"]
+
+
+@pytest.mark.parametrize("first_seq", [0, 1, 7])
+def test_a_sensor_that_reboots_to_1970_again_and_again_is_followed(ledger, first_seq):
+    boots = [(0, 1_700_000_000 * S), (first_seq, 20 * S), (first_seq, 20 * S + 3000)]
+    for first, clock_ns in boots:
+        for seq in range(first, 100):
+            use(ledger, sent := frame(seq, time_ns=clock_ns + seq * S))
+        with pytest.raises(InputError, match="arrived before"):
+            use(ledger, sent)
+    lost = {"lost": 2 * first_seq} if first_seq else {}
+    assert nonzero(ledger.totals()) == {"used": 300 - 2 * first_seq, "rejected": 3} | lost
+
+
+@pytest.mark.parametrize("before_ns", [1_700_000_000 * S, 20 * S + 3000], ids=["a set clock", "1970"])
+def test_a_closed_pass_opens_again_for_a_sensor_that_has_rebooted_to_1970(ledger, before_ns):
+    for seq in range(50):
+        use(ledger, frame(seq, time_ns=before_ns + seq * S))
+    ledger.announce(end(50))
+    for seq in range(1, 50):
+        with suppress(InputError):
+            use(ledger, frame(seq, time_ns=(20 + seq) * S))
+    assert nonzero(ledger.totals()) == {"used": 97, "rejected": 2, "lost": 3}
+
+
+@pytest.mark.parametrize(("value", "passes"), [(1, 1), (2, 2)], ids=["the same", "another scene"])
+def test_a_frame_0_after_a_restart_begins_a_new_pass_only_if_it_is_another(ledger, value, passes):
+    for seq in range(3):
+        use(ledger, frame(seq))
+    ledger.excuse_silence(S)
+    with suppress(InputError):
+        use(ledger, frame(0, value=value), 1)
+    assert len(ledger.open_passes()) == passes

@@ -109,7 +109,7 @@ def test_a_frame_that_overflows_the_decoders_stack_is_only_rejected(key):
     array = {"dtype": msgpack.packb("<f4"), "shape": b"\x90", "part": b"\x00", key: b"\x91" * 1010 + b"\x90"}
     packed = b"\x81\xa5image\x83" + b"".join(msgpack.packb(name) + value for name, value in array.items())
     intake = Intake(load_config("turntable"))
-    assert intake.receive([b"frame", packed]) is None
+    assert intake.receive([b"frame", packed]) == []
     assert intake.ledger.totals().rejected == 1
 
 

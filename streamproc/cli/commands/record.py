@@ -22,14 +22,17 @@ def record(
     from streamproc.daemon.listener import record_inputs
     from streamproc.daemon.recorder import Recorder
     from streamproc.logs import configure_logging
+    from streamproc.storage.recording.context import config_attachments
 
     configure_logging()
     settings = with_daemon_settings(load_config(config, overrides or ()), inputs=tuple(inputs or ()))
+    # Without --config nothing is known of the instrument, and the recording must not claim otherwise.
+    attachments = config_attachments(settings) if config else {}
 
     async def listen() -> Recorder:
         stop = asyncio.Event()
         on_stop_signal(stop.set)
-        return await record_inputs(settings, out, once, stop)
+        return await record_inputs(settings, out, once, stop, attachments)
 
     recorder = asyncio.run(listen())
     print(f"{recorder.recorded} messages recorded in {out}")

@@ -81,7 +81,10 @@ def _rows(newest: dict[str, Result], frames: list[Metrics]) -> Iterator[tuple[st
         yield "daemon", f"{status.method} on the {status.backend}, up for {status.uptime_s:.0f} s"
         yield "counts", describe_counts(status.counts)
         if status.alarms:
-            yield "ALARMS", ", ".join(status.alarms)
+            yield (
+                "ALARMS",
+                "; ".join(f"{name}: {status.causes.get(name, 'raised')}" for name in status.alarms),
+            )
     if frames:
         last = frames[-1]
         own = [each.rrse for each in frames if each.sensor == last.sensor]

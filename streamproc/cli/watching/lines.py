@@ -13,9 +13,10 @@ from streamproc.errors import InputError, write_failure
 from streamproc.storage.atomic import output_folder, replacing
 from streamproc.wire.base import Result
 from streamproc.wire.outbound import Slice, Swath, Volume
+from streamproc.wire.quicklook import Quicklook
 
 
-def json_line(result: Result, **extra: str) -> str:
+def json_line(result: Result, **extra: object) -> str:
     """Strict JSON in ASCII, so that no text can steer a terminal. NaN is null and an array is its outline."""
     strict = to_json(result.model_dump(exclude_none=True) | extra, inf_nan_mode="null", fallback=_outline)
     return json.dumps(json.loads(strict))
@@ -34,10 +35,11 @@ class Archive:
         self._out = output_folder(out)
         self._numbers: Counter[tuple[str, str]] = Counter()
 
-    def save(self, result: Result) -> str:
+    def save(self, result: Result, **extra: object) -> str:
         """Returns the line that it wrote."""
         try:
-            extra = {"file": self._save_array(result)} if isinstance(result, Slice | Volume | Swath) else {}
+            if isinstance(result, Slice | Volume | Swath | Quicklook):
+                extra["file"] = self._save_array(result)
             line = json_line(result, **extra)
             with (self._out / "messages.jsonl").open("a", encoding="ascii") as file:
                 print(line, file=file)
@@ -45,7 +47,7 @@ class Archive:
             raise InputError(f"cannot write in {self._out}: {write_failure(error)}") from error
         return line
 
-    def _save_array(self, result: Slice | Volume | Swath) -> str:
+    def _save_array(self, result: Slice | Volume | Swath | Quicklook) -> str:
         series = result.pass_id, result.kind
         while (
             self._out / (name := f"{result.pass_id}/{result.kind}-{self._numbers[series]:05}.nc")

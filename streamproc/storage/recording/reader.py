@@ -8,10 +8,10 @@ from pathlib import Path
 import structlog
 
 from streamproc.errors import InputError
-from streamproc.storage.recording.scanner import is_mcap, scan
+from streamproc.storage.recording.scanner import earlier_poses, is_mcap, scan
 from streamproc.storage.recording.writer import Recorded
 from streamproc.wire.codec import decode
-from streamproc.wire.inbound import INBOUND, End, Frame
+from streamproc.wire.inbound import INBOUND, End, Frame, Pose
 
 log = structlog.get_logger()
 
@@ -32,9 +32,17 @@ class Recording:
         self.losses: list[str] = []
 
     def raw(self, since_ns: int = 0) -> Iterator[Recorded]:
-        """Every whole message as it arrived, malformed ones included."""
+        """Every whole message as it arrived, malformed ones included. Before `since_ns`, only the poses.
+
+        Poses that a file carries from before its beginning come with the time of its first message.
+        """
+        last_ns = -1
         for path in self.files:
-            yield from scan(path, partial(self._note_loss, path), since_ns)
+            carried = [each for each in earlier_poses(path) if each.arrived_ns > last_ns]
+            for message in scan(path, partial(self._note_loss, path), since_ns):
+                yield from (Recorded(each.parts, message.arrived_ns) for each in carried)
+                carried, last_ns = [], message.arrived_ns
+                yield message
 
     def __bool__(self) -> bool:
         return bool(self.files)
@@ -43,7 +51,7 @@ class Recording:
         """The number of frames, which takes reading the files."""
         return sum(each.parts[0] == b"frame" for path in self.files for each in scan(path, lambda _: None))
 
-    def __iter__(self) -> Iterator[Frame | End]:
+    def __iter__(self) -> Iterator[Frame | Pose | End]:
         for recorded in self.raw():
             try:
                 yield decode(recorded.parts, INBOUND)

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,7 +17,13 @@ from mcap.stream_reader import breakup_chunk
 from mcap.writer import MCAP0_MAGIC
 
 from streamproc.errors import InputError
-from streamproc.storage.recording.writer import FORMAT_VERSION, METADATA_NAME, Recorded
+from streamproc.storage.recording.writer import (
+    EARLIER_POSES,
+    FORMAT_VERSION,
+    MAX_POSE_BYTES,
+    METADATA_NAME,
+    Recorded,
+)
 
 _HEAD = struct.Struct("<BQ")
 _MAX_RECORD_BYTES = 2**31 - 1
@@ -44,12 +51,51 @@ def is_mcap(path: Path) -> bool:
 
 
 def scan(path: Path, report: Callable[[str], None], since_ns: int = 0) -> Iterator[Recorded]:
-    """Every whole message that arrived at `since_ns` or later. `report` is told of each loss."""
+    """Every whole message that arrived at `since_ns` or later, and every pose. `report` is told of losses."""
     try:
         with path.open("rb") as file:
             yield from _scan(file, path, report, since_ns)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def attachments(
+    path: Path, prefixes: tuple[str, ...], *, head_only: bool = False, names_only: bool = False
+) -> Iterator[tuple[str, bytes]]:
+    """The name and the contents of each whole attachment whose name begins so. Messages are stepped over."""
+    try:
+        with path.open("rb") as file:
+            size, position = path.stat().st_size, len(MCAP0_MAGIC)
+            while position + _HEAD.size <= size:
+                file.seek(position)
+                opcode, length = _HEAD.unpack(file.read(_HEAD.size))
+                if opcode == Opcode.DATA_END or (head_only and opcode == Opcode.CHUNK):
+                    return
+                if opcode not in _READERS or length > size - file.tell():
+                    position = _next_chunk(file, position + 1, size)
+                    continue
+                if opcode == Opcode.ATTACHMENT:
+                    with suppress(*_DAMAGE):
+                        record = _read_record(file, position, size)[0]
+                        if record.name.startswith(prefixes):
+                            yield record.name, b"" if names_only else _unpacked(record.data)
+                position += _HEAD.size + length
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def earlier_poses(path: Path) -> list[Recorded]:
+    """The poses that came before the file began."""
+    for _, data in attachments(path, (EARLIER_POSES,), head_only=True):
+        with suppress(*_DAMAGE, TypeError):
+            return [Recorded(_parts(parts), int(arrived_ns)) for parts, arrived_ns in msgpack.unpackb(data)]
+    return []
+
+
+def _unpacked(data: bytes) -> bytes:
+    if zstandard.frame_content_size(data) > _MAX_RECORD_BYTES:
+        raise ValueError("the attachment's size is wrong")
+    return zstandard.ZstdDecompressor().decompress(data)
 
 
 def _scan(file: BinaryIO, path: Path, report: Callable[[str], None], since_ns: int) -> Iterator[Recorded]:
@@ -78,7 +124,7 @@ def _scan(file: BinaryIO, path: Path, report: Callable[[str], None], since_ns: i
             return
         position, damaged_from = position + length, None
         next_number = messages[-1].sequence + 1 if messages else next_number
-        yield from (each for each in whole if each.arrived_ns >= since_ns)
+        yield from (each for each in whole if each.arrived_ns >= since_ns or each.is_pose)
     rest = "" if damaged_from is None else f"; its last {size - damaged_from} bytes hold no whole message"
     report(f"cut off{'' if since_ns else f' after {next_number} message(s)'}{rest}")
 
@@ -108,7 +154,8 @@ def _check_ours(record: Any, path: Path) -> None:
 def _messages(record: Any, since_ns: int, path: Path) -> list[records.Message]:
     if not isinstance(record, records.Chunk):
         return [record] if isinstance(record, records.Message) else []
-    if record.message_start_time <= record.message_end_time < since_ns:
+    is_early = record.message_start_time <= record.message_end_time < since_ns
+    if is_early and record.uncompressed_size > 2 * MAX_POSE_BYTES:
         return []
     stated = zstandard.frame_content_size(record.data) if record.compression == "zstd" else -1
     if record.uncompressed_size > _MAX_RECORD_BYTES or stated not in (-1, record.uncompressed_size):

@@ -1,12 +1,13 @@
 """Writing one recording."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import msgpack
+import zstandard
 from mcap.writer import Writer
 
 from streamproc.version import __version__
@@ -15,6 +16,9 @@ from streamproc.wire.inbound import INBOUND
 
 FORMAT_VERSION = 1
 METADATA_NAME = "streamproc"
+# The attachment with the poses that came before the file began.
+EARLIER_POSES = "poses.msgpack"
+MAX_POSE_BYTES = 8192
 
 
 class Recorded(NamedTuple):
@@ -23,28 +27,48 @@ class Recorded(NamedTuple):
     parts: Sequence[Part]
     arrived_ns: int
 
+    @property
+    def is_pose(self) -> bool:
+        return self.parts[0] == b"pose" and sum(map(len, self.parts)) <= MAX_POSE_BYTES
+
 
 class RecordingWriter:
-    """Each message is a msgpack array of its parts, alone in a compressed and checksummed chunk, so that
-    damage costs only the messages that it touches. Raises `FileExistsError` rather than overwrite."""
+    """Writes a new MCAP file that begins with `attachments`. Raises `FileExistsError` rather than overwrite.
 
-    def __init__(self, path: Path) -> None:
+    Each message is a msgpack array of its parts, alone in a compressed and checksummed chunk, so that damage
+    costs only the messages that it touches.
+    """
+
+    def __init__(self, path: Path, attachments: Mapping[str, bytes] | None = None) -> None:
         self.path = path
         self.count = 0
         self._file = path.open("xb")
         self._mcap = Writer(self._file, chunk_size=1, enable_data_crcs=True)
-        self._mcap.start(library=f"streamproc {__version__}")
-        self._mcap.add_metadata(METADATA_NAME, {"format_version": str(FORMAT_VERSION)})
+        try:
+            self._mcap.start(library=f"streamproc {__version__}")
+            self._mcap.add_metadata(METADATA_NAME, {"format_version": str(FORMAT_VERSION)})
+            for name, data in (attachments or {}).items():
+                self.attach(name, data)
+        except OSError:
+            self.abandon()
+            raise
+        self._head_bytes = self._file.tell()
         self._channels = {
             topic.encode(): self._mcap.register_channel(topic, "msgpack", 0) for topic in (*INBOUND, "other")
         }
 
     @property
     def size_bytes(self) -> int:
-        return self._file.tell()
+        """The size of what follows the attachments at the head."""
+        return self._file.tell() - self._head_bytes
+
+    def attach(self, name: str, data: bytes) -> None:
+        packed = zstandard.ZstdCompressor(write_checksum=True).compress(data)
+        self._mcap.add_attachment(0, 0, name, "application/zstd", packed)
+        self._file.flush()
 
     def write(self, message: Recorded) -> None:
-        """Once this returns, the message survives the death of the process."""
+        """Write a message so that it survives the death of the process."""
         channel = self._channels.get(bytes(message.parts[0][:16]), self._channels[b"other"])
         data = msgpack.packb(list(message.parts))
         self._mcap.add_message(channel, message.arrived_ns, data, message.arrived_ns, self.count % 2**32)
@@ -52,7 +76,7 @@ class RecordingWriter:
         self.count += 1
 
     def sync(self) -> None:
-        """Once this returns, what was written survives a power cut."""
+        """Make what was written survive a power cut."""
         self._file.flush()
         os.fsync(self._file.fileno())
 

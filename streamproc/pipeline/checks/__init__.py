@@ -1,1 +1,0 @@
-"""Keeping frames that cannot be right from the model."""
