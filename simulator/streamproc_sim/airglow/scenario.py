@@ -72,7 +72,7 @@ class Airglow(Scenario):
         self.telescopes = Telescopes(settings, seed, self.orbit)
         nodes = _LATTICE_NODES[settings.detector.lens]
         self._lattice = self.telescopes.lens.rays(min(nodes, max(settings.detector.pixels, 33)))
-        self.faults = {
+        self.faults: dict[str, Faults] = {
             band: Faults(settings.faults, seed, index, self._secant(band))
             for index, band in enumerate(MOUNTS_DEG)
             if band in settings.bands

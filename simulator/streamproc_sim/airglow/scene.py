@@ -63,7 +63,7 @@ class Scene:
             "background": _Line(0.0, 0.0),
         }
         self._layers = {band: self._layer(band) for band in self._lines}
-        self._surfaces = {band: self._surface(band) for band in settings.bands}
+        self._surfaces: dict[str, Surface] = {band: self._surface(band) for band in settings.bands}
 
     def layer(self, band: str) -> Layer:
         return self._layers[band]
@@ -141,7 +141,7 @@ class Scene:
             rough = np.array(
                 [height_km, brightness * self._transmission(band, height_km.clip(0))], np.float32
             )
-        towards_moon = settings.moon_anisotropy * np.array([np.cos(self._moon_rad), np.sin(self._moon_rad)])
+        moon_x, moon_y = settings.moon_anisotropy * np.array([np.cos(self._moon_rad), np.sin(self._moon_rad)])
         return Surface(
             self._fields,
             decks,
@@ -152,7 +152,7 @@ class Scene:
             rough,
             settings.rough_clouds.top_km,
             1 / _ROUGH_KM_PER_TEXEL,
-            (settings.moonlight, *towards_moon.tolist()),
+            (settings.moonlight, float(moon_x), float(moon_y)),
         )
 
     def _transmission(self, band: str, altitude_km: Array | float) -> Array | float:

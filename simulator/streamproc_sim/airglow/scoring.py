@@ -64,7 +64,8 @@ class Comparison:
         return np.asarray((fine - coarse)[cells])
 
     def correlation(self, cells: Array | None = None) -> float:
-        return float(np.corrcoef(*(self.band_passed(each, cells) for each in (self.found, self.truth)))[0, 1])
+        found, truth = self.band_passed(self.found, cells), self.band_passed(self.truth, cells)
+        return float(np.corrcoef(found, truth)[0, 1])
 
     def trust_scores(self) -> dict[str, float]:
         """How much of what the camera saw well is scored or flagged, and how honest the rest is.
