@@ -212,7 +212,7 @@ def _check_orbit(images: ImageSet) -> None:
     radii, changes = np.linalg.norm(positions, axis=1), list[tuple[str, str]]()
     if orbit.are_kilometres(positions) and _moves_in_orbit(images, positions * 1e3):
         changes.append(("the positions are kilometres", f"--set source.scale={used.scale * 1e3:g}"))
-    elif not ((radii > earth.EQUATORIAL_RADIUS_M + 100e3) & (radii < 5e7)).all():
+    elif not _moves_in_orbit(images, positions):
         return
     if (angle_deg := orbit.off_nadir_deg(positions, sights)) > orbit.LOOKS_DOWN_DEG:
         changes += likely_mix_up_in_orbit(cameras, used)
@@ -229,13 +229,15 @@ def _check_orbit(images: ImageSet) -> None:
 
 
 def _moves_in_orbit(images: ImageSet, positions_m: Array) -> bool:
-    """By the speed or, without times, by keeping to a short arc at the height of a low orbit."""
+    """By the speed or, without times, by long steps on an arc at the height of a low orbit."""
     radii, times_ns = np.linalg.norm(positions_m, axis=1), [each.shot.time_ns for each in images.found]
     if len(radii) < 2 or radii.min() < earth.EQUATORIAL_RADIUS_M + 100e3 or np.ptp(radii) > 0.02 * radii[0]:
         return False
     steps_m = np.linalg.norm(np.diff(positions_m, axis=0), axis=1)
     if None in times_ns or not (steps_s := np.diff(np.array(times_ns)) / 1e9).any():
-        return bool(radii[0] < 8e6 and 0 < steps_m.max() < 0.02 * radii[0])
+        # The northings of a survey on a map's grid are as large as an orbit's radius.
+        is_survey = np.abs(positions_m[:, 2]).max() < 30e3
+        return bool(radii[0] < 8e6 and 1e3 < steps_m.max() < 0.02 * radii[0] and not is_survey)
     speed = np.median(steps_m[steps_s > 0] / steps_s[steps_s > 0])
     return bool(abs(speed / math.sqrt(orbit.GM_M3_S2 / radii[0]) - 1) < 0.15)
 

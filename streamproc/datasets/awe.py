@@ -29,14 +29,15 @@ KILORAYLEIGH = "1e13 m-2 s-1"
 _IMAGES = ("Radiance", "Latitude", "Longitude")
 _PER_FRAME = ("Epoch", "ISS_Latitude", "ISS_Longitude", "ISS_Altitude")
 _BANDS = {"p12": "p12", "p14": "p14", "q20": "q", "bkg": "background"}
-_MEANS = "running means of 19 frames, in which the angles of view that tell the layer from clouds are mixed"
+# An l1c file is an l1r with marks for clouds.
+_FRAME_LEVELS = ("l1r", "l1c")
 _NOT_FRAMES = {
-    "l1a": _MEANS,
-    "l2a": _MEANS,
+    "l1a": "running means of 19 frames, which mix the angles of view that tell the layer from clouds",
     "l3a": "a finished swath",
     "l3c": "a finished swath",
     "tmp": "temperatures, which are not radiances",
 }
+_LEVEL = re.compile(r"l\d[a-z]")
 _EXPOSURE_S = 1.0
 _USUAL_LAYER_KM = 87.0
 _NODES_A_SIDE = 20
@@ -130,7 +131,12 @@ def awe_files(path: Path) -> list[Path]:
 def awe_passes(paths: Sequence[Path]) -> list[AwePass]:
     """One for each orbit and version. Other products are skipped if there are single frames among them."""
     orbits: dict[str, list[AweFile]] = {}
-    others = {path: _NOT_FRAMES[word] for path in paths for word in _words(path) if word in _NOT_FRAMES}
+    others = {
+        path: _NOT_FRAMES.get(word, f"the level {word}, which is not known to be single frames")
+        for path in paths
+        for word in _words(path)
+        if word in _NOT_FRAMES or (_LEVEL.fullmatch(word) and word not in _FRAME_LEVELS)
+    }
     for path in dict.fromkeys(paths):
         if path not in others:
             file = _describe(path)
@@ -190,7 +196,7 @@ def _describe(path: Path) -> AweFile:
     if len(usable) < shape[0]:
         log.warning("frames without a time or a place skipped", file=str(path), count=shape[0] - len(usable))
     band = next((_BANDS[word] for word in words if word in _BANDS), None)
-    if band is None or not any(re.fullmatch(r"l\d[a-z]", word) for word in words):
+    if band is None or not any(map(_LEVEL.fullmatch, words)):
         assumed = f"single frames, not running means, of {f'the band {band}' if band else 'an unnamed band'}"
         log.warning("the name does not give both level and band", file=str(path), assumed=assumed)
     # The bands of one orbit may start in different minutes, so the date counts only if no number is there.

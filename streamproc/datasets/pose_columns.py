@@ -29,8 +29,9 @@ DISTORTION = ("k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2")
 METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "ft": 0.3048}
 DEGREES = {"": 1.0, "deg": 1.0, "rad": 180 / np.pi}
 
+_RADIUS_VECTOR = ("rx", "ry", "rz")
 _NUMBERED = ("q0", "q1", "q2", "q3", "q4")
-_POSITION_PREFIXES = ("pos_", "position_", "p", "cam_", "camera_", "r", "sc_", "sc_pos_", "sat_", "sat_pos_")
+_POSITION_PREFIXES = ("pos_", "position_", "p", "cam_", "camera_", "sc_", "sc_pos_", "sat_", "sat_pos_")
 _QUATERNION_PREFIXES = ("q", "quat_", "quaternion_", "att_q", "attitude_q", "sc_q", "att_quat_")
 _QUATERNION_PARTS = {"qw": "w s c r scalar", "qx": "x i", "qy": "y j", "qz": "z k"}
 _PLATFORMS = ("sc_", "sat_", "iss_")
@@ -84,7 +85,7 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "pixel_size": ("pixel_pitch",),
     "width": ("image_width",),
     "height": ("image_height",),
-    **dict.fromkeys((*DISTORTION, *SUN), ()),
+    **dict.fromkeys((*DISTORTION, *SUN, *_RADIUS_VECTOR), ()),
 }
 
 # In order of preference. Those after `ned` are known only so that they are never overlooked.
@@ -102,18 +103,22 @@ FRAME_WORDS = {
     }.items()
     for word in words.split()
 }
-_IN_A_FRAME = (*POSITION, *VELOCITY, *TRANSLATION, *QUATERNION, *_NUMBERED, *ANGLES, *MATRIX, *SUN)
+_VECTORS = (*POSITION, *_RADIUS_VECTOR, *VELOCITY, *TRANSLATION, *SUN)
+_IN_A_FRAME = (*_VECTORS, *QUATERNION, *_NUMBERED, *ANGLES, *MATRIX)
 _TAGS = dict.fromkeys(_IN_A_FRAME, FRAME_WORDS) | dict.fromkeys(("time", "date"), SCALE_WORDS)
 _YEAR_1972_NS = 730 * 86_400 * 10**9
 _NO_UNIT = ("", "unitless", "dimensionless", "none", "na", "scalar", "real", "vector")
 
 
 def read_columns(path: Path, max_bytes: int = -1) -> Table:
-    """With a rotation's entries counted from 1."""
+    """Under the names above, with a rotation's entries counted from 1."""
     table = read_table(path, COLUMNS, max_bytes, _TAGS)
     moved = {f"r{int(n[1]) - 1}{int(n[2]) - 1}": n for n in MATRIX} if table.has("r00") else {}
     if table.has("lat", "height") and not table.has("alt") and not table.has("width"):
         moved["height"] = "alt"
+    # Beside another position, these are angles.
+    if table.has(*_RADIUS_VECTOR) and not has_position(table):
+        moved |= zip(_RADIUS_VECTOR, POSITION, strict=True)
     return _renamed(table, moved)
 
 

@@ -1,6 +1,7 @@
 """A folder of images with a table of their times and poses, or with their platform's telemetry."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from streamproc.datasets.telemetry import flown, telemetry_files
 from streamproc.errors import InputError, suggestion
 from streamproc.geometry import earth, orbit
 from streamproc.geometry.conventions import Convention
-from streamproc.textfile import Row, Table
+from streamproc.textfile import Row, Table, is_number
 from streamproc.textfile.time_scales import tai_ns, unix_ns
 
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -32,30 +33,44 @@ _MODELS = {"": "OPENCV", "PINHOLE": "OPENCV", "PARALLEL": "OPENCV", "FISHEYE": "
 
 def list_poses(path: Path, config: Config) -> Listing | None:
     settings, files = config.source, listing.candidates(path)
-    tables = {each: table for each in files if (table := _table_of_images(each))}
-    file = listing.only(each for each in tables if names.has_rotation(tables[each]))
     folder = path if path.is_dir() else path.parent
-    telemetry = telemetry_files(folder, settings) if settings.telemetry or not file else []
+    telemetry = telemetry_files(folder, settings) if settings.telemetry else []
+    tables = _tables_of_images([each for each in files if not any(map(each.samefile, telemetry))])
+    file = listing.only(each for each in tables if names.has_rotation(tables[each]))
+    if not telemetry and not (file and names.has_position(tables[file])):
+        telemetry = [each for each in telemetry_files(folder, settings) if each not in tables]
     if telemetry or (file and settings.mount):
-        file = file or listing.only(each for each in tables if each not in telemetry)
+        file = file or listing.only(tables)
         table = names.read_columns(file) if file else _table_of_fits(folder, settings, telemetry)
-        return _with_telemetry(
-            _completed(table, settings.defaults), folder, telemetry or [table.path], config
-        )
+        if file and (names.has_position(table) or names.has_rotation(table)):
+            telemetry.append(file)
+        return _with_telemetry(_completed(table, settings.defaults), folder, telemetry, config)
     # Any CSV file will do as a last resort, so that the message says what it lacks.
     file = file or next((each for each in (*tables, *files) if each.suffix.lower() in (".csv", ".tsv")), None)
     return _with_own_poses(_completed(names.read_columns(file), settings.defaults), config) if file else None
 
 
-def _table_of_images(path: Path) -> Table | None:
-    try:
-        table = names.read_columns(path, listing.HEAD_BYTES)
-    except InputError:
-        return None
-    # In telemetry, a column `frame` or `name` says something else.
-    named = table.has("name") and len({row.cells["name"] for row in table.rows[:2]}) == len(table.rows[:2])
-    is_timed_or_posed = table.has("time") or table.has("date") or names.has_rotation(table)
-    return table if (table.has("file") or named) and is_timed_or_posed and not is_ephemeris(path) else None
+def _tables_of_images(files: Sequence[Path]) -> dict[Path, Table]:
+    """The first rows of each table that lists images with times or rotations."""
+    tables = {}
+    for file in files:
+        with suppress(InputError):
+            table = names.read_columns(file, listing.HEAD_BYTES)
+            if (table.has("time") or table.has("date") or names.has_rotation(table)) and not is_ephemeris(
+                file
+            ):
+                tables[file] = table
+    has_files = any(each.has("file") for each in tables.values())
+
+    def names_images(table: Table) -> bool:
+        """In telemetry, a column `frame` or `name` holds a counter, or always the same word."""
+        first = [row.cells.get("name", "") for row in table.rows[:20]]
+        counts = has_files and all(map(is_number, first))
+        return table.has("file") or (
+            table.has("name") and not counts and len(set(first)) >= min(len(first), 2)
+        )
+
+    return {file: table for file, table in tables.items() if names_images(table)}
 
 
 def _table_of_fits(folder: Path, settings: SourceConfig, telemetry: Sequence[Path]) -> Table:

@@ -67,7 +67,7 @@ def flown(shots: Sequence[Shot], files: Sequence[Path], config: Config) -> list[
         raise InputError(f"no image has a pose. {causes[0] if causes else 'None is listed'}")
     if causes:
         log.warning("images without a pose skipped", count=len(causes), of=len(shots), first=causes[0])
-    if not config.volume.lower:
+    if not (config.volume.lower or settings.origin):
         for sensor in dict.fromkeys(shot.sensor for shot, _, _ in placed):
             _check_aim([each for each in placed if each[0].sensor == sensor])
     return [shot for shot, _, _ in placed]

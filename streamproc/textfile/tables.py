@@ -112,7 +112,10 @@ def read_table(
     if not any(header):
         raise InputError(f"{path}: no header names any of the columns {', '.join(list(columns)[:16])}")
     places, found = dict[str, int](), dict[str, Title]()
-    for _, index, title in sorted((each.rank, index, each) for index, each in enumerate(header) if each):
+    # Beside `time_utc`, a bare `time` is often the seconds since the start.
+    for *_, index, title in sorted(
+        (each.rank, each.tag != "utc", each.tag, index, each) for index, each in enumerate(header) if each
+    ):
         if title.name not in found:
             places[title.name], found[title.name] = index, title
         elif (title.rank, title.tag) == (found[title.name].rank, found[title.name].tag):

@@ -118,6 +118,16 @@ def test_a_turntable_of_an_orbit_s_size_in_kilometres_still_gets_a_box(tmp_path)
     assert fitted(tmp_path)[0].volume.kind == "box"
 
 
+def test_a_survey_with_the_northings_of_an_orbit_s_radius_still_gets_a_box(tmp_path):
+    grid = np.array([5e5, 6.7e6, 0])
+    table(
+        tmp_path,
+        [replace(each, position=each.position * 400 + grid) for each in ring()],
+        lambda *_: {"time": None},
+    )
+    assert fitted(tmp_path)[0].volume.lower[1] == pytest.approx(6.7e6, abs=2e3)
+
+
 def test_photographs_with_a_background_get_the_occlusion_method(tmp_path):
     def chosen(*overrides):
         config = fit_to(opened(tmp_path), load_config(None, overrides), bin_images=True)[0]

@@ -167,3 +167,13 @@ def test_the_names_of_spacecraft_tables(tmp_path, logged):
     table(tmp_path, CAMERAS, lambda _, c: NO_QUATERNION | named("q0 q1 q2 q3", quaternion(c.R)))
     assert_same(frames(tmp_path), CAMERAS)
     assert [each["event"] for each in logged] == ["q0 is assumed to be the quaternion's scalar"]
+
+
+def test_columns_that_only_look_like_the_position_or_the_time_are_left_alone(tmp_path):
+    def columns(i, c):
+        times = {"time": i, "time_utc": "2024-03-14T12:00:00", "gps_time": 388_818}
+        return NO_POSITION | named("tx ty tz", -c.R @ c.position) | named("rx ry rz", [1, 2, 3]) | times
+
+    table(tmp_path, CAMERAS, columns)
+    assert_same(found := frames(tmp_path), CAMERAS)
+    assert found[1].time_ns == NOON_NS

@@ -224,6 +224,16 @@ def test_a_table_of_images_may_hold_the_platform_s_poses_or_inertial_cameras(fol
     assert_flown(frames(folder, mount=None))
 
 
+def test_attitudes_in_the_list_of_images_go_with_an_oem_and_a_counter_names_no_image(folder):
+    telemetry(folder, f"frame,{PLAIN}", lambda s, *state: [s, *plain(s, *state)])
+    assert_flown(frames(folder))
+    (folder / "telemetry.csv").unlink()
+    oem(folder)
+    rows = [[f"{i}.png", 4, date(s), *YAW_PITCH_ROLL_DEG] for i, s in enumerate(SHOTS_S)]
+    write(folder / "images.csv", "file,fx,utc,yaw,pitch,roll", rows)
+    assert_flown(frames(folder), within_m=3)
+
+
 def test_dropouts_and_repeats_are_bridged_but_long_gaps_are_not(folder, logged):
     def row(s, *state):
         return [date(s), 0, 0, 0, "NaN", "", "", ""] if s == 250 else plain(s, *state)
