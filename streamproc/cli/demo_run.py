@@ -68,7 +68,8 @@ async def stream_pass(config: Config, scenario: Scenario, steps: int, out: Path,
 def _for_demo(config: Config, sensor_endpoint: str, out: Path) -> Config:
     """Nothing hurries, nothing is recorded or locked, and the page's port is only a preference."""
     config = with_daemon_settings(config, inputs=(sensor_endpoint,), publish=_ANY_PORT, out=out)
-    patient = {"max_wait_s": math.inf, "pass_timeout_s": math.inf, "min_effort": 1.0, "health": False}
+    patient = dict.fromkeys(("max_wait_s", "pass_timeout_s", "pose_wait_s"), math.inf)
+    patient |= {"min_effort": 1.0, "health": False}
     return config.model_copy(
         update={
             "daemon": config.daemon.model_copy(update=patient),

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from streamproc.cli.options import progress_bar
+from streamproc.config.root import Config
 from streamproc.errors import InputError, write_failure
+from streamproc.storage.recording.context import config_attachments
 from streamproc.storage.recording.writer import Recorded, RecordingWriter
 from streamproc.transport.publisher import Publisher
 from streamproc.wire.codec import encode
@@ -31,11 +33,11 @@ def with_progress(messages: Iterable[Recorded], total: int | None) -> Iterator[R
             progress.advance(task, message.parts[0] == b"frame")
 
 
-def recorded_to(path: Path, messages: Iterable[Recorded]) -> Iterator[Recorded]:
-    """Pass the messages on, writing each to a new file."""
+def recorded_to(path: Path, messages: Iterable[Recorded], config: Config) -> Iterator[Recorded]:
+    """Pass the messages on, writing each to a new file that also holds the settings."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with RecordingWriter(path) as writer:
+        with RecordingWriter(path, config_attachments(config)) as writer:
             for message in messages:
                 writer.write(message)
                 yield message

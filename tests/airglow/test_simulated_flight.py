@@ -1,5 +1,7 @@
 """Fisheyes, telemetry, poses and AWE's layout: as the simulator makes them, and through the whole product."""
 
+import json
+
 import erfa
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from streamproc.cli.main import app
 from streamproc.cli.sending import as_recorded
 from streamproc.errors import InputError
 from streamproc.wire.inbound import End, Frame, Pose
-from support import SMALL_AIRGLOW, simulated
+from support import SMALL_AIRGLOW, run_pass, simulated
 
 ONE_BAND = ["simulator.bands=['p12']", "simulator.detector.raw=false"]
 CLEAR = [
@@ -126,3 +128,43 @@ def test_awe_files_show_a_source_at_its_place_and_count_gps_seconds(tmp_path):
         file["Epoch"] == (np.datetime64("2024-03-31T00:00:01") - np.datetime64("1980-01-06")).astype(int) + 18
     )
     assert invoked("simulate", "airglow", "--awe", tmp_path, sets=sets).exit_code != 0
+
+
+def test_the_demo_uses_every_frame_although_its_pose_comes_late(tmp_path):
+    small = ["simulator.detector={pixels=32, period_s=5}", "simulator.poses={enabled=true, latency_s=40}"]
+    done = invoked("demo", "--frames", 12, "--no-viewer", "--out", tmp_path, sets=[*ONE_BAND, *small])
+    assert done.exit_code == 0, done.output
+    summary = json.loads((tmp_path / "airglow-0" / "summary.json").read_text())
+    assert summary["complete"] and summary["counts"]["used"] == 12
+
+
+def scores(scenario, out):
+    run_pass(scenario.config, scenario.messages(scenario.default_steps), out, rolling=False)
+    return scenario.score(out / scenario.pass_id)
+
+
+@pytest.mark.slow
+def test_real_telemetry_with_late_poses_puts_a_source_where_astropy_does(data, tmp_path):
+    sets = [
+        *ONE_BAND,
+        along_telemetry(data),
+        "simulator.include=['realistic', 'poses']",
+        "simulator.steps=110",
+    ]
+    spot = "simulator.spots=[{along_km=350, across_km=60, sigma_km=5}]"
+    _, scenario = simulated("airglow", *sets, spot, seed=42)
+    swath_error_km = scores(scenario, tmp_path)["spot_error_km"]
+    # Frame 45 is taken at the time of row 53. From that row alone, follow the source's pixel to the layer.
+    row = (data / "iss" / "attitude_2021-09-30.csv").read_text().splitlines()[53].split(",")
+    frame, numbers = scenario.frames(45)[0], np.array(row[2:], float)
+    assert frame.time_ns == np.datetime64(row[0][:-1], "ns").astype(int)
+    excess = scenario.render("p12", 45) - simulated("airglow", *sets, seed=42)[1].render("p12", 45)
+    down, right = ndimage.center_of_mass(excess)
+    to_fixed = earth_fixed("j2000", frame.time_ns)
+    in_body = np.transpose(frame.camera.mount) @ np.linalg.solve(frame.camera.K, [right, down, 1])
+    way, place_m = to_fixed @ Rotation.from_quat(numbers[6:]).apply(in_body), to_fixed @ numbers[:3]
+    for _ in range(9):
+        place_m = place_m + way * (erfa.gc2gd(1, place_m)[2] - 87e3)
+    astropy_error_km = np.linalg.norm(place_m - true_place_m(scenario, 350, 60)) / 1e3
+    print(f"swath to truth {swath_error_km:.3f} km, truth to astropy {astropy_error_km:.3f} km")
+    assert swath_error_km + astropy_error_km < 0.3

@@ -60,7 +60,7 @@ def simulate(
         steps and steps * scenario.frames_per_step,
     )
     if record:
-        messages = recorded_to(record, messages)
+        messages = recorded_to(record, messages, scenario.config)
     if endpoint:
         with Publisher(endpoint, key, daemon_key) as publisher:
             send_paced(messages, publisher, speed)
