@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Self
 
-from pydantic import NonNegativeInt, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from streamproc.config.section import Section
 
@@ -15,6 +15,13 @@ class DetectionConfig(Section):
     window_km: PositiveFloat = 900.0
     krassovsky_ratio: PositiveFloat = 2.0
     background: Path | None = None
+
+    packets: bool = True
+    shortest_packet_km: PositiveFloat = 12.0
+    packet_p_value: float = Field(0.01, gt=0, le=0.5)
+    blur_px: NonNegativeFloat = 0.4
+    buoyancy_frequency_rad_s: PositiveFloat = 0.02
+    layer_fwhm_km: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

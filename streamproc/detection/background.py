@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft, ndimage
 
 from streamproc.arrays import Array
+from streamproc.detection.spectrum import Taper
 
 _KNOTS_PER_OCTAVE = 2.5
 # Powers count as at most this many times the background, so that a wave cannot pull it up much.
@@ -21,6 +23,9 @@ _LEFT_BY_TRAINING = 0.25
 _SHARE_OF_DOUBT = 0.75
 # The variance of what the model cannot follow, and how much more there is among the streaks.
 _MISFIT, _RIDGE_MISFIT = 0.005, 0.03
+# The smooth model is corrected over patches of frequencies that hold this many independent values,
+# where such a patch is small beside the frequency itself.
+_VALUES_PER_PATCH, _PATCHES_FROM_ZERO, _WIDEST_PATCH = 120, (2.5, 5.0), 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +47,16 @@ class Background:
     """log S is a smooth curve in wavelength, plus broad lobes in direction, plus a ridge on each axis.
 
     The ridges are streaks along and across the track. The fit is Whittle's likelihood with a Gaussian prior.
+    Unless `oblique`, the lobes are symmetric about the track, as an instrument's are.
     """
 
     def __init__(
-        self, frequencies: Array, roughness: Array, sample_share: float, trained: Array | None = None
+        self,
+        frequencies: Array,
+        roughness: Array,
+        sample_share: float,
+        trained: Array | None = None,
+        oblique: bool = True,
     ) -> None:
         self._share = sample_share
         self._offset = 0.0 if trained is None else np.log(trained)
@@ -53,7 +64,7 @@ class Background:
         place = (octaves - octaves.min()) / np.ptp(octaves)
         radial, broad = _hats(place, max(round(np.ptp(octaves) * _KNOTS_PER_OCTAVE), 3)), _hats(place, 4)
         angle = np.arctan2(frequencies[:, 1], frequencies[:, 0])
-        lobes = [np.cos(2 * angle), np.cos(4 * angle), np.sin(2 * angle) / 2]
+        lobes = [np.cos(2 * angle), np.cos(4 * angle), np.sin(2 * angle) / 2][: 2 + oblique]
         squared = frequencies**2 * np.diag(roughness)
         ridges = [np.exp(-squared[:, 0] / 3), 1 / (1 + squared[:, 0] / 25), np.exp(-squared[:, 1] / 3) / 3]
         self._misfit = _MISFIT + _RIDGE_MISFIT * ridges[1]
@@ -87,6 +98,53 @@ class Background:
         return Level(
             np.exp((coefficients @ terms + level + self._offset)[at], dtype=float),
             _SHARE_OF_DOUBT * doubt + self._misfit[at],
+        )
+
+
+class MapSpectrum:
+    """The background at every frequency of a Fourier transform, as whitening needs it.
+
+    `Background` gives it up to a little beyond `highest_per_km`. At short wavelengths, where a map holds many
+    values, the smoothed periodogram adds what that model cannot follow, such as the shape of a blur.
+    """
+
+    def __init__(self, taper: Taper, highest_per_km: float) -> None:
+        self._taper = taper
+        radius = np.hypot(*np.moveaxis(taper.frequencies, -1, 0))
+        self._fitted = (radius > 0) & (radius < 1.2 * highest_per_km)
+        self._model = Background(
+            taper.frequencies[self._fitted], taper.roughness, taper.sample_share, oblique=False
+        )
+        self._curvature_power = taper.curvature_gain(taper.frequencies) ** 2
+        steps = np.abs(taper.frequencies[1, 1] - taper.frequencies[0, 0])
+        width = np.sqrt(_VALUES_PER_PATCH / taper.sample_share * steps.prod() / (4 * np.pi))
+        self._sigmas = np.minimum(width / steps, _WIDEST_PATCH)
+        self._share = np.interp(radius / width, _PATCHES_FROM_ZERO, (0, 1))
+
+    def fit(self, curved: Array, floor: float) -> tuple[Array, Array]:
+        """From the map's curvature, its variance per cell at each frequency of `rfft2`, which is at least
+        `floor`, and the variance of that one's logarithm."""
+        fitted, area_km2 = self._fitted, self._taper.cell_km**2
+        power = self._taper.power(curved) + floor * area_km2 * self._curvature_power
+        level = self._model.fit(power[fitted], np.zeros(fitted.sum(), bool))
+        expected, doubt = self._smoothed(power), np.zeros(power.shape)
+        expected[fitted], doubt[fitted] = level.power, level.doubt
+        excess = np.log(self._smoothed(np.minimum(power / expected, _CLIP)) / (1 - math.exp(-_CLIP)))
+        # Only what chance does not explain is corrected. A patch and its mirror image hold twice the values.
+        chance, judged = 0.5 / _VALUES_PER_PATCH, excess[fitted & (self._share > 0.5)]
+        trust = self._share * (max(1 - chance / np.mean(judged**2), 0) if judged.size else 0)
+        with np.errstate(divide="ignore"):
+            variance = expected * np.exp(trust * excess) / (self._curvature_power * area_km2)
+        variance[np.isinf(variance)] = variance[np.isfinite(variance)].max()
+        variance, doubt = (
+            fft.ifftshift(each, axes=0).astype(np.float32) for each in (variance, doubt + trust * chance)
+        )
+        return variance, doubt
+
+    def _smoothed(self, power: Array) -> Array:
+        mirrored = (power + np.roll(power[::-1], 1, axis=0)).astype(np.float32) / 2
+        return np.asarray(
+            ndimage.gaussian_filter(mirrored, self._sigmas, mode=("wrap", "mirror"), truncate=2.5)
         )
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from streamproc.arrays import Array
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.background import Background
-from streamproc.detection.spectrum import Window, blurred, curvature
+from streamproc.detection.spectrum import Taper, blurred, curvature
 from streamproc.detection.stretch import Stretch
 from streamproc.detection.trained import TrainedBackground
 from streamproc.wire.detection import SIGNIFICANT, Ring, Wave
@@ -31,16 +31,16 @@ class Search:
     ) -> None:
         self.stretch, self._settings = stretch, settings
         curved = curvature(stretch.radiance)
-        self._window = window = Window(np.isfinite(curved), stretch.cell_km)
+        self._taper = taper = Taper(np.isfinite(curved), stretch.cell_km)
         self._field = np.nan_to_num(curved) / np.nanmean(np.abs(stretch.radiance))
         self._band = band_per_km(stretch, settings)
-        radius = np.hypot(*np.moveaxis(window.frequencies, -1, 0))
+        radius = np.hypot(*np.moveaxis(taper.frequencies, -1, 0))
         self._fitted = (radius >= self._band[0] / _MARGIN) & (radius <= self._band[1] * _MARGIN)
-        self.frequencies, self._radius = window.frequencies[self._fitted], radius[self._fitted]
+        self.frequencies, self._radius = taper.frequencies[self._fitted], radius[self._fitted]
         self._gain = self._gain_at(self.frequencies)
         expected = None if trained is None else trained.at(self.frequencies) * self._gain**2
-        self._background = Background(self.frequencies, window.roughness, window.sample_share, expected)
-        self._power = window.power(self._field)[self._fitted]
+        self._background = Background(self.frequencies, taper.roughness, taper.sample_share, expected)
+        self._power = taper.power(self._field)[self._fitted]
         # Each octave gets the same share of the false alarms, though short waves have far more directions.
         lowest, highest = self._band
         self._bonus = np.log((highest**2 - lowest**2) / (2 * np.log(highest / lowest) * self._radius**2))
@@ -51,31 +51,34 @@ class Search:
         return np.asarray(self._power / self._gain**2)
 
     def run(self) -> tuple[tuple[Wave, ...], tuple[Ring, ...]]:
-        window, field, power = self._window, self._field, self._power
+        taper, field, power = self._taper, self._field, self._power
         taken, found = np.zeros(len(power), bool), list[tuple[Array, complex, int, Array]]()
         while len(found) < _MAX_WAVES and (best := self._best_peak(power, taken)):
             score, index = best
             # Weaker peaks that are not significant are left in the background.
-            if found and window.p_value(score, *self._band) >= SIGNIFICANT:
+            if found and taper.p_value(score, *self._band) >= SIGNIFICANT:
                 break
-            frequency = window.climb(field, self.frequencies[index])
-            amplitude = window.amplitude(field, frequency)
+            frequency = taper.climb(field, self.frequencies[index])
+            amplitude = taper.amplitude(field, frequency)
             found.append((frequency, amplitude, index, field))
-            field = field - (amplitude * window.carrier(frequency)).real
-            power = window.power(field)[self._fitted]
-            taken |= window.separation(self.frequencies, frequency) < _LOBE
-            if window.p_value(score, *self._band) >= 10 * SIGNIFICANT:
+            field = field - (amplitude * taper.carrier(frequency)).real
+            power = taper.power(field)[self._fitted]
+            taken |= taper.separation(self.frequencies, frequency) < _LOBE
+            if taper.p_value(score, *self._band) >= 10 * SIGNIFICANT:
                 break
         level, waves = self._background.fit(power, taken), []
-        for frequency, amplitude, index, before in found:
-            peak = window.peak_power(abs(amplitude))
-            p_value = window.p_value(float((level.score(peak) + self._bonus)[index]), *self._band)
+        sizes = [(each[0], abs(each[1]) / float(self._gain_at(each[0]))) for each in found]
+        for (frequency, amplitude, index, before), size in zip(found, sizes, strict=True):
+            if any(_is_ghost(*size, *other) for other in sizes):
+                continue
+            peak = taper.peak_power(abs(amplitude))
+            p_value = taper.p_value(float((level.score(peak) + self._bonus)[index]), *self._band)
             waves.append(
                 self._wave(frequency, abs(amplitude), before, 2 * peak / level.power[index], p_value)
             )
-        needed = level.power_for(
-            window.score_for(SIGNIFICANT, *self._band) - self._bonus
-        ) / window.peak_power(1.0)
+        needed = level.power_for(taper.score_for(SIGNIFICANT, *self._band) - self._bonus) / taper.peak_power(
+            1.0
+        )
         rings = self._rings(np.sqrt(self._power / level.power), np.sqrt(needed) / self._gain)
         return tuple(sorted(waves, key=lambda wave: (wave.p_value, -wave.snr))), rings
 
@@ -89,7 +92,7 @@ class Search:
         # Where the fit is in doubt, it has also followed the peak further.
         promise = power[peaks] / rough.power * (1 + 4 * rough.doubt) + self._bonus[peaks]
         for index in peaks[np.argsort(-promise)[:_CANDIDATES]]:
-            lobe = self._window.separation(self.frequencies, self.frequencies[index]) < _LOBE
+            lobe = self._taper.separation(self.frequencies, self.frequencies[index]) < _LOBE
             level = self._background.fit(power, taken | lobe, np.array([index]))
             scored.append((float(level.score(power[index])[0] + self._bonus[index]), int(index)))
         return max(scored, default=None)
@@ -97,18 +100,19 @@ class Search:
     def _wave(
         self, frequency: Array, curved: float, field: Array, snr_squared: float, p_value: float
     ) -> Wave:
-        stretch, window, gain = self.stretch, self._window, float(self._gain_at(frequency))
+        stretch, taper, gain = self.stretch, self._taper, float(self._gain_at(frequency))
         wavelength_km = 1 / float(np.hypot(*frequency))
         # The place is the centre of the wave's envelope, weighted toward where it is strongest.
-        slow = field * window.taper * window.carrier(frequency).conj()
+        slow = field * taper.weights * taper.carrier(frequency).conj()
         slow = blurred(slow, [max(wavelength_km / 2, 40.0) / stretch.cell_km] * 2)
         row, col = (1 + round(each) for each in ndimage.center_of_mass(np.abs(slow) ** 4))
+        place_km = np.add(stretch.origin_km, (row * stretch.cell_km, col * stretch.cell_km))
         curved_k, amplitude_k = curvature(stretch.temperature_k), None
-        if (share := float((window.taper * np.isfinite(curved_k)).sum() / window.taper.sum())) > 0.5:
-            amplitude_k = abs(window.amplitude(np.nan_to_num(curved_k), frequency)) / share / gain
+        if (share := float((taper.weights * np.isfinite(curved_k)).sum() / taper.weights.sum())) > 0.5:
+            amplitude_k = abs(taper.amplitude(np.nan_to_num(curved_k), frequency)) / share / gain
         return Wave(
             wavelength_km=wavelength_km,
-            azimuth_deg=stretch.azimuth_deg(row, col, frequency),
+            azimuth_deg=stretch.on_globe(place_km, frequency)[1] % 180,
             amplitude=curved / gain,
             amplitude_k=amplitude_k,
             snr=float(snr_squared**0.5),
@@ -141,7 +145,17 @@ class Search:
         return tuple(rings)
 
     def _gain_at(self, frequencies: Array) -> Array:
-        return np.asarray(self._window.curvature_gain(frequencies) * self.stretch.gain(frequencies))
+        return np.asarray(self._taper.curvature_gain(frequencies) * self.stretch.gain(frequencies))
+
+
+def _is_ghost(frequency: Array, amplitude: float, other: Array, other_amplitude: float) -> bool:
+    """A wave that is not quite plane, even or sinusoidal leaves peaks beside it and at its multiples."""
+    apart = [
+        min(np.hypot(*(frequency - s * n * other)) for s in (1, -1)) / np.hypot(*other) for n in (1, 2, 3)
+    ]
+    share = amplitude / other_amplitude
+    beside = (share < 0.6 and apart[0] < 0.25) or (share < 0.15 and apart[0] < 0.6)
+    return bool(beside or share < 0.03 or (share < 0.2 and min(apart[1:]) < 0.15))
 
 
 def band_per_km(stretch: Stretch, settings: DetectionConfig) -> tuple[float, float]:

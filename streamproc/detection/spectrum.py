@@ -32,25 +32,25 @@ def blurred(image: Array, sigmas: Sequence[float]) -> Array:
     return np.asarray(first @ image @ second)
 
 
-class Window:
+class Taper:
     """A taper over the cells that are known, and the statistics of spectra that are taken through it."""
 
-    def __init__(self, known: Array, cell_km: float) -> None:
+    def __init__(self, known: Array, cell_km: float, padded: tuple[int, ...] | None = None) -> None:
         self.cell_km = cell_km
         inside = blurred(
             known * 1.0, [share * size for share, size in zip(_TAPER_SHARES, known.shape, strict=True)]
         )
-        self.taper = known * np.maximum(2 * inside - 1, 0)
+        self.weights = known * np.maximum(2 * inside - min(1, 1.2 * inside[known].max()), 0)
         self.axes_km = [(np.arange(size) - (size - 1) / 2) * cell_km for size in known.shape]
-        self._shape = tuple(fft.next_fast_len(_OVERSAMPLING * size) for size in known.shape)
+        self._shape = padded or tuple(fft.next_fast_len(_OVERSAMPLING * size) for size in known.shape)
         along, across = (
             fft.fftshift(fft.fftfreq(self._shape[0], cell_km)),
             fft.rfftfreq(self._shape[1], cell_km),
         )
         self.frequencies = np.stack(np.meshgrid(along, across, indexing="ij"), axis=-1)
 
-        energy = self.taper**2
-        self._energy, self._total = float(energy.sum()), float(self.taper.sum())
+        energy = self.weights**2
+        self._energy, self._total = float(energy.sum()), float(self.weights.sum())
         places_km = np.stack(np.meshgrid(*self.axes_km, indexing="ij")).reshape(2, -1)
         # The powers at two frequencies Δ apart correlate as exp(−Δᵀ·roughness·Δ).
         self.roughness = 4 * np.pi**2 * np.cov(places_km, aweights=energy.ravel(), bias=True)
@@ -59,7 +59,7 @@ class Window:
 
     def power(self, field: Array) -> Array:
         """The periodogram at `frequencies`, as a density."""
-        transform = fft.fftshift(fft.rfft2(field * self.taper, self._shape), axes=0)
+        transform = fft.fftshift(fft.rfft2(field * self.weights, self._shape), axes=0)
         return np.asarray(np.abs(transform) ** 2 * self.cell_km**2 / self._energy)
 
     def peak_power(self, amplitude: float) -> float:
@@ -82,11 +82,11 @@ class Window:
 
     def amplitude(self, field: Array, frequency: Array) -> complex:
         """c of the wave Re(c · carrier)."""
-        return complex(2 * np.vdot(self.carrier(frequency), field * self.taper) / self._total)
+        return complex(2 * np.vdot(self.carrier(frequency), field * self.weights) / self._total)
 
     def climb(self, field: Array, frequency: Array) -> Array:
         """From near a peak to its top, by Newton's method on the logarithm of the power."""
-        tapered, start = field * self.taper, frequency
+        tapered, start = field * self.weights, frequency
         for _ in range(_NEWTON_STEPS):
             along, across = (
                 np.exp(-2j * np.pi * f * km) * (-2j * np.pi * km) ** np.arange(3)[:, None]

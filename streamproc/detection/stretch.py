@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.detection.rows import Rows
+from streamproc.geometry import earth
 
 # Cells with a smaller share of the best cell's views still have clouds in them.
 _WELL_SEEN = 0.5
@@ -14,30 +16,62 @@ _MIN_CELLS = 12
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Maps are NaN where poorly seen. Each cell is a triangular mean over 2·`factor` − 1 of the map's."""
+    """Maps are NaN where poorly seen. Each cell is a triangular mean over 2·`factor` − 1 of the map's.
+
+    `origin_km` is where the first cell lies along and across the track.
+    """
 
     band: str
     radiance: Array
+    uncertainty: Array
     temperature_k: Array
     lat: Array
     lon: Array
     along_km: tuple[float, float]
+    origin_km: tuple[float, float]
     cell_km: float
     factor: int
+    is_anomaly: bool
+    radius_km: float | None
 
     def gain(self, frequencies: Array) -> Array:
         """What the coarsening leaves of a wave."""
         cycles = frequencies * self.cell_km
         return np.asarray(((np.sinc(cycles) / np.sinc(cycles / self.factor)) ** 2).prod(axis=-1))
 
-    def azimuth_deg(self, row: int, col: int, frequency: Array) -> float:
-        """Of a direction on the grid, as the compass has it at a cell that is not on the edge."""
-        cells = np.array([[row, row + 1, row - 1, row, row], [col, col, col, col + 1, col - 1]])
-        lat, lon = np.radians([self.lat[*cells], self.lon[*cells]], dtype=float)
-        east = np.cos(lat) * np.sin(lon - lon[0])
-        north = np.sin(lat) * np.cos(lat[0]) - np.cos(lat) * np.sin(lat[0]) * np.cos(lon - lon[0])
-        parts = (frequency @ (each[1::2] - each[2::2]) for each in (east, north))
-        return float(np.degrees(np.arctan2(*parts)) % 180)
+    def axes_km(self) -> list[Array]:
+        sizes = self.radiance.shape
+        return [first + np.arange(n) * self.cell_km for first, n in zip(self.origin_km, sizes, strict=True)]
+
+    def degrees(self, place_km: Array) -> tuple[float, float]:
+        """Latitude and longitude of a place, which may lie beyond the stretch. NaN if the map has none."""
+        up, steps, offset = self._frame_near(place_km)
+        lat, lon = earth.degrees_from_up(up + offset @ steps)
+        return float(lat), float(lon)
+
+    def on_globe(self, place_km: Array, frequency: Array) -> tuple[float, float]:
+        """The wavelength in km and the azimuth, from 0 to 360, of a frequency on the grid.
+
+        Without latitudes, `along` stands for north and `across` for east.
+        """
+        up, steps, _ = self._frame_near(place_km)
+        wavelength_km = 1 / float(np.hypot(*frequency))
+        if not np.isfinite(steps).all():
+            return wavelength_km, float(np.degrees(np.arctan2(frequency[1], frequency[0])) % 360)
+        east, per_radian = np.cross([0, 0, 1], up), np.linalg.pinv(steps) @ frequency * self.cell_km
+        if self.radius_km is not None:
+            wavelength_km = self.radius_km / float(np.linalg.norm(per_radian))
+        azimuth = np.arctan2(per_radian @ east, per_radian @ np.cross(up, east))
+        return wavelength_km, float(np.degrees(azimuth) % 360)
+
+    def _frame_near(self, place_km: Array) -> tuple[Array, Array, Array]:
+        """The normal at the nearest inner cell, its change per cell on each axis, and the offset from it."""
+        cell = (place_km - self.origin_km) / self.cell_km
+        placed = np.argwhere(ndimage.binary_erosion(np.isfinite(self.lat + self.lon)))
+        row, col = nearest = placed[np.argmin(((placed - cell) ** 2).sum(axis=1))] if len(placed) else (1, 1)
+        around = [row, row + 1, row - 1, row, row], [col, col, col, col + 1, col - 1]
+        ups = earth.up_from_degrees(self.lat[around].astype(float), self.lon[around].astype(float))
+        return ups[0], (ups[1::2] - ups[2::2]) / 2, cell - nearest
 
 
 def stretch_of(rows: Rows, max_cell_km: float, max_length_km: float) -> Stretch | None:
@@ -45,7 +79,7 @@ def stretch_of(rows: Rows, max_cell_km: float, max_length_km: float) -> Stretch 
     seen = np.isfinite(rows.radiance) & (rows.views >= _WELL_SEEN * rows.views.max(initial=1))
     factor = max(int(max_cell_km / rows.cell_km), 1)
     along, across = (np.flatnonzero(seen.any(axis=axis)) for axis in (1, 0))
-    longest = int(max_length_km / rows.cell_km)
+    longest = int(min(max_length_km / rows.cell_km, len(rows)))
     if min(len(along), len(across), longest) < (_MIN_CELLS + 2) * factor:
         return None
     first, last = max(along[0], along[-1] + 1 - longest), along[-1]
@@ -57,12 +91,19 @@ def stretch_of(rows: Rows, max_cell_km: float, max_length_km: float) -> Stretch 
     return Stretch(
         band=rows.band,
         radiance=coarse(rows.radiance).astype(float),
+        uncertainty=coarse(rows.uncertainty),
         temperature_k=coarse(rows.temperature_k).astype(float),
         lat=rows.lat[crop][centres, centres],
         lon=rows.lon[crop][centres, centres],
         along_km=(float(rows.along_km[first]), float(rows.along_km[last])),
+        origin_km=(
+            float(rows.along_km[first]) + (factor - 1) * rows.cell_km,
+            rows.first_across_km + float(across[0] + factor - 1) * rows.cell_km,
+        ),
         cell_km=rows.cell_km * factor,
         factor=factor,
+        is_anomaly=rows.is_anomaly,
+        radius_km=rows.radius_km,
     )
 
 

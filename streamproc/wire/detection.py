@@ -40,15 +40,65 @@ class Ring(Record):
     min_amplitude_k: float | None = None
 
 
+class Packet(Record):
+    """A wave under an envelope. Pairs of fields with `low` and `high` are the ends of 95% intervals."""
+
+    number: int = Field(description="Counts the pass's packets from 1")
+    chain: int = Field(description="The `number` of the first packet of the same wave")
+    wavelength_km: float
+    azimuth_deg: float = Field(description="Across the crests, clockwise from north, 0 to 180")
+    track_angle_deg: float = Field(description="The same from `along` toward `across`, 0 to 180")
+    amplitude: float = Field(description="At the peak, in the map, as a share of the radiance around it")
+    amplitude_k: float | None = Field(None, description="The same in temperature, where there is one")
+    corrected_amplitude: float | None = Field(None, description="`amplitude` without blur and smear")
+    size_km: float = Field(description="The envelope's full width at half maximum: √(length × width)")
+    length_km: float = Field(description="That width across the crests")
+    width_km: float = Field(description="That width along the crests")
+    snr: float = Field(description="The amplitude over its standard deviation")
+    p_value: float = Field(description="The chance that a report finds as strong a packet in none")
+    lat: float | None = Field(description="Null only for a map file that has no latitudes")
+    lon: float | None
+    along_km: float
+    across_km: float
+
+    centre_lat: float | None = Field(None, description="The centre, if the crests are concentric rings")
+    centre_lon: float | None = None
+    centre_along_km: float | None = None
+    centre_across_km: float | None = None
+
+    vertical_wavelength_km: float | None = None
+    vertical_wavelength_low_km: float | None = None
+    vertical_wavelength_high_km: float | None = None
+    emission_amplitude: float | None = Field(None, description="At the peak, inside the layer")
+    emission_amplitude_low: float | None = None
+    emission_amplitude_high: float | None = None
+    heading_deg: float | None = Field(
+        None, description="The way it travels through the air if its energy goes up, from north, 0 to 360"
+    )
+    momentum_flux_m2_s2: float | None = Field(None, description="Per unit density, at the peak")
+    momentum_flux_low_m2_s2: float | None = None
+    momentum_flux_high_m2_s2: float | None = None
+    phase_speed_m_s: float | None = Field(
+        None, description="Over the ground, toward `heading_deg`, or toward `azimuth_deg` without one"
+    )
+    phase_speed_low_m_s: float | None = None
+    phase_speed_high_m_s: float | None = None
+    may_bias_altitude: bool | None = Field(
+        None, description="Whether its motion could have moved the layer's estimated altitude"
+    )
+
+
 class Detection(PassMessage):
     """One search of a stretch of the map, centred on `lat` and `lon`.
 
     `waves` is strongest first. Its first entry is the best candidate, however weak: read its `p_value`.
+    `packets` holds significant ones only, strongest first, each in exactly one final report.
     """
 
     kind: Literal["detection"] = "detection"
     waves: tuple[Wave, ...]
     rings: tuple[Ring, ...] = ()
+    packets: tuple[Packet, ...] = ()
     band: str | None = None
     lat: float | None = None
     lon: float | None = None

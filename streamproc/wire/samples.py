@@ -4,7 +4,7 @@ import numpy as np
 
 from streamproc.wire.base import Message
 from streamproc.wire.camera import PinholeCamera
-from streamproc.wire.detection import Detection, Ring, Wave
+from streamproc.wire.detection import Detection, Packet, Ring, Wave
 from streamproc.wire.gridded import variable
 from streamproc.wire.inbound import End, Frame, Pose, Quaternion
 from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Status, Summary, Swath, Volume
@@ -107,6 +107,33 @@ def _detection() -> Detection:
         min_amplitude=0.007,
         min_amplitude_k=0.8,
     )
+    packet = Packet(
+        number=1,
+        chain=1,
+        wavelength_km=45,
+        azimuth_deg=60,
+        track_angle_deg=20,
+        amplitude=0.03,
+        size_km=140,
+        length_km=140,
+        width_km=140,
+        snr=25,
+        p_value=1e-9,
+        lat=-41.5,
+        lon=172,
+        along_km=450,
+        across_km=-60,
+        vertical_wavelength_km=22,
+        vertical_wavelength_low_km=20,
+        vertical_wavelength_high_km=24.5,
+    )
     return Detection(
-        pass_id=_PASS, waves=(wave,), rings=(ring,), band="p12", lat=-41.5, lon=172, along_km=(0, 900)
+        pass_id=_PASS,
+        waves=(wave,),
+        rings=(ring,),
+        packets=(packet,),
+        band="p12",
+        lat=-41.5,
+        lon=172,
+        along_km=(0, 900),
     )

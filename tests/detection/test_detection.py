@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-from scipy import fft
 
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.rows import Rows
@@ -12,62 +11,11 @@ from streamproc.detection.trained import TrainedBackground
 from streamproc.detection.watch import WaveFinder, WaveWatch
 from streamproc.errors import InputError
 from streamproc.wire.detection import Detection
-from streamproc.wire.gridded import variable
-from streamproc.wire.outbound import Swath
 from support import SMALL_AIRGLOW, run_pass, simulated
+from wave_maps import DETECTOR, KM_PER_DEG, Map
 
-KM_PER_DEG = 111.2
 # Slopes of the spectrum, and levels of streaks.
 KINDS = [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
-DETECTOR = WaveFinder(DetectionConfig())
-
-
-class Map:
-    """A track that runs north-east over the date line, on the equator."""
-
-    def __init__(self, rows=100, cols=56, cell_km=8.0):
-        self.cell_km, self.shape = cell_km, (rows, cols)
-        along, across = ((np.arange(size) - size / 2) * cell_km for size in self.shape)
-        self.north, self.east = (along[:, None] - across) / 2**0.5, (along[:, None] + across) / 2**0.5
-
-    def wave(self, wavelength_km, azimuth_deg):
-        turn = np.radians(azimuth_deg)
-        return np.cos(2 * np.pi * (self.north * np.cos(turn) + self.east * np.sin(turn)) / wavelength_km + 1)
-
-    def background(self, seed, slope=3.0, streaks=0.0):
-        random, big = np.random.default_rng(seed), (2 * self.shape[0], 2 * self.shape[1])
-        along, across = fft.fftfreq(big[0], self.cell_km)[:, None], fft.rfftfreq(big[1], self.cell_km)
-        density = 0.05 * (np.hypot(np.hypot(along, across), 1e-3) * 100) ** -slope + 2e-3
-        density = density + streaks * np.exp(-((along * 500) ** 2))
-        field = fft.irfft2(fft.rfft2(random.normal(size=big)) * np.sqrt(density) / self.cell_km, big)
-        return field[: self.shape[0], : self.shape[1]]
-
-    def swath(self, relative, temperature=np.nan, rows=slice(None), restart=False):
-        cells, full = "along across", np.ones(self.shape)
-        along, across = (np.arange(size) * self.cell_km for size in self.shape)
-        coords = {
-            "along": variable("along", along[rows], "km", ""),
-            "across": variable("across", across, "km", ""),
-            "lat": variable(cells, self.north[rows] / KM_PER_DEG, "", ""),
-            "lon": variable(cells, self.east[rows] / KM_PER_DEG % 360 - 180, "", ""),
-        }
-        others = {
-            "temperature": variable(cells, (temperature * full)[rows], "K", ""),
-            "quality": variable(cells, (32 * restart * full)[rows].astype(int), None, ""),
-        }
-        main = variable("band along across", (700 * (full + relative))[None, rows], "1", "")
-        return Swath.of(
-            "radiance",
-            main,
-            pass_id="a",
-            first_row=0,
-            coords=coords,
-            labels={"band": ("p12",)},
-            variables=others,
-        )
-
-    def search(self, *arguments, detector=DETECTOR):
-        return detector.search(Rows.of(self.swath(*arguments))).run()
 
 
 @pytest.mark.parametrize(
@@ -190,7 +138,7 @@ def test_a_stretch_never_spans_a_restart_of_the_track():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("shape", [(100, 56), (15, 15), (300, 14), (3, 56), (40, 2)])
+@pytest.mark.parametrize("shape", [(100, 56), (15, 15), (130, 14), (3, 56), (40, 2)])
 def test_odd_maps_give_finite_reports_or_none(shape):
     scene, random = Map(*shape), np.random.default_rng(0)
     noise, point = random.normal(size=shape), np.zeros(shape)

@@ -1,0 +1,191 @@
+"""A stretch of the map, filtered so that its background is white noise of unit variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from streamproc.arrays import Array
+from streamproc.detection.background import MapSpectrum
+from streamproc.detection.spectrum import Taper, blurred, curvature
+from streamproc.detection.stretch import Stretch
+
+_MARGIN_KM = 60.0
+_LEVEL_KM = 150.0
+# Cells that are this many times as uncertain as the median count as not seen.
+_TOO_UNCERTAIN = 4.0
+# No map is taken to be cleaner than this share of its own variation, or whitening would amplify rounding.
+_NOISE_FLOOR = 2e-3
+_FILL_CELLS = (24.0, 8.0, 3.0, 1.2)
+_FILL_ITERATIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Cutout:
+    """A part of the white map on cells just fine enough for one packet. χ² is the plain sum of squares."""
+
+    along_km: Array
+    across_km: Array
+    residual: Array
+    weight: Array
+    apron: Array
+    gain: Array
+
+    def whitened(self, images: Array) -> Array:
+        """What these images of relative radiance would add to `residual`."""
+        spectra = fft.rfft2((images * self.apron).astype(np.float32)) * self.gain
+        return np.asarray(fft.irfft2(spectra, self.weight.shape) * self.weight)
+
+
+class WhiteMap:
+    """The stretch's relative radiance, less the packets found so far, on a grid with an unseen margin.
+
+    `residual` is that map whitened, times `weight`, which is 0 where unseen and below 1 where uncertain.
+    `radii` are the lengths of the frequencies of its `spectrum`.
+    """
+
+    def __init__(self, stretch: Stretch, highest_per_km: float) -> None:
+        self.cell_km = cell_km = stretch.cell_km
+        relative, weight = relative_radiance(stretch)
+        margin = int(np.clip(_MARGIN_KM / cell_km, 6, 24))
+        self.shape = tuple(2 * fft.next_fast_len((size + 1) // 2 + margin, True) for size in weight.shape)
+        self.inner = tuple(slice(margin, margin + size) for size in weight.shape)
+        self.along_km, self.across_km = (
+            first + (np.arange(size) - margin) * cell_km
+            for first, size in zip(stretch.origin_km, self.shape, strict=True)
+        )
+        self.weight, self._relative = np.zeros((2, *self.shape), np.float32)
+        self.weight[self.inner], self._relative[self.inner] = weight, relative
+        self.seen = self.weight > 0
+        # Packets fade out in the margin, so that they do not wrap around in a Fourier transform.
+        self._aprons = [
+            np.sin(np.pi / 2 * np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) / margin, 1)) ** 2
+            for n in self.shape
+        ]
+        self._apron = np.outer(*self._aprons).astype(np.float32)
+        along, across = fft.fftfreq(self.shape[0], cell_km), fft.rfftfreq(self.shape[1], cell_km)
+        self.radii = np.hypot(along[:, None], across).astype(np.float32)
+        self._floor = (_NOISE_FLOOR * relative[weight > 0].std()) ** 2 + 1e-20
+
+        self._curved = np.isfinite(curvature(np.where(weight > 0, 0.0, np.nan)))
+        self._background = MapSpectrum(Taper(self._curved, cell_km, self.shape), highest_per_km)
+        self.learn_background()
+
+    def learn_background(self) -> None:
+        """Fit the spectrum of what is left of the map, and whiten by it."""
+        curved = curvature(self._relative[self.inner]) * self._curved * self.weight[self.inner][1:-1, 1:-1]
+        variance, self._doubt = self._background.fit(curved, self._floor)
+        self._gain = variance**-0.5
+        self.residual = self._filtered(self._filled(), self._gain) * self.weight
+        self._patchiness: dict[int, float] = {}
+        self._spectrum: Array | None = None
+
+    def subtract(self, image: Array) -> None:
+        """Take a packet's relative radiance out of the map."""
+        self._relative -= image * self.seen
+        self.residual -= self._filtered(image * self._apron, self._gain) * self.weight
+        self._spectrum = None
+
+    @property
+    def spectrum(self) -> Array:
+        """Of `residual`."""
+        if self._spectrum is None:
+            self._spectrum = fft.rfft2(self.residual)
+        return self._spectrum
+
+    def doubt(self, frequency: Array) -> float:
+        """The variance of the logarithm of the background's power."""
+        along, across = frequency if frequency[1] >= 0 else -frequency
+        return float(self._sampled(self._doubt, np.array([along]), np.array([across]))[0, 0])
+
+    def patchiness(self, radius: float) -> float:
+        """The variance of the background's relative power from place to place, in the octave of a frequency.
+
+        It is what the kurtosis has over a Gaussian's, beyond chance.
+        """
+        if (octave := round(np.log2(radius))) not in self._patchiness:
+            band = np.abs(np.log2(self.radii + 1e-10) - octave) < 0.5
+            power = self._filtered(self.residual, band)[self.seen].astype(float) ** 2
+            chance = np.sqrt(8 / 3 / max(band.mean() * power.size, 1))
+            excess = (power**2).mean() / (3 * power.mean() ** 2 + 1e-60) - 1
+            self._patchiness[octave] = float(np.clip(excess - chance, 0, 1))
+        return self._patchiness[octave]
+
+    def cutout(self, box_km: Array, highest_per_km: Array) -> Cutout:
+        """Between `box_km[0]` and `box_km[1]`, with the frequencies up to the highest on each axis."""
+        lengths_km = np.multiply(self.shape, self.cell_km)
+        rows, cols = sizes = [
+            min(2 * fft.next_fast_len(max(int(np.ceil(length * highest)), 6), True), size)
+            for length, highest, size in zip(lengths_km, highest_per_km, self.shape, strict=True)
+        ]
+        share = rows * cols / self.residual.size
+        spectrum = self.spectrum[np.r_[: rows // 2, -rows // 2 : 0], : cols // 2 + 1]
+        residual = fft.irfft2(spectrum, sizes) * np.float32(share**0.5)
+        steps_km, starts_km, picked = lengths_km / sizes, (self.along_km[0], self.across_km[0]), []
+        for (low, high), step, start, size in zip(box_km.T, steps_km, starts_km, sizes, strict=True):
+            first, last = max(int((low - start) / step), 0), min(int((high - start) / step) + 1, size)
+            count = min(fft.next_fast_len(max(last - first, 8), True), size)
+            picked.append(np.arange(count) + min(first, size - count))
+        along, across = (each * step for each, step in zip(picked, steps_km, strict=True))
+        cells = [
+            np.minimum(np.rint(km / self.cell_km).astype(int), size - 1)
+            for km, size in zip((along, across), self.shape, strict=True)
+        ]
+        frequencies = fft.fftfreq(len(along), steps_km[0]), fft.rfftfreq(len(across), steps_km[1])
+        return Cutout(
+            along_km=(starts_km[0] + along)[:, None],
+            across_km=starts_km[1] + across,
+            residual=residual[picked[0]][:, picked[1]],
+            weight=self.weight[cells[0]][:, cells[1]],
+            apron=self._apron[cells[0]][:, cells[1]],
+            gain=self._sampled(self._gain, *frequencies) / np.float32(share**0.5),
+        )
+
+    def _sampled(self, half_plane: Array, along: Array, across: Array) -> Array:
+        """At the nearest frequencies."""
+        rows = np.rint(along * self.shape[0] * self.cell_km).astype(int)
+        cols = np.rint(across * self.shape[1] * self.cell_km).astype(int)
+        return np.asarray(half_plane.take(rows, 0, mode="wrap").take(cols, 1, mode="clip"))
+
+    def _filtered(self, image: Array, gain: Array) -> Array:
+        return np.asarray(fft.irfft2(fft.rfft2(image.astype(np.float32, copy=False)) * gain, self.shape))
+
+    def _filled(self) -> Array:
+        """The map with its likeliest values in the gaps, so that no edge looks like a wave."""
+        filled, gaps = np.zeros(self.shape, np.float32), ~self.seen
+        for cells in _FILL_CELLS:
+            blur = np.exp(np.maximum(-2 * (np.pi * cells * self.cell_km * self.radii) ** 2, -30))
+            lacking = self._filtered((self._relative - filled) * self.seen, blur)
+            known = self._filtered(self.seen, blur)
+            filled += lacking / (known + 0.02)
+        filled = np.where(gaps, filled * self._apron, self._relative)
+        # Conjugate gradients on the whitened map's energy, preconditioned by the spectrum itself.
+        precision = self._gain**2
+        spectrum = 1 / (precision + np.percentile(precision[::4, ::4], 2))
+        pull, direction, before = -self._filtered(filled, precision) * gaps, np.float32(0), 1.0
+        for _ in range(_FILL_ITERATIONS):
+            step = self._filtered(pull, spectrum) * gaps
+            if (now := float(np.vdot(pull, step))) <= 0:
+                break
+            direction, before = step + now / before * direction, now
+            response = self._filtered(direction, precision) * gaps
+            length = now / float(np.vdot(direction, response))
+            filled, pull = filled + length * direction, pull - length * response
+        return filled
+
+
+def relative_radiance(stretch: Stretch) -> tuple[Array, Array]:
+    """The departure from the level around each cell, as a share of it, and each cell's weight up to 1."""
+    seen = np.isfinite(stretch.radiance)
+    radiance, sigmas = np.where(seen, stretch.radiance, 0), [_LEVEL_KM / stretch.cell_km] * 2
+    level = blurred(radiance, sigmas) / np.maximum(blurred(seen * 1.0, sigmas), 1e-30)
+    scale = np.ones_like(level) if stretch.is_anomaly else level
+    seen &= scale > 0
+    with np.errstate(all="ignore"):
+        relative, doubt = (radiance - level) / scale, stretch.uncertainty / scale
+        stated = seen & (doubt > 0)
+        excess = (
+            np.where(stated, doubt / np.median(doubt[stated]), 1) if stated.any() else np.ones(seen.shape)
+        )
+    seen &= excess < _TOO_UNCERTAIN
+    return np.where(seen, relative, 0), seen / np.maximum(excess, 1)
