@@ -19,6 +19,7 @@ from streamproc.pipeline.processor import Processor
 from streamproc.solvers.solver import SOLVERS
 from streamproc.storage.atomic import output_folder
 from streamproc.storage.products import ProductWriter, move_aside
+from streamproc.storage.recording.context import RecordingProcessor
 from streamproc.storage.recording.reader import Recording
 from streamproc.wire.base import PassMessage
 from streamproc.wire.outbound import Metrics, Summary
@@ -62,7 +63,12 @@ def open_sources(sources: Sequence[Path], config: Config) -> list[tuple[Path, Da
 def run_here(
     job: Job, out: Path, progress: Progress = lambda _: None, frame_done: Callable[[], None] = lambda: None
 ) -> list[Summary]:
-    writer, processor, summaries = ProductWriter(out, job.config), Processor(job.config, False, progress), []
+    writer, summaries = ProductWriter(out, job.config), []
+    processor = (
+        RecordingProcessor(job.config, job.data_set, progress)
+        if isinstance(job.data_set, Recording)
+        else Processor(job.config, False, progress)
+    )
 
     def steps() -> Iterator[list[PassMessage]]:
         if isinstance(job.data_set, Recording):

@@ -118,7 +118,7 @@ def is_awe_file(path: Path) -> bool:
         return True
     try:
         with _reading(path), _open(path) as data:
-            return {"Radiance", "ISS_Latitude"} <= data.variables.keys()
+            return {"Radiance", "ISS_Latitude"} <= set(data.variables)
     except InputError:
         return False
 

@@ -140,7 +140,8 @@ def with_named_quaternion(table: Table, settings: SourceConfig, may_assume: bool
     if len(numbered) != 4 or table.has("q0", "q4"):
         raise table.error(f"a quaternion is q0 to q3 or q1 to q4, not {', '.join(numbered)}")
     ends = {"scalar-first": numbered[0], "scalar-last": numbered[-1]}
-    order = settings.quaternion or next((k for k, n in ends.items() if table.units[n] == "scalar"), None)
+    order: str | None = settings.quaternion
+    order = order or next((k for k, n in ends.items() if table.units[n] == "scalar"), None)
     remedy = "--set source.quaternion=scalar-first or scalar-last"
     if order is None:
         if not (may_assume and table.has("q0")):

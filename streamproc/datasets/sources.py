@@ -18,7 +18,7 @@ from streamproc.datasets.poses import list_poses
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera, camera_from_wire
 from streamproc.storage.recording.reader import Recording, recording_files
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 
 
 class DataSet(Protocol):
@@ -26,7 +26,7 @@ class DataSet(Protocol):
 
     def __len__(self) -> int: ...
 
-    def __iter__(self) -> Iterator[Frame | End]: ...
+    def __iter__(self) -> Iterator[Frame | Pose | End]: ...
 
 
 def _open_recording(path: Path, settings: SourceConfig) -> Recording | None:

@@ -20,6 +20,7 @@ from streamproc.errors import InputError
 from streamproc.geometry import earth, orbit
 from streamproc.textfile import Table
 from streamproc.textfile.time_scales import unix_ns
+from streamproc.wire.base import wire_name
 
 log = structlog.get_logger()
 
@@ -54,8 +55,10 @@ def flown(shots: Sequence[Shot], files: Sequence[Path], config: Config) -> list[
     for shot in shots:
         assert shot.time_ns is not None
         mount = _mount(settings, shot.sensor)
+        # The pipeline adds this offset to the frame's own time.
+        offset_s = config.calibration.detector(wire_name(shot.sensor, "camera")).clock_offset_s
         try:
-            pose = pose_at(series, shot.time_ns, config.telemetry)
+            pose = pose_at(series, shot.time_ns + round(offset_s * 1e9), config.telemetry)
         except InputError as error:
             causes.append(f"{shot.where}: {error}")
             continue
@@ -138,7 +141,7 @@ def _numbers(table: Table, columns: Sequence[str]) -> Array:
 def _valid(table: Table, values: Array, good: Array, what: str) -> Array:
     """Rows that are blank belong to a column with another rate. The other bad ones are reported."""
     if (bad := ~good & np.isfinite(values).any(axis=1)).any():
-        first = table.rows[bad.argmax()].line
+        first = table.rows[int(bad.argmax())].line
         log.warning(
             f"rows without a valid {what} skipped", file=str(table.path), count=int(bad.sum()), line=first
         )
@@ -178,7 +181,7 @@ def _attitudes(table: Table, settings: SourceConfig) -> tuple[str, Array, Array]
     turn = names.choose(table, "the attitude", names.QUATERNION, names.MATRIX, names.ANGLES)
     frame, values = names.rotation_frame(table, turn, settings), _numbers(table, turn)
     if turn == names.ANGLES:
-        good = _valid(table, values, (np.abs(values) <= 720).all(axis=1), "attitude")
+        good = _valid(table, values, np.abs(values).max(axis=1) <= 720, "attitude")
         degrees = values[good] * [names.factor(table, name, names.DEGREES) for name in turn]
         assumed = ["in degrees"] * (not table.units["yaw"]) + ["against the local-vertical frame"] * (
             not frame

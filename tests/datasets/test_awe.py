@@ -12,6 +12,7 @@ from streamproc.config.load import load_config
 from streamproc.datasets.autoconfig import fit_to
 from streamproc.errors import InputError
 from streamproc.geometry.camera import camera_from_wire
+from support import streamproc
 
 # 2023-11-22T01:08:00Z, when GPS time was 18 s ahead.
 UNIX_S, GPS_S = 1_700_615_280, 1_384_650_498
@@ -116,3 +117,15 @@ def test_a_long_file_is_not_held_in_memory(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 301 and peak < 300 * 100 * 100 * 4 / 2
+
+
+@pytest.mark.slow
+def test_real_frames_need_no_config_and_keep_their_unit(data, tmp_path):
+    from cf_units import Unit
+
+    done = streamproc("reconstruct", data / "awe" / "awe_l1r_q20_orbit90_rebuilt.nc", "--out", tmp_path)
+    assert done.returncode == 0 and "complete; 32 received, 32 used" in done.stdout, done.stderr
+    with netCDF4.Dataset(tmp_path / "awe-orbit90" / "swath.nc") as swath:
+        # A rayleigh is 10⁶ photons a second from a column of 1 cm².
+        assert Unit(swath["radiance"].units).convert(1, "cm-2 s-1") == pytest.approx(1e9)
+        assert np.diff(swath["along"][:]) == pytest.approx(4.5, rel=1e-3)

@@ -337,3 +337,9 @@ def test_the_real_telemetry_is_read_as_it_is(data, folder, logged):
     np.testing.assert_allclose(
         frame.camera.R, (turn @ Rotation.from_quat([x, y, z, w]).as_matrix()).T, atol=1e-5
     )
+
+
+def test_a_sensor_s_clock_offset_moves_its_pose(folder):
+    telemetry(folder, PLAIN, plain)
+    late = frames(folder, "calibration.sensors.camera.clock_offset_s=1.1")[0]
+    np.testing.assert_allclose(late.camera.position, frames(folder)[1].camera.position, atol=0.01, rtol=0)

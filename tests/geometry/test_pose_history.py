@@ -6,6 +6,8 @@ from scipy.spatial.transform import Rotation
 from structlog.testing import capture_logs
 
 from flying import MOUNT, START_NS, astropy_turn, flown
+from streamproc.cli.check_source import describe_source
+from streamproc.config.load import load_config
 from streamproc.config.telemetry import TelemetryConfig
 from streamproc.errors import InputError
 from streamproc.geometry.pose_history import PoseHistory
@@ -167,3 +169,21 @@ def test_the_usual_slips_are_named(start):
     turned = poses(lambda *state: {"body": state[2] * sideways})
     assert said(turned, sideways.as_matrix()) == "[]"
     assert "mount is transposed" in said(turned, sideways.as_matrix().T)
+
+
+def test_check_names_the_slip_in_a_stream():
+    def checked(mount=MOUNT, **changes):
+        messages = [
+            frame(2000.5, mount),
+            *(pose(s, **{k: f(*flown(s)) for k, f in changes.items()}) for s in (2000, 2001)),
+        ]
+        return describe_source(messages, load_config("airglow"))
+
+    assert "2021-09-30T01:26:40Z" in checked()[0] and "from the nadir" in checked()[1]
+    for cause, arguments in [
+        ("kilometres", {"position": lambda position, *_: position / 1e3}),
+        ("inverse", {"body": lambda *state: state[2].inv()}),
+        ("mount is wrong", {"mount": np.diag([1.0, -1, -1])}),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            checked(**arguments)

@@ -1,10 +1,14 @@
 """`streamproc check`"""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from streamproc.cli.options import CONFIG_HELP, Overrides
+
+if TYPE_CHECKING:
+    from streamproc.config.root import Config
 
 _USUAL_IMAGE = (256, 256)
 
@@ -17,6 +21,12 @@ def check(
     ] = None,
     bands: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Bands: 4 on a track, else 1.")
+    ] = None,
+    source: Annotated[
+        Path | None,
+        typer.Option(
+            "--source", metavar="SOURCE", help="Also check the cameras of a recording or a data set."
+        ),
     ] = None,
     gpu: Annotated[
         bool, typer.Option("--gpu", help="Also compare the GPU's results with the CPU's.")
@@ -39,6 +49,8 @@ def check(
 
     configure_logging(logging.WARNING)
     settings = load_config(config, overrides or ())
+    if source:
+        settings = _check_source(source, settings)
     detector = settings.calibration
     active = detector.active and tuple(each.stop - each.start for each in detector.active.slices)
     rows, cols = image or active or detector.shape or _USUAL_IMAGE
@@ -63,6 +75,17 @@ def check(
     print(f"under overload, up to {settings.daemon.queue_mb:.0f} MB more for the queue")
     if gpu:
         _check_gpu()
+
+
+def _check_source(source: Path, settings: "Config") -> "Config":
+    from streamproc.cli.check_source import describe_source
+    from streamproc.datasets.autoconfig import fit_to
+    from streamproc.datasets.sources import open_data_set
+
+    data_set = open_data_set(source, settings.source, settings)
+    settings = fit_to(data_set, settings)[0]
+    print(*describe_source(data_set, settings), sep="\n")
+    return settings
 
 
 def _check_gpu() -> None:

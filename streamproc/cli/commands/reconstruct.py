@@ -18,7 +18,11 @@ def reconstruct(
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
     config: Annotated[
-        str | None, typer.Option(metavar="CONFIG", help=f"{CONFIG_HELP} Without one, a volume is proposed.")
+        str | None,
+        typer.Option(
+            metavar="CONFIG",
+            help=f"{CONFIG_HELP} Without one, a recording's own is used, or a volume is proposed.",
+        ),
     ] = None,
     overrides: Overrides = None,
     scheduler: Scheduler = None,
@@ -36,6 +40,7 @@ def reconstruct(
     from streamproc.datasets.autoconfig import as_toml, fit_to
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
+    from streamproc.storage.recording.context import recorded_config
     from streamproc.storage.recording.reader import Recording
     from streamproc.wire.outbound import Summary
 
@@ -44,8 +49,11 @@ def reconstruct(
     for source, data_set in open_sources(
         [each.absolute() for each in sources] if scheduler else sources, settings
     ):
+        own = None
+        if config is None and isinstance(data_set, Recording):
+            own = recorded_config(data_set, overrides or (), out)
         try:
-            fitted, added = fit_to(data_set, settings, bin_images=config is None)
+            fitted, added = fit_to(data_set, own or settings, bin_images=config is None)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
         if added:
