@@ -3,11 +3,12 @@
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.wire.camera import WireCamera
+from streamproc.wire.camera import PinholeCamera, WireCamera
 
 
 def pixel_rays(camera: WireCamera, shape: tuple[int, ...], samples: int = 1) -> tuple[Array, Array]:
     """A pinhole's position, and unit directions [sample, row, column] spread evenly over each pixel."""
+    assert isinstance(camera, PinholeCamera)
     rows, cols = np.indices(shape)
     offsets = (np.arange(samples) + 0.5) / samples - 0.5
     pixels = np.array([np.stack([cols + x, rows + y, np.ones(shape)], -1) for x in offsets for y in offsets])
