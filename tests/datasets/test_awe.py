@@ -128,4 +128,4 @@ def test_real_frames_need_no_config_and_keep_their_unit(data, tmp_path):
     with netCDF4.Dataset(tmp_path / "awe-orbit90" / "swath.nc") as swath:
         # A rayleigh is 10⁶ photons a second from a column of 1 cm².
         assert Unit(swath["radiance"].units).convert(1, "cm-2 s-1") == pytest.approx(1e9)
-        assert np.diff(swath["along"][:]) == pytest.approx(4.5, rel=1e-3)
+        np.testing.assert_allclose(np.diff(swath["along"][:].data), 4.5, rtol=1e-3)
