@@ -23,6 +23,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/against_rtk.py
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/projectors.py
+	$(BIN)/python benchmarks/rates.py
 	$(BIN)/python benchmarks/scaling.py
 
 lint: $(VENV)/.lint

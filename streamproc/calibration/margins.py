@@ -13,11 +13,11 @@ _CLIP_SIGMAS = 4.0
 _MIN_PIXELS = 8
 # A slope is fitted only along an axis that the margins span; one narrow strip would extrapolate noise.
 _MIN_SPAN = 0.5
-_FRAMES_TO_CHECK = 16
+# The numbers of frames after which margins are judged, and a correlation that chance gives once in 10,000.
+_FOLLOWS = {16: 0.9, 32: 0.75}
 _BLOCKS_ALONG, _STRIP_PIXELS = 16, 8
 # Chance gives a correlation r over n values with r·√n of about 1.
 _SURE_SIGMAS = 6.0
-_FOLLOWS_LEVEL = 0.95
 
 
 class Margins:
@@ -62,22 +62,25 @@ class MarginCheck:
     def __init__(self, settings: DetectorConfig) -> None:
         self._settings = settings
         self._exposure_s: float | None = None
+        self._is_over = False
         # For each frame and region: what `_profiles` gives.
         self._samples: list[list[tuple[Array, Array, float]]] = []
 
     def observe(self, image: Array, reset: Array | None, exposure_s: float) -> str | None:
         """Take in a raw frame. Gives a warning once, when enough have been seen."""
         settings = self._settings
-        if not settings.masked or not settings.active or len(self._samples) == _FRAMES_TO_CHECK:
+        if not settings.masked or not settings.active or self._is_over:
             return None
         if self._exposure_s not in (None, exposure_s):
             return None
         self._exposure_s = exposure_s
         signal = np.nan_to_num(image.astype(np.float32) - (0 if reset is None else reset), posinf=0, neginf=0)
         self._samples.append([_profiles(signal, region, settings.active) for region in settings.masked])
-        if len(self._samples) == _FRAMES_TO_CHECK:
+        self._is_over = len(self._samples) == max(_FOLLOWS)
+        if len(self._samples) in _FOLLOWS:
             for region, samples in zip(settings.masked, zip(*self._samples, strict=True), strict=True):
                 if _follows_scene(*map(np.array, zip(*samples, strict=True))):
+                    self._is_over = True
                     return (
                         f"the masked pixels in rows {list(region.rows)}, columns {list(region.cols)} "
                         "follow the scene, so light is subtracted as dark; correct calibration.masked"
@@ -103,12 +106,14 @@ def _profiles(signal: Array, region: Region, active: Region) -> tuple[Array, Arr
 
 def _follows_scene(margin: Array, beside: Array, scene: Array) -> bool:
     """The arguments are indexed by frame, and the first two also by the place along the margin."""
-    changes = [np.diff(each - each.mean(axis=1, keepdims=True), axis=0) for each in (margin, beside)]
+    # The dark's own level and slope may drift.
+    line = np.vander(np.linspace(-1, 1, margin.shape[1]), 2)
+    changes = [np.diff(each - each @ line @ np.linalg.pinv(line), axis=0) for each in (margin, beside)]
     level = margin.mean(axis=1)
     noise = changes[0].std() / np.sqrt(margin.shape[1]) + 0.5
     left = scene - level
     swings = np.diff(level).std() > _SURE_SIGMAS * noise
-    in_step = _correlation(np.diff(level), np.diff(left)) > _FOLLOWS_LEVEL
+    in_step = _correlation(np.diff(level), np.diff(left)) > _FOLLOWS[len(level)]
     return bool(
         _correlation(*changes) * np.sqrt(changes[0].size) > _SURE_SIGMAS
         or (swings and (in_step or np.abs(left).mean() < level.std()))
