@@ -1,19 +1,25 @@
 """A daemon with a sensor and a subscriber around it, joined by real loopback sockets."""
 
 import asyncio
+import json
 import os
+import signal
 import threading
 import time
+import urllib.error
+import urllib.request
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import msgpack
 import netCDF4
 import numpy as np
+import xarray
 import zmq
 
 from streamproc.config.load import load_config
 from streamproc.daemon.service import Daemon
+from streamproc.storage.recording.reader import Recording, recording_files
 from streamproc.transport.keys import secure_client
 from streamproc.transport.publisher import Publisher
 from streamproc.wire.camera import PinholeCamera
@@ -63,6 +69,25 @@ def nonzero(counts):
 def toy_total(folder):
     with netCDF4.Dataset(folder / "volume.nc") as file:
         return float(file["emission"][0, 0, 0])
+
+
+def read_swath(folder, name="swath.nc"):
+    return xarray.load_dataset(folder / name, decode_times=False)
+
+
+def final_reports(folder):
+    lines = (folder / "detections.jsonl").read_text().splitlines()
+    return [report for report in map(json.loads, lines) if report["final"]]
+
+
+def fetch(url):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(url, timeout=PATIENCE_S) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read().decode()
 
 
 def until(condition):
@@ -127,7 +152,7 @@ class Station(ExitStack):
         self.send(*messages)
         return self.listener.next("summary")
 
-    def start_thread(self, *overrides, preset=None):
+    def start_thread(self, *overrides, preset=None, listen=True):
         self.daemon = Daemon(load_config(preset, [*overrides, *self.overrides]))
         loop = asyncio.new_event_loop()
         thread = threading.Thread(target=loop.run_until_complete, args=(self.daemon.run(),))
@@ -140,7 +165,7 @@ class Station(ExitStack):
                 loop.close()
 
         self.stop = self.callback(stop)
-        return self._connected()
+        return self._connected() if listen else until(self.daemon.ready.is_set) and self
 
     def start_process(self, *overrides, preset="turntable", flags=(), **options):
         paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
@@ -149,12 +174,31 @@ class Station(ExitStack):
         self.process = self.enter_context(command)
         return self._connected()
 
-    def kill(self):
-        """The sensor starts afresh too, or it would take the dead daemon for a subscriber."""
-        self.process.kill()
-        self.process.wait()
+    def kill(self, number=signal.SIGKILL):
+        """End the daemon's process and give its exit status."""
+        self.process.send_signal(number)
+        self.process.wait(PATIENCE_S)
+        self.renew_sensor()
+        return self.process.returncode
+
+    def renew_sensor(self):
+        """A sensor that is not started afresh would take a dead daemon for a subscriber."""
         self.sensor.close(0)
         self.sensor = Publisher(self.sensor.endpoint)
+
+    def settle(self, *messages):
+        """Send messages, and wait until the daemon has recorded them all and used the last frame."""
+        self.send(*messages)
+        last = [each for each in messages if each.kind == "frame"][-1]
+        self.listener.next("metrics", lambda each: (each.pass_id, each.seq) == (last.pass_id, last.seq))
+        self.wait_for_recording(messages[-1])
+
+    def wait_for_recording(self, message):
+        def is_recorded():
+            files = recording_files(self.out / "_recordings")[-1:]
+            return any(each.parts[1] == encode(message)[1] for each in Recording(files).raw())
+
+        until(is_recorded)
 
     def _connected(self):
         assert self.sensor.wait_for_subscriber(PATIENCE_S)

@@ -13,12 +13,14 @@ from zmq.utils.monitor import parse_monitor_message
 
 from streamproc.config.root import Config
 from streamproc.daemon.access import Access
+from streamproc.daemon.queue import OVERHEAD_BYTES
 from streamproc.daemon.recorder import Recorder
 from streamproc.pipeline.admission.intake import Intake
 from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 from streamproc.storage.recording.writer import Recorded
 from streamproc.transport.sockets import keep_alive, subscribe
-from streamproc.wire.codec import Part
+from streamproc.wire.base import wire_name
+from streamproc.wire.codec import Part, named_pass
 from streamproc.wire.outbound import Link
 
 log = structlog.get_logger()
@@ -47,14 +49,27 @@ class Inlet:
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._last_ns = 0
         self._inputs: list[Input] = []
+        self._deferred: deque[Recorded] | None = None
+        self._deferred_bytes = self.spilled_ns = 0
+        self._deferred_passes: deque[str] = deque(maxlen=config.limits.open_passes)
 
     def now_ns(self) -> int:
         """Unix time that never steps back or repeats, whatever the system's clock does."""
         self._last_ns = max(self._epoch_ns + time.monotonic_ns(), self._last_ns + 1)
         return self._last_ns
 
-    def start_after(self, stamp_ns: int) -> None:
-        self._epoch_ns += max(stamp_ns + 1 - self.now_ns(), 0)
+    def defer(self, last_arrival_ns: int) -> None:
+        """Until `go_live`, only record messages and hold the newest: those of an earlier run come first.
+
+        `spilled_ns` is the arrival of the last that did not fit and must be read from the recording.
+        """
+        self._epoch_ns += max(last_arrival_ns + 1 - self.now_ns(), 0)
+        self._deferred, self.spilled_ns = deque(), self.now_ns()
+
+    def go_live(self) -> None:
+        deferred, self._deferred = self._deferred, None
+        while deferred:
+            self._deliver(self._intake.receive(*deferred.popleft()))
 
     def connect(self, context: zmq.asyncio.Context, access: Access) -> list["Input"]:
         endpoints = dict.fromkeys(self._config.daemon.inputs)
@@ -69,6 +84,9 @@ class Inlet:
     def accept(self, parts: Sequence[Part]) -> str | None:
         """Take in a message. Gives the name of its sensor, if it is a frame."""
         message = Recorded(parts, self.now_ns())
+        if self._deferred is not None and self._recorder:
+            self._hold(message, self._deferred, self._recorder)
+            return None
         frames = self._intake.receive(*message)
         if self._recorder:
             passes = self._intake.ledger.open_passes()
@@ -80,7 +98,19 @@ class Inlet:
 
     def refuse(self, endpoint: str) -> None:
         cause = "a part is over twice limits.message_mb, or the sender broke ZeroMQ's protocol"
-        self._intake.refuse(f"{endpoint}: {cause}", self.now_ns())
+        self._intake.refuse(f"{endpoint}: {cause}", self.now_ns() if self._deferred is None else 0)
+
+    def _hold(self, message: Recorded, deferred: deque[Recorded], recorder: Recorder) -> None:
+        passes, pass_id = self._deferred_passes, wire_name(named_pass(message.parts) or "", "")
+        if pass_id and pass_id not in passes:
+            passes.append(pass_id)
+            recorder.rotate()
+        recorder.put(message, passes[-1] if passes else "stray")
+        deferred.append(message)
+        self._deferred_bytes += message.size_bytes + OVERHEAD_BYTES
+        while len(deferred) > 1 and self._deferred_bytes > self._config.daemon.queue_mb * 1e6 / 2:
+            self._deferred_bytes -= deferred[0].size_bytes + OVERHEAD_BYTES
+            self.spilled_ns = deferred.popleft().arrived_ns
 
 
 class Input:

@@ -53,7 +53,7 @@ class Recorder:
         self._thread = threading.Thread(target=self._drain, name="recorder")
 
     def put(self, message: Recorded, label: str) -> None:
-        size_bytes = sum(map(len, message.parts)) + OVERHEAD_BYTES
+        size_bytes = message.size_bytes + OVERHEAD_BYTES
         if not self._add(_Task(partial(self._series.write, message, label), size_bytes, True)):
             self.unrecorded, self._last_lost_ns = self.unrecorded + 1, message.arrived_ns
             if not self._failing:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import takewhile
 
 import structlog
 
@@ -11,7 +12,6 @@ from streamproc.daemon.recorder import Recorder
 from streamproc.daemon.store import ProductStore
 from streamproc.errors import InputError
 from streamproc.pipeline.admission.pass_state import PassKey
-from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 from streamproc.pipeline.engine import Engine
 from streamproc.storage.checkpoint import Checkpoint, CheckpointFile, result_settings
 from streamproc.storage.recording.reader import Recording
@@ -23,10 +23,17 @@ log = structlog.get_logger()
 
 _PERIOD_S = 1.0
 _MAX_ATTEMPTS = 10
+# A pass that was closed this long after the last checkpoint was not closed by the stop or the crash.
+_STALE_S = 120.0
+_END_OF_TIME_NS = 2**63
 
 
 class Recovery:
-    """`needed_since_ns` is the arrival of the oldest message that a restart would read."""
+    """Saves and restores the checkpoint, and reads what came after it.
+
+    `needed_since_ns` is the arrival of the oldest message that a restart would read, and `last_arrival_ns`
+    that of the last message of the run before.
+    """
 
     def __init__(self, engine: Engine, store: ProductStore, recorder: Recorder, alarms: Alarms) -> None:
         self.needed_since_ns: int | None = None
@@ -38,37 +45,55 @@ class Recovery:
         self._file = CheckpointFile(recorder.folder)
         self._first_recording = recorder.first_number
         self._settings = result_settings(engine.config)
-        self._attempts = self._used_at_start = 0
+        self._attempts = self._used_at_start = self._backlog_ns = 0
         self._saved: tuple[float, object] = 0.0, None
         self._views: dict[int, tuple[PassKey, float]] = {}
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return self._file.path.exists()
 
     @property
     def can_resume(self) -> bool:
         """Whether the next start would find the checkpoint and every message that it needs."""
         return self._saved[1] is not None and self._recorder.is_whole_since(self.needed_since_ns or 1)
 
-    def restore(self, enqueue: Callable[[AdmittedFrame], None]) -> None:
-        """Put back the ledger, the products' folders and the frames that had not been solved."""
+    def restore(self) -> bool:
+        """Put back the ledger and the products' folders. True if there was a checkpoint to go on from."""
         checkpoint = self._load()
         self._store.open(checkpoint.history_place if checkpoint else None)
         if checkpoint is None:
             self.save()
-            return
-        self._attempts = checkpoint.attempts = checkpoint.attempts + 1
-        self._write(checkpoint)
+            return False
+        saved_s = self._file.path.stat().st_mtime
         self._first_recording, state = checkpoint.first_recording, checkpoint.ledger
+        self._engine.intake.restore(state)
+        self._used_at_start = (totals := self._engine.ledger.totals()).used
+        self._attempts = checkpoint.attempts = checkpoint.attempts + 1
+        if self._write(checkpoint):
+            self._saved = 0.0, totals
+        waiting = (stamp for each in state.passes for stamp in each.waiting)
+        self._backlog_ns = min(waiting, default=state.last_ns + 1)
         self.last_arrival_ns = state.last_ns
-        since_ns = min((stamp for each in state.passes for stamp in each.waiting), default=state.last_ns + 1)
-        for admitted in self._engine.intake.restore(state, map(self._noted, self._read(since_ns))):
-            enqueue(admitted)
+        for message in self._read(state.last_ns, last_file_only=True):
+            self.last_arrival_ns = max(self.last_arrival_ns, message.arrived_ns)
+            self._recorder.carry(message)
         for key in (each.key for each in state.passes):
             if record := checkpoint.passes.get(key.opened_ns):
                 self._engine.resume(key, record)
                 self._views |= {stamp: (key, effort) for stamp, effort in record.views}
-        self._reopen_folders(checkpoint)
-        self._used_at_start = self._engine.ledger.totals().used
+        self._reopen_folders(checkpoint, saved_s)
         if state.passes:
             log.info("resuming", passes=[each.pass_id for each in state.passes], views=len(self._views))
+        return True
+
+    def backlog(self) -> Iterator[Recorded]:
+        """What the last run recorded and, as far as the checkpoint knows, did not solve."""
+        return takewhile(lambda each: each.arrived_ns <= self.last_arrival_ns, self._read(self._backlog_ns))
+
+    def recorded(self, first_ns: int, last_ns: int) -> Iterator[Recorded]:
+        until_last = takewhile(lambda each: each.arrived_ns <= last_ns, self._read(first_ns))
+        return (each for each in until_last if each.arrived_ns >= first_ns)
 
     def rebuilding_steps(self) -> Iterator[Callable[[], list[PassMessage]]]:
         """Steps that give the models the frames that they need again, each with the effort that it had."""
@@ -139,13 +164,16 @@ class Recovery:
             return None
         return checkpoint
 
-    def _reopen_folders(self, checkpoint: Checkpoint) -> None:
-        # Of two passes with one id, the folder is the earlier one's.
-        totals = {each.pass_id: each.totals() for each in reversed(self._engine.ledger.snapshot().passes)}
+    def _reopen_folders(self, checkpoint: Checkpoint, saved_s: float) -> None:
+        """Products that the recordings may not give again are kept aside."""
+        needed_ns = min(self._views, default=_END_OF_TIME_NS)
+        reaches_back = not self._views or any(
+            m.arrived_ns == needed_ns for m in self.recorded(needed_ns, needed_ns)
+        )
         for pass_id in checkpoint.folders:
-            frames = totals[pass_id]["used"] + totals[pass_id]["queued"] if pass_id in totals else 0
+            keep_after_s = saved_s + _STALE_S if reaches_back else 0.0
             try:
-                self._store.writer.reopen(pass_id, checkpoint.detection_bytes.get(pass_id), frames)
+                self._store.writer.reopen(pass_id, checkpoint.detection_bytes.get(pass_id), keep_after_s)
             except OSError as error:
                 log.error("cannot take back later products", pass_id=pass_id, cause=str(error))
 
@@ -158,14 +186,11 @@ class Recovery:
             log.warning("catching up is incomplete", pass_id=key.pass_id, cause=cause)
             self._engine.note_missing(key, own)
 
-    def _noted(self, message: Recorded) -> Recorded:
-        self.last_arrival_ns = max(self.last_arrival_ns, message.arrived_ns)
-        self._recorder.carry(message)
-        return message
-
-    def _read(self, since_ns: int) -> Iterator[Recorded]:
+    def _read(self, since_ns: int, last_file_only: bool = False) -> Iterator[Recorded]:
         try:
-            files = files_since(self._recorder.folder, self._first_recording, since_ns)
+            files = files_since(
+                self._recorder.folder, self._first_recording, _END_OF_TIME_NS if last_file_only else since_ns
+            )
             yield from Recording(files).raw(since_ns)
         except InputError as error:
             log.error("cannot catch up", cause=str(error))

@@ -72,7 +72,7 @@ class Daemon:
         self._solver.stop(suspend)
 
     async def run(self) -> None:
-        """Raises `RunError` if the solver fails for good, or if results or messages are left unwritten."""
+        """Raises `RunError` if the solver fails for good, or if results are left unwritten."""
         config, solver = self.config, self._solver
         async with AsyncExitStack() as stack:
             context = zmq.asyncio.Context()
@@ -82,11 +82,9 @@ class Daemon:
             self.endpoint = self._outlet.endpoint
             stack.enter_context(locked_folder(config.daemon.out))
             await self._serve_http(stack)
-            self._take_up_state(stack)
+            self._open_storage(stack)
             inlet = self._inlet = Inlet(config, self.engine.intake, self._recorder, solver.deliver)
-            if self._recovery:
-                inlet.start_after(self._recovery.last_arrival_ns)
-                self.engine.intake.excuse_silence(inlet.now_ns())
+            solver.restore(self._recovery, inlet) if self._recovery else self._store.open(None)
             links = inlet.connect(context, self._access)
 
             log.info("ready", inputs=config.daemon.inputs, publish=self.endpoint, url=self.url)
@@ -97,7 +95,7 @@ class Daemon:
                     tasks.create_task(each()) for each in (self._outlet.serve, self._beat, self._prune)
                 ]
                 listening = [tasks.create_task(link.listen()) for link in links]
-                await solver.work(inlet.now_ns)
+                await solver.work(inlet)
                 for task in listening:
                     task.cancel()
                 await solver.wind_up()
@@ -109,8 +107,8 @@ class Daemon:
             log.error("stopped with a fault", cause="; ".join(problems))
             raise RunError("; ".join(problems))
 
-    def _take_up_state(self, stack: AsyncExitStack) -> None:
-        """Start recording, and go on from where the last run stopped."""
+    def _open_storage(self, stack: AsyncExitStack) -> None:
+        """Start recording, and take up the last run's self-calibration."""
         config, store = self.config, self._store
         self.engine.self_calibration = store.self_calibration()
         if store.history:
@@ -126,7 +124,6 @@ class Daemon:
             self.engine.start_from = record_start
             self._recovery = Recovery(self.engine, store, recorder, self._alarms)
         stack.callback(self._solver.shut_down)
-        self._solver.restore(self._recovery) if self._recovery else store.open(None)
 
     async def _serve_http(self, stack: AsyncExitStack) -> None:
         routes = self._health.routes() if self.config.daemon.health else []
@@ -213,19 +210,16 @@ class Daemon:
 
     def _problems(self) -> list[str]:
         """What an operator must be told as the daemon exits."""
-        problems, causes = [self._solver.fault] if self._solver.fault else [], self._alarms.active()
-        unwritten = [
-            f"{name}/{file}" for name, files in self._store.unwritten().items() for file in sorted(files)
-        ]
-        if unwritten or not self._store.is_level:
-            listed = ", ".join(unwritten or ["the history of results"])
-            problems.append(
-                f"unwritten in {self.config.daemon.out}: {listed} ({causes.get('products', 'lost')})"
-            )
-            if self._recovery and not self._store.is_level:
-                problems.append("the next start finishes them from the recording")
-        if self._recorder and self._recorder.unrecorded and "recording" in causes:
-            problems.append(f"{self._recorder.unrecorded} messages were not recorded ({causes['recording']})")
+        problems, store = [self._solver.fault] if self._solver.fault else [], self._store
+        unwritten = {f"{name}/{file}" for name, files in store.unwritten().items() for file in files}
+        if (files := sorted(unwritten.union(store.given_up))) or not store.is_level:
+            listed, cause = ", ".join(files or ["the history of results"]), store.last_fault
+            problems.append(f"unwritten in {self.config.daemon.out}: {listed} ({cause})")
+        if problems and self._recovery and self._recovery.has_checkpoint:
+            problems.append("the next start goes on from the recording")
+        if self._recorder and (count := self._recorder.unrecorded):
+            log.error("messages not recorded", count=count)
+            problems += [f"{count} messages were not recorded"] * bool(problems)
         return problems
 
     async def _publish(self, message: Message) -> None:

@@ -7,22 +7,24 @@ results do not wait for the disk.
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import filterfalse
+from itertools import count, filterfalse
 from typing import TypeVar
 
 import structlog
 
 from streamproc.config.root import Config
 from streamproc.daemon.health import Alarms
+from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.queue import FrameQueue
 from streamproc.daemon.recovery import Recovery
 from streamproc.daemon.store import ProductStore
 from streamproc.pipeline.admission.pass_state import PassKey
 from streamproc.pipeline.admission.pose_wait import AdmittedFrame
 from streamproc.pipeline.engine import Engine, OutOfTime, log_closed
+from streamproc.storage.recording.writer import Recorded
 from streamproc.wire.base import Message, PassMessage
 from streamproc.wire.catch_up import is_final
 from streamproc.wire.outbound import Summary
@@ -36,6 +38,8 @@ _IDLE_POLL_S = 0.1
 _SELF_TESTS, _SELF_TEST_PAUSE_S = 4, 0.5
 # A stream of frames that make the model fail must not keep the solver busy with testing itself.
 _TRUST_S = 2.0
+# A solver that is slower than its sensors would never catch up without dropping frames.
+_PATIENT_ROUNDS = 3
 
 
 class SolverLoop:
@@ -79,9 +83,12 @@ class SolverLoop:
             self._queue.put(admitted)
         self._queue.wake()
 
-    def restore(self, recovery: Recovery) -> None:
-        self._recovery, self._rebuilding, self._queue.catching_up = recovery, True, True
-        recovery.restore(self._queue.put)
+    def restore(self, recovery: Recovery, inlet: Inlet) -> None:
+        """Go on from the checkpoint, if there is one. Call it before the inlet connects."""
+        self._recovery = recovery
+        if recovery.restore():
+            self._rebuilding = self._queue.catching_up = True
+            inlet.defer(recovery.last_arrival_ns)
 
     def stop(self, suspend: bool) -> None:
         """Make `work` return. Without `suspend`, the open passes are then closed for good."""
@@ -89,18 +96,14 @@ class SolverLoop:
             self._deadline_s, self._may_suspend = time.monotonic() + self._settings.stop_within_s, suspend
         self._queue.wake()
 
-    async def work(self, now_ns: Callable[[], int]) -> None:
+    async def work(self, inlet: Inlet) -> None:
         """Solve frames and close passes until `stop`."""
-        await self._rebuild()
+        if self._recovery and self._rebuilding:
+            await self._catch_up(self._recovery, inlet)
         ledger, refining = self.engine.ledger, False
         while self._deadline_s is None:
-            self.engine.intake.expire(now_ns())
-            if key := ledger.finished():
-                start_s = time.monotonic()
-                await self._finish(key)
-                self._queue.excuse(time.monotonic() - start_s)
-            elif taken := self._queue.take():
-                await self._do(partial(self.engine.solve, *taken))
+            self.engine.intake.expire(inlet.now_ns())
+            if await self._advance():
                 refining = True
             elif refining:
                 refining = await self._do(self.engine.refine)
@@ -120,7 +123,8 @@ class SolverLoop:
         await self._on_thread(partial(self._checkpoint, force=True))
         if recovery and not store.is_level:
             return
-        if (ledger.open_passes() or self.engine.intake.has_poses) and self._can_suspend():
+        has_more = ledger.open_passes() or self.engine.intake.has_poses or self._queue.catching_up
+        if has_more and self._can_suspend():
             self._suspended = True
         self._queue.drop_all()
         self.engine.intake.close()
@@ -135,16 +139,56 @@ class SolverLoop:
     def _can_suspend(self) -> bool:
         return self._may_suspend and self._recovery is not None and self._recovery.can_resume
 
-    async def _rebuild(self) -> None:
-        if self._recovery is None:
-            return
-        start_s, steps = time.monotonic(), self._recovery.rebuilding_steps()
+    async def _advance(self) -> bool:
+        """Close a pass or solve a frame. False if there is neither."""
+        if key := self.engine.ledger.finished():
+            start_s = time.monotonic()
+            await self._finish(key)
+            self._queue.excuse(time.monotonic() - start_s)
+        elif taken := self._queue.take():
+            await self._do(partial(self.engine.solve, *taken))
+        else:
+            return False
+        return True
+
+    async def _catch_up(self, recovery: Recovery, inlet: Inlet) -> None:
+        """Rebuild the models, solve what the last run left, and then what has come meanwhile."""
+        start_s, read_ns, steps = time.monotonic(), inlet.spilled_ns, recovery.rebuilding_steps()
         while await self._do(lambda: next(steps, lambda: None)()):
             if self._deadline_s is not None:
                 return
-        self._rebuilding = self._queue.catching_up = False
+        self._rebuilding = False
+        await self._replay(recovery.backlog(), patiently=True)
+        if self._deadline_s is None:
+            self.engine.intake.end_replay(read_ns)
+        for number in count():
+            if self._deadline_s is not None:
+                return
+            if inlet.spilled_ns == read_ns:
+                break
+            first_ns, read_ns = read_ns + 1, inlet.spilled_ns
+            await self._replay(recovery.recorded(first_ns, read_ns), patiently=number < _PATIENT_ROUNDS)
+        inlet.go_live()
+        self._queue.catching_up = False
         if self._queue:
             self._queue.excuse(time.monotonic() - start_s + self._settings.max_wait_s)
+
+    async def _replay(self, messages: Iterator[Recorded], patiently: bool) -> None:
+        """Admit recorded messages: `patiently` at the solver's pace, or else at once, as far as they fit."""
+
+        def read() -> list[Recorded]:
+            batch = []
+            for message in messages:
+                batch.append(message)
+                if not message.is_pose:
+                    break
+            return batch
+
+        while self._deadline_s is None and (batch := await self._on_thread(read)):
+            for message in batch:
+                self.deliver(self.engine.intake.replay(*message))
+            while patiently and self._deadline_s is None and await self._advance():
+                pass
 
     async def _finish(self, key: PassKey) -> None:
         self._out_of_time = False

@@ -2,6 +2,7 @@
 
 import sqlite3
 import time
+from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +26,7 @@ from streamproc.wire.quicklook import Quicklook
 log = structlog.get_logger()
 
 _MAX_HELD_RESULTS = 4096
+_NAMES_TO_REPORT = 16
 _RETRY_S = 1.0
 _ROOM_MB = 8.0
 # The netCDF library reports a failed write as a RuntimeError.
@@ -36,6 +38,7 @@ class ProductStore:
 
     While the disk fails it holds them in memory, up to `daemon.queue_mb`, and tries again. The history and
     the latest self-calibration are in `state_folder`; without one, nothing is kept from run to run.
+    `has_news` says that the files have changed since `commit`, and `given_up` names those that lost results.
     """
 
     def __init__(self, config: Config, alarms: Alarms, state_folder: Path | None) -> None:
@@ -45,6 +48,8 @@ class ProductStore:
         if state_folder and config.daemon.history_mb:
             self.history = ResultHistory(state_folder / "history.sqlite", config.daemon.history_mb)
         self.has_news = False
+        self.last_fault = ""
+        self.given_up: deque[str] = deque(maxlen=_NAMES_TO_REPORT)
         self._learnt_path = state_folder and state_folder / "self_calibration.npz"
         self._max_bytes = config.daemon.queue_mb * 1e6
         self._alarms = alarms
@@ -108,7 +113,8 @@ class ProductStore:
                     result = result.model_copy(update={"complete": False, "suspended": True})
                 self.writer.write(result)
         except _DISK_FAULTS as error:
-            log.warning("no products until the next start", pass_id=pass_id, cause=str(error))
+            self._fail(error)
+            self.given_up.append(f"{pass_id}/summary.json")
 
     def commit(self) -> None:
         """Serve the results so far to those who catch up: no restart will take them back."""
@@ -183,11 +189,13 @@ class ProductStore:
         return results <= _MAX_HELD_RESULTS and size_bytes <= self._max_bytes
 
     def _fail(self, error: Exception) -> None:
-        self._failed_s = time.monotonic()
+        self._failed_s, self.last_fault = time.monotonic(), str(error)
         self._alarms.sound("products", error)
 
     def _give_up(self, result: PassMessage, error: Exception) -> None:
         log.error("product lost", pass_id=result.pass_id, kind=result.kind, cause=str(error))
+        if (name := f"{result.pass_id}/{file_of(result)}") not in self.given_up:
+            self.given_up.append(name)
         self._lost.setdefault(result.pass_id, set()).add(file_of(result))
         if isinstance(result, Summary):
             del self._lost[result.pass_id]

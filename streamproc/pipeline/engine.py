@@ -67,7 +67,7 @@ class Engine:
         self._progress = progress
         self._unattended = unattended
         self._calibrate = Calibrator(config.calibration)
-        self._wave_finder = WaveFinder(config.detection)
+        self._wave_finder = WaveFinder.of(config)
         self._passes: dict[PassKey, PassRunner] = {}
         self._model_class(config, self.backend).warm_up()
 

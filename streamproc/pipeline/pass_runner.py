@@ -53,6 +53,8 @@ class PassRunner:
         self._supervisor = ModelSupervisor(self._calibrated_model, record.bookmark)
         self._checks = FrameChecks(self.model.config, self.model.moves_steadily)
         self._waves = WaveWatch(pass_id, finder)
+        if record.waves:
+            self._waves.restore(record.waves["fields"], record.waves["arrays"])
         self._rows, self._solve_s, self._hurried = record.swath_rows, record.solve_s, record.hurried
         self._steps, self._missing_ns = record.steps, record.missing_ns
         self._frames_since_step = 0
@@ -69,6 +71,7 @@ class PassRunner:
         with self._solving():
             fit = self._supervisor.add(view, effort, admitted.arrived_ns)
         self._checks.accept(frame, view)
+        self._waves.note_view(view)
         self._hurried += effort < 1
         return Metrics(
             pass_id=self.pass_id,
@@ -87,8 +90,10 @@ class PassRunner:
         """Add a frame that was used before a restart. Without a bookmark, its rows are written already."""
         self._supervisor.add(view, effort, admitted.arrived_ns)
         self._checks.accept(admitted.frame, view)
+        self._waves.note_view(view)
         if self._origin.bookmark is None:
             self._supervisor.take_swath()
+            self.model.take_angles()
         rows = self.swath()
         return rows + self.detections_due(rows) if rows else []
 
@@ -103,6 +108,7 @@ class PassRunner:
             rows = rows if self._missing_ns is None else _flagged(rows, "few_views")
             results.append(Swath(pass_id=self.pass_id, first_row=self._rows, **dict(rows)))
             self._rows += rows.data.shape[rows.dims.index("along")]
+        self._waves.add_angles(self.model.take_angles(), self.model.findings)
         if results and self._missing_ns is not None and self._supervisor.is_past(self._missing_ns):
             self._missing_ns = None
         return results
@@ -167,6 +173,7 @@ class PassRunner:
 
     def snapshot(self) -> PassRecord:
         bookmark, views = self._supervisor.bookmark()
+        fields, arrays = self._waves.snapshot()
         return PassRecord(
             swath_rows=self._rows,
             solve_s=self._solve_s,
@@ -177,6 +184,7 @@ class PassRunner:
             views=tuple(views),
             steps=self._steps,
             started_from=self._origin.started_from,
+            waves={"fields": fields, "arrays": arrays},
             missing_ns=self._missing_ns,
         )
 

@@ -131,11 +131,11 @@ class ProductWriter:
         self.claim(pass_id)
         self._open[pass_id]["swath"].suspend()
 
-    def reopen(self, pass_id: str, detection_bytes: int | None, frames: int) -> None:
-        """`adopt` a pass that will be closed anew from so many frames. Results of more are kept aside."""
+    def reopen(self, pass_id: str, detection_bytes: int | None, keep_after_s: float) -> None:
+        """`adopt` a pass that will be closed anew. If it was closed after this Unix time, keep a copy."""
         folder = self.out / pass_id
-        with suppress(OSError, ValueError):
-            if Summary.model_validate_json((folder / _FILES["summary"]).read_bytes()).counts.used > frames:
+        with suppress(OSError):
+            if (folder / _FILES["summary"]).stat().st_mtime > keep_after_s:
                 shutil.copytree(folder, aside := _free_name(folder), ignore=shutil.ignore_patterns(".*"))
                 log.warning("earlier results kept aside", pass_id=pass_id, to=str(aside))
         self.adopt(pass_id, detection_bytes)
@@ -163,12 +163,14 @@ def _free_name(folder: Path) -> Path:
 
 def _try_pictures(folder: Path) -> None:
     """Draw what can be drawn: the summary matters more."""
+    from streamproc.storage.packets import write_pass_packets
     from streamproc.storage.quicklook import write_quicklook
 
-    try:
-        write_quicklook(folder)
-    except Exception as error:
-        log.warning("no quick-look picture", pass_id=folder.name, cause=str(error))
+    for what, write in ("quick-look picture", write_quicklook), ("table of packets", write_pass_packets):
+        try:
+            write(folder)
+        except Exception as error:
+            log.warning(f"no {what}", pass_id=folder.name, cause=str(error))
 
 
 def _append_line(path: Path, line: str) -> None:

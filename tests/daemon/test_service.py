@@ -3,8 +3,6 @@
 import asyncio
 import json
 import socket
-import urllib.error
-import urllib.request
 
 import numpy as np
 import pytest
@@ -19,6 +17,7 @@ from station import (
     Station,
     altered,
     end,
+    fetch,
     frame,
     nonzero,
     toy_config,
@@ -36,16 +35,6 @@ from streamproc.transport.publisher import Publisher
 from streamproc.wire.inbound import End
 from support import SMALL_TURNTABLE, free_endpoint, read_summary, simulated, started
 from toy_models import RELEASE
-
-
-def fetch(url):
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        with opener.open(url, timeout=PATIENCE_S) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        with error:
-            return error.code, error.read().decode()
 
 
 def test_a_live_run_with_faults_equals_reconstruct_of_its_recording(tmp_path):

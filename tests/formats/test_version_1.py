@@ -55,7 +55,9 @@ def test_a_checkpoint_resumes_and_its_swath_grows(resumed):
     assert (summary.resumes, nonzero(summary.counts)) == (1, {"used": FRAMES})
     new, old = (xarray.load_dataset(each / "swath.nc") for each in (folder, V1 / "products"))
     np.testing.assert_allclose(new["lat"], old["lat"], rtol=0, atol=1e-3)
-    np.testing.assert_allclose(new["radiance"], old["radiance"], rtol=0.02)
+    # The scene's wave has an amplitude of 2%.
+    np.testing.assert_allclose(new["radiance"], old["radiance"], rtol=0.001)
+    np.testing.assert_array_equal(new["views"], old["views"])
 
 
 def test_products_keep_all_that_they_had(resumed):

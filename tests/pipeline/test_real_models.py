@@ -65,7 +65,8 @@ def test_a_box_beyond_the_limit_is_refused_at_the_start():
 
 
 def test_after_a_reset_the_swath_goes_on_in_the_same_rows(orbit, monkeypatch):
-    config, messages = orbit
+    # Its rows depend on their own views alone, so once those are all from after the reset they are exact.
+    config, messages = load_config("airglow", [*TINY, "solver.method=shift-and-add"]), orbit[1]
     clean, add, diverged = swath(run_pass(config, messages)), TrackedModel.add, []
 
     def diverging_once(model, view, effort):
@@ -80,8 +81,9 @@ def test_after_a_reset_the_swath_goes_on_in_the_same_rows(orbit, monkeypatch):
     assert results[-1].resets == 1
     np.testing.assert_allclose(swath(results)["lat"], clean["lat"], atol=0.01)
     assert swath(results)["radiance"][0, : diverged[0]].isnull().all()
-    middle = swath(results)["radiance"][0, -20:-5, 6:10]
-    np.testing.assert_allclose(middle, clean["radiance"][0, -20:-5, 6:10], rtol=0.3)
+    late, expected = (each["radiance"][0, -20:] for each in (swath(results), clean))
+    assert expected.std() > 0.02 * expected.mean()
+    np.testing.assert_allclose(late, expected, rtol=1e-3)
 
 
 def give_up(_):

@@ -18,6 +18,7 @@ from streamproc.storage.recording.reader import Recording, recording_files
 from streamproc.storage.recording.series import RecordingSeries
 from streamproc.storage.recording.writer import Recorded
 from streamproc.storage.retention import prune_products, prune_recordings
+from streamproc.wire.gridded import variable
 from streamproc.wire.samples import sample_messages
 
 SAMPLES = {message.kind: message for message in sample_messages()}
@@ -119,6 +120,62 @@ def test_a_reader_that_holds_the_swath_open_stops_no_append(tmp_path):
         reader.communicate(b"\n")
     writer.write(SAMPLES["summary"])
     assert blocks_in(path) == [0, 1, 2, 3, 4] and names(path.parent) == ["summary.json", "swath.nc"]
+
+
+@pytest.mark.parametrize("holder", ["an open file", "a hard link"])
+def test_a_published_swath_never_changes_under_someone_who_copies_it(tmp_path, holder):
+    writer, path = ProductWriter(tmp_path, toy_config()), tmp_path / "orbit-17" / "swath.nc"
+    for block in range(3):
+        writer.write(rows(block))
+    before = path.read_bytes()
+    with path.open("rb", buffering=0) as file:
+        if holder == "a hard link":
+            file.close()
+            (tmp_path / "link").hardlink_to(path)
+        for block in range(3, 6):
+            writer.write(rows(block))
+        assert ((tmp_path / "link").read_bytes() if file.closed else file.read()) == before
+    assert blocks_in(path) == list(range(6))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells that a file is open nowhere")
+def test_an_append_copies_no_swath_that_nobody_reads(tmp_path, monkeypatch):
+    file = swath_file.SwathFile(tmp_path / "swath.nc", None)
+    for block in range(5):
+        file.append(rows(block))
+        if block == 1:
+            monkeypatch.delattr(shutil, "copyfile")
+    assert blocks_in(tmp_path / "swath.nc") == list(range(5))
+
+
+def test_a_swath_takes_in_variables_bands_and_flags_that_it_lacked(tmp_path):
+    def with_variables(block, band, **variables):
+        return rows(block).model_copy(update={"variables": variables, "labels": {"band": (band,)}})
+
+    def flags(*masks):
+        data, meanings = np.full((2, 3), masks[-1], "i2"), " ".join(f"bit_{each}" for each in masks)
+        return variable("along across", data, None, "flags", flag_masks=list(masks), flag_meanings=meanings)
+
+    file, level = (
+        swath_file.SwathFile(tmp_path / "swath.nc", None),
+        variable("along", np.ones(2), "1", "level"),
+    )
+    counts = variable("band along across", np.full((1, 2, 3), 7, "i2"), "1", "counts")
+    file.append(with_variables(0, "p12", quality=flags(1)))
+    file.append(with_variables(1, "p14", quality=flags(1, 512), level=level, counts=counts))
+    file.append(with_variables(2, "p12", quality=flags(1, 512)))
+    swath = xarray.load_dataset(tmp_path / "swath.nc").isel(along=[0, 2, 4], across=0)
+    np.testing.assert_array_equal(swath["radiance"], [[0, np.nan, 2], [np.nan, 1, np.nan]])
+    np.testing.assert_array_equal(swath["level"], [np.nan, 1, np.nan])
+    np.testing.assert_array_equal(swath["counts"], [[0, 0, 0], [0, 7, 0]])
+    assert swath["quality"].values.tolist() == [1, 512, 512] and list(swath["quality"].flag_masks) == [1, 512]
+
+
+def test_a_pass_whose_swath_lacks_rows_is_not_called_complete(tmp_path):
+    writer = ProductWriter(tmp_path, None)
+    writer.write(rows(1))
+    summary = writer.write(SAMPLES["summary"])
+    assert (summary.complete, summary.unwritten) == (False, ("swath.nc",))
 
 
 def test_a_detection_that_was_cut_short_is_taken_back(tmp_path):

@@ -48,6 +48,7 @@ class Intake:
         self.last_sensor: str | None = None
         self._config = config
         self._pose_wait = PoseWait(config, lambda admitted, cause: self.settle(admitted, "rejected", cause))
+        self._counted_ns, self._unread = 0, dict[int, PassKey]()
         self._lock = Lock()
         # By sensor: how many frames in a row were rejected, and the cause and the time of the last.
         self._runs: dict[str | None, tuple[int, str, float]] = {}
@@ -95,6 +96,7 @@ class Intake:
 
     def close(self) -> None:
         """Seal every pass, as no more messages will come."""
+        self._drop_unread()
         self._pose_wait.close()
         self.ledger.seal_all()
 
@@ -108,20 +110,23 @@ class Intake:
                     return f"the last {count} {what} were rejected: {cause}"
         return None
 
-    def restore(self, state: LedgerState, recorded: Iterable[Arrival]) -> Iterator[AdmittedFrame]:
-        """Go on from a checkpoint. Gives the `recorded` frames that are yet to be solved."""
+    def restore(self, state: LedgerState) -> None:
+        """Go on from a checkpoint. `replay` must follow for the recorded messages, and then `end_replay`."""
         self.ledger.restore(state)
-        unsolved = {arrived_ns: each.key for each in state.passes for arrived_ns in each.waiting}
-        for parts, arrived_ns in recorded:
-            if arrived_ns <= state.last_ns:
-                yield from _add_again(self._pose_wait, parts, arrived_ns, unsolved)
-            elif message := self._decode(parts, arrived_ns):
-                yield from self._admit(message, arrived_ns)
-        for arrived_ns, key in unsolved.items():
-            self.ledger.settle(key, arrived_ns, "dropped")
+        self._counted_ns = state.last_ns
+        self._unread = {arrived_ns: each.key for each in state.passes for arrived_ns in each.waiting}
 
-    def excuse_silence(self, now_ns: int) -> None:
+    def replay(self, parts: Sequence[Part], arrived_ns: int) -> list[AdmittedFrame]:
+        """`receive` for a recorded message, which the checkpoint may have counted. No wait runs out."""
+        if arrived_ns <= self._counted_ns:
+            return _add_again(self._pose_wait, parts, arrived_ns, self._unread)
+        self._drop_unread()
+        message = self._decode(parts, arrived_ns)
+        return self._admit(message, arrived_ns) if message else []
+
+    def end_replay(self, now_ns: int) -> None:
         """Take the time until now as one in which nobody listened."""
+        self._drop_unread()
         self.ledger.excuse_silence(now_ns)
         self._pose_wait.excuse_silence(now_ns)
 
@@ -132,6 +137,12 @@ class Intake:
             yield from (ready := _add_again(pose_wait, parts, arrived_ns, unread))
             if not (left := left - len(ready)):
                 return
+
+    def _drop_unread(self) -> None:
+        """Give up the frames that were queued at the checkpoint and are not in the recordings."""
+        while self._unread:
+            arrived_ns, key = self._unread.popitem()
+            self.ledger.settle(key, arrived_ns, "dropped")
 
     def _decode(self, parts: Sequence[Part], arrived_ns: int) -> Frame | Pose | End | None:
         try:

@@ -28,8 +28,12 @@ class Recorded(NamedTuple):
     arrived_ns: int
 
     @property
+    def size_bytes(self) -> int:
+        return sum(map(len, self.parts))
+
+    @property
     def is_pose(self) -> bool:
-        return self.parts[0] == b"pose" and sum(map(len, self.parts)) <= MAX_POSE_BYTES
+        return self.parts[0] == b"pose" and self.size_bytes <= MAX_POSE_BYTES
 
 
 class RecordingWriter:
