@@ -1,5 +1,6 @@
 """Small projection problems, with their operators on any back end and as dense matrices."""
 
+from dataclasses import replace
 from functools import cache
 
 import erfa
@@ -76,9 +77,11 @@ def orbit(count, lat=30.0, lon=10.0, heading=50.0, step_km=25.0, focal=40.0, sha
 def track(cameras, **volume):
     """A grid that holds every ray of the cameras."""
     grid = following.open_grid(cameras, VolumeConfig(kind="track", **volume), None, 0)
-    reaches = np.array([following.reach(grid, camera) for camera in cameras])
-    grid.first_row, grid.rows = int(reaches.min()), int(np.ptp(reaches))
-    return grid
+    rows = []
+    for camera in cameras:
+        grid.centre_line.follow(following.nadir_up(camera))
+        rows += following.reach(grid, camera)
+    return replace(grid, first_row=min(rows), rows=max(rows) + 1 - min(rows))
 
 
 def pixel_directions(camera: Pinhole):

@@ -27,12 +27,12 @@ class Crossing:
     distance_km: Array
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class TrackGrid:
     """Volumes are indexed [altitude, along, across], and lengths are in kilometres.
 
     Rows are numbered from the start of the pass. A volume holds `rows` of them from `first_row`, and
-    both change as the camera moves. Column 0 lies `first_col` cells to the right of the centre line.
+    a camera that moves on gets a new grid on the same centre line. Column 0 lies `first_col` cells to the right of the centre line.
     """
 
     centre_line: CentreLine

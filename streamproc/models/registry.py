@@ -33,5 +33,6 @@ def unused_settings(config: Config) -> list[str]:
     unused = {
         "solver.deconvolution": config.solver.deconvolution and (method in MODELS or in_time),
         "window.sigma_s": in_time and method in MODELS and method != "scattering",
+        "model.destripe_km": "destripe_km" in config.model,
     }
     return [key for key, is_unused in unused.items() if is_unused]

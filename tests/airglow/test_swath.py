@@ -154,7 +154,7 @@ def test_the_background_band_takes_out_the_continuum_and_city_lights(tmp_path):
         fly(tmp_path / str(n), *scene, f"simulator.bands={['p12', 'background'][:n]}", steps=30)[0]
         for n in (1, 2)
     )
-    assert alone.scores(87)["relative_error"] > 0.25
+    assert alone.found[alone.scored].mean() > 1.25 * both.found[both.scored].mean()
     assert both.scores(87)["relative_error"] < 0.04
 
 

@@ -8,7 +8,7 @@ from structlog.testing import capture_logs
 
 from streamproc.config.load import load_config
 from streamproc.errors import InputError
-from streamproc.models.track.model import TrackedModel
+from streamproc.models.track.model import Track
 from streamproc.pipeline.admission.intake import Intake
 from streamproc.pipeline.engine import OutOfTime
 from streamproc.pipeline.processor import Processor
@@ -67,16 +67,16 @@ def test_a_box_beyond_the_limit_is_refused_at_the_start():
 def test_after_a_reset_the_swath_goes_on_in_the_same_rows(orbit, monkeypatch):
     # Its rows depend on their own views alone, so once those are all from after the reset they are exact.
     config, messages = load_config("airglow", [*TINY, "solver.method=shift-and-add"]), orbit[1]
-    clean, add, diverged = swath(run_pass(config, messages)), TrackedModel.add, []
+    clean, add, diverged = swath(run_pass(config, messages)), Track.add, []
 
     def diverging_once(model, view, effort):
         fit = add(model, view, effort)
-        if model.next_row and not diverged:
-            diverged.append(model.next_row)
+        if model.bookmark() and not diverged:
+            diverged.append(model.bookmark().state["next_row"])
             return Fit(np.nan, np.nan)
         return fit
 
-    monkeypatch.setattr(TrackedModel, "add", diverging_once)
+    monkeypatch.setattr(Track, "add", diverging_once)
     results = run_pass(config, messages)
     assert results[-1].resets == 1
     np.testing.assert_allclose(swath(results)["lat"], clean["lat"], atol=0.01)

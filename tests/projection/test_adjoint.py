@@ -65,7 +65,7 @@ def test_gram_operator_equals_going_through_the_volume(backend, projector, name)
     grid, cameras = GEOMETRIES[name]()
     operator = Operator(grid, cameras[:3], backend, projector)
     if name.startswith("track"):
-        grid.first_row += 9
+        operator.projector.grid = replace(grid, first_row=grid.first_row + 9)
     image, A = np.random.default_rng(2).normal(size=cameras[0].shape), operator.projector
     direct = [backend.download(A.gram(plan)(backend.upload(image))) for plan in operator.plans]
     through = [backend.download(A.forward(A.adjoint([image], [plan]), [plan])[0]) for plan in operator.plans]

@@ -1,5 +1,7 @@
 """Both projectors over the round Earth, against rays marched in ERFA's geodetic coordinates."""
 
+from dataclasses import replace
+
 import erfa
 import numpy as np
 import pytest
@@ -82,7 +84,7 @@ def test_plans_stay_valid_while_the_grid_moves(backend, projector):
     volume[:, :11] = 0
     forward, back = operator(volume), operator.T(images)
 
-    grid.first_row, grid.rows = grid.first_row + 11, grid.rows - 6
+    operator.projector.grid = replace(grid, first_row=grid.first_row + 11, rows=grid.rows - 6)
     assert_close(operator(np.pad(volume[:, 11:], [(0, 0), (0, 5), (0, 0)])), forward, 1e-4)
     assert_close(operator.T(images)[:, :-5], back[:, 11:], 1e-4)
 
@@ -92,6 +94,6 @@ def test_precision_holds_after_ten_million_rows(backend, projector):
     grid = track(cameras, layers=8)
     volume = np.random.default_rng(0).normal(size=grid.shape)
     expected = Operator(grid, cameras, backend, projector)(volume)
-    grid.first_row += 10**7
+    grid = replace(grid, first_row=grid.first_row + 10**7)
     grid.centre_line.first_row += 10**7
     assert_close(Operator(grid, cameras, backend, projector)(volume), expected, 1e-4)

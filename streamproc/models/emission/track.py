@@ -1,20 +1,26 @@
 """Emission in a full volume that follows the ground track."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.track import TrackGrid
 from streamproc.models.bands import in_order
 from streamproc.models.emission.band import Emission, volume_product, warm_up_emission
 from streamproc.models.emission.sliding import SlidingVolume
-from streamproc.models.model import Progress
-from streamproc.models.track.model import TrackedModel
+from streamproc.models.model import Progress, State
+from streamproc.models.track.estimator import Estimator, FinalRows, Stretch
+from streamproc.models.track.model import Track
 from streamproc.models.track.products import layer_profile
+from streamproc.models.track.settings import TrackSettings
+from streamproc.models.track.shift_and_add import ViewMean
 from streamproc.models.track.swath import BandMap
+from streamproc.models.track.window import Placement
 from streamproc.projection.backend import Backend
-from streamproc.projection.layer_fit.rectify import Patch
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
@@ -23,74 +29,97 @@ _BELOW_SHARE = 0.3
 _ELSEWHERE_SHARE = 0.01
 
 
-class TrackEmission(TrackedModel):
-    runs_on_gpu = True
+class VolumeEstimator(Estimator):
+    """A volume for each band. The mean of the views says which cells were seen, and how noisily."""
 
-    def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
-        super().__init__(config, backend, rolling)
-        self.keeps_all_rows = config.solves_whole_set
+    resumes_exactly = False
+
+    def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
+        super().__init__(config, settings, backend, learnt)
+        self._mean = ViewMean(config, settings, backend, learnt)
         self._bands: dict[str, Emission] = {}
         self._sliding: dict[str, SlidingVolume] = {}
+        # The number of each view in each band's window.
+        self._numbers: dict[str, list[int]] = {}
+
+    def update(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> Fit:
+        band, grid = placement.band, stretch.grid
+        self._follow(stretch)
+        if band not in self._bands:
+            emission = Emission(grid, self.config, self.backend, self._prior(grid))
+            self._bands = in_order(self._bands | {band: emission})
+            self._sliding[band], self._numbers[band] = SlidingVolume(self.backend), []
+        postponed = self.config.solves_whole_set and not stretch.rolling
+        fit = self._bands[band].add(view, view.valid & _inside(grid, view), None if postponed else effort)
+        self._numbers[band].append(placement.number)
+        self._mean.update(view, placement, stretch, effort)
+        return fit
+
+    def final_row(self, newest: Placement, stretch: Stretch) -> int:
+        return self._mean.final_row(newest, stretch)
+
+    def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
+        if not self.config.solves_whole_set:
+            return []
+        # The solve replaces the volumes, whose buffers should go with them.
+        self._sliding = {band: SlidingVolume(self.backend) for band in self._bands}
+        return [each.solve(progress) for each in self._bands.values()][0]  # noqa: RUF015
+
+    def final_rows(self, stretch: Stretch, stop: int) -> FinalRows:
+        return FinalRows({band: self._band_map(band, stretch.next_row, stop) for band in self._bands})
+
+    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
+        rows = self._band_map(band, start, stop)
+        return rows.radiance, rows.views
+
+    def volume(self, stretch: Stretch, max_voxels: int | None) -> Gridded | None:
+        return volume_product(stretch.grid, self._bands, max_voxels)
+
+    def _follow(self, stretch: Stretch) -> None:
+        """Let go of the views that have left the window, and slide the volumes onto the stretch's grid."""
+        for band, emission in self._bands.items():
+            held, numbers = {each.number for each in stretch.window.bands[band]}, self._numbers[band]
+            for index in reversed([index for index, number in enumerate(numbers) if number not in held]):
+                del emission.window[index], numbers[index]
+            old, emission.projector.grid = emission.projector.grid, stretch.grid
+            if old is not stretch.grid and emission.volume is not None:
+                advance_rows = stretch.grid.first_row - old.first_row
+                emission.volume = self._sliding[band].moved(emission.volume, advance_rows, stretch.grid.shape)
+
+    def _band_map(self, band: str, start: int, stop: int) -> BandMap:
+        """The layer is all that lies above half its altitude: a limited angle smears it that far."""
+        mean, emission = self._mean.mean(band, start, stop), self._bands[band]
+        grid = emission.projector.grid
+        assert isinstance(grid, TrackGrid)
+        if emission.volume is None:
+            return replace(mean, radiance=mean.radiance * np.nan)
+        rows = emission.volume[:, start - grid.first_row : stop - grid.first_row]
+        split = round(self.layer_km / 2 / grid.layer_km)
+        above, below = (
+            np.where(np.isnan(mean.radiance), np.nan, self.backend.download(part.sum(axis=0)) * grid.layer_km)
+            for part in (rows[split:], rows[:split])
+        )
+        return replace(mean, radiance=above, reflected=below)
+
+    def _prior(self, grid: TrackGrid) -> Array | None:
+        if not self.config.solver.altitude_prior:
+            return None
+        below = grid.altitudes_km < max(self.settings.cloud_top_km, grid.layer_km)
+        layer = layer_profile(grid, self.layer_km, self.settings)
+        return np.asarray(layer + _BELOW_SHARE * below / below.sum() + _ELSEWHERE_SHARE / len(below))
+
+
+def _inside(grid: TrackGrid, view: View) -> Array:
+    """The pixels whose rays reach the ground without leaving through a side."""
+    ground, top = (grid.lattice_crossing(view.camera, km).cols for km in (0, grid.settings.top_km))
+    within = (np.minimum(ground, top) >= 0) & (np.maximum(ground, top) <= grid.cols)
+    return Lattice(view.camera.shape).all_around(within)
+
+
+class TrackEmission(Track):
+    estimator_class = VolumeEstimator
+    runs_on_gpu = True
 
     def warm_up(self) -> None:
         warm_up_emission(self.config, self.backend)
         super().warm_up()
-
-    def volume(self, max_voxels: int | None = None) -> Gridded | None:
-        return volume_product(self.grid, self._bands, max_voxels) if self._bands else None
-
-    def _opened(self) -> None:
-        self._bands, self._sliding = {}, {}
-
-    def _forget(self, band: str, index: int) -> None:
-        del self._bands[band].window[index]
-
-    def _moved(self, old_first_row: int) -> None:
-        for band, emission in self._bands.items():
-            if emission.volume is not None:
-                advance_rows = self.grid.first_row - old_first_row
-                emission.volume = self._sliding[band].moved(emission.volume, advance_rows, self.grid.shape)
-
-    def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
-        if band not in self._bands:
-            emission = Emission(self.grid, self.config, self.backend, self._prior())
-            self._bands = in_order(self._bands | {band: emission})
-            self._sliding[band] = SlidingVolume(self.backend)
-        postponed = self.keeps_all_rows and not self.rolling
-        return self._bands[band].add(view, view.valid & self._inside(view), None if postponed else effort)
-
-    def _settle(self, progress: Progress) -> None:
-        if self.keeps_all_rows:
-            # The solve replaces the volumes, whose buffers should go with them.
-            self._sliding = {band: SlidingVolume(self.backend) for band in self._bands}
-            self.cycles = [each.solve(progress) for each in self._bands.values()][0]  # noqa: RUF015
-
-    def _band_map(self, band: str, start: int, stop: int) -> BandMap:
-        """The layer is all that lies above half its altitude: a limited angle smears it that far."""
-        coverage, grid = self.coverage[band], self.grid
-        mean, variance = coverage.mean(start, stop)
-        volume = self._bands[band].volume if band in self._bands else None
-        if volume is None:
-            return BandMap(mean * np.nan, variance, coverage.views(start, stop))
-        rows = volume[:, start - grid.first_row : stop - grid.first_row]
-        split = round(self.layer_km / 2 / grid.layer_km)
-        above, below = (
-            np.where(np.isnan(mean), mean, self.backend.download(part.sum(axis=0)) * grid.layer_km)
-            for part in (rows[split:], rows[:split])
-        )
-        return BandMap(above, variance, coverage.views(start, stop), below)
-
-    def _inside(self, view: View) -> Array:
-        """The pixels whose rays reach the ground without leaving through a side."""
-        ground, top = (
-            self.grid.lattice_crossing(view.camera, km).cols for km in (0, self.grid.settings.top_km)
-        )
-        within = (np.minimum(ground, top) >= 0) & (np.maximum(ground, top) <= self.grid.cols)
-        return Lattice(view.camera.shape).all_around(within)
-
-    def _prior(self) -> Array | None:
-        if not self.config.solver.altitude_prior:
-            return None
-        below = self.grid.altitudes_km < max(self.settings.cloud_top_km, self.grid.layer_km)
-        layer = layer_profile(self.grid, self.layer_km, self.settings)
-        return np.asarray(layer + _BELOW_SHARE * below / below.sum() + _ELSEWHERE_SHARE / len(below))

@@ -1,151 +1,381 @@
-"""The layer and the sheets of one band, solved a strip of columns at a time."""
+"""The fit of one band to the frames of a window."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import fft, ndimage
 
 from streamproc.arrays import Array
-from streamproc.geometry.track import TrackGrid
-from streamproc.jit import kernel
-from streamproc.models.layers.window import Atmosphere, Window
-from streamproc.models.track.rolling import RollingMaps
-from streamproc.projection.backend import Backend
-from streamproc.projection.layer_fit.rectify import Patch
-from streamproc.projection.layer_fit.strip import MOMENTS, ROWS_PER_NODE, Prior
-from streamproc.projection.layer_fit.strip_kernels import solve_strip
-from streamproc.projection.layer_fit.strip_residuals import predict_strip, strip_moments
-from streamproc.projection.simd import LANES
+from streamproc.models.layers import bins, masking, pointing
+from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
+from streamproc.models.layers.instrument import CameraState, PatternPrior, pattern_in_bins
+from streamproc.models.layers.learnt import SceneState
+from streamproc.models.layers.solver import LAST_STAGE, Prior, Solver, groups
+from streamproc.models.layers.spectra import (
+    Blur,
+    Spectra,
+    first_spectra,
+    layer_variance,
+    relearnt,
+    relearnt_glow,
+)
+from streamproc.models.track.settings import TrackSettings
+from streamproc.projection.layer_fit import shift_sum
 
-_LAYER_CORRELATION_KM = 100.0
-_SHEET_CORRELATION_KM = 50.0
-# Solves reach this far back into final rows, whose rays cross the same clouds as later ones.
-_OVERLAP_KM = 160.0
-_NOISE_STRIDE_OF_STRIPS = 7919
-_NO_SAMPLES = np.empty((0, 2 * LANES), np.float32)
+_SIGMAS_PER_FWHM = 2.3548
+# A band follows the first only if that has seen this share of its rows and of its bins.
+_SHARED_VIEWS = 0.9
+# The camera's pattern stays in its bins while the middle of the field keeps within this many footprints.
+_STEADY_FOOTPRINTS = 0.03
+# The uncertainty is worked out for cells with these shares of the views, all from one side.
+VIEW_SHARES = (0.02, 0.25, 0.6, 1.0)
+# A later band is matched to the first at scales under this many footprints.
+_DETAIL_FOOTPRINTS = 0.2
+_NO_PATTERN = 1e-12
+# Clouds are lit by about this width of the layer. Those that reflect more than this are moonlit too.
+_LIGHTING_KM, _USUAL_REFLECTANCE = 60.0, 0.25
+_FAINT_GLOW = 0.04
+# The iterations in each stage of the solver: to find gross outliers, to go on from there, and once the small
+# ones are out too. The first are run again, so many times, while they mask more than this share of the blocks.
+_ROUGH, _FINE, _POLISH = {0: 14, 1: 12, 2: 10}, {3: 8, LAST_STAGE: 6}, {LAST_STAGE: 4}
+_MOST_ROUGH_SOLVES, _NEWLY_MASKED = 4, 0.005
 
 
-@dataclass(frozen=True)
-class Levels:
-    """The mean and the spread of the layer and of all sheets together, and a size to work in units of."""
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all bands of one solve share. `scale` is the level of the first band's frames.
 
-    scale: float
-    layer: float
-    layer_sigma: float
-    below: float
-    below_sigma: float
-
-
-class Band:
-    """Maps are in the columns of the rectified views. Sheets are held on even rows only.
-
-    `moments` of the residual are kept only while the band `teaches` the atmosphere.
+    `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait.
     """
 
-    def __init__(self, grid: TrackGrid, backend: Backend, sheets: int, levels: Levels) -> None:
-        self.grid = grid
-        self._backend = backend
-        self.window = Window(grid, backend)
-        self.levels = levels
-        self.maps = RollingMaps(1 + sheets, grid.cols, fill=np.nan)
-        self.noise = RollingMaps(1, grid.cols)
-        self.moments = RollingMaps(MOMENTS, grid.cols)
-        self.teaches = False
-        # For each strip, the first row and one past the last of the newest view that it was fitted to.
-        self.fitted_rows = np.full((2, grid.cols // LANES), np.iinfo(np.int32).min)
-        self.move()
+    layout: Layout
+    settings: TrackSettings
+    scale: float
+    lambertian: float
+    windows: float
+    thoroughness: float
 
-    def move(self) -> None:
-        first = self.grid.first_row // ROWS_PER_NODE * ROWS_PER_NODE
-        rows = (self.grid.rows // ROWS_PER_NODE + 2) * ROWS_PER_NODE
-        for maps in (self.maps, self.noise, self.moments):
-            maps.move(first, rows)
 
-    def solved(self, start: int, stop: int) -> Array:
-        """Which cells of these rows a solve has reached."""
-        return np.asarray(np.arange(start, stop)[:, None] < self.fitted_rows[1].repeat(LANES))
+class BandFit:
+    """`read` and then `solve` each yield between small pieces of work. Maps are in units of the job's scale,
+    and leave out the uniform `layer` and what is uniformly `below` it."""
 
-    def below(self) -> Array:
-        """All sheets together, on even rows."""
-        return np.asarray(self.maps.data[1:, ::ROWS_PER_NODE].sum(axis=0))
+    def __init__(
+        self,
+        job: Job,
+        frames: Sequence[HeldFrame],
+        nodes: Sequence[Array],
+        camera: CameraState,
+        scene: SceneState | None,
+    ) -> None:
+        self.job, self.frames, self.camera = job, frames, camera
+        self._nodes, self._scene = nodes, scene
+        self.lead: BandFit | None = None
+        # The frame that stands for all in placing the camera's pattern.
+        own = [index for index, frame in enumerate(frames) if camera.suits(frame)]
+        self.reference = frames[own[len(own) // 2]]
+        self.places = job.layout.places(nodes[own[len(own) // 2]], self.reference.camera.shape)
+        self._middles = np.array([each[len(each) // 2, each.shape[1] // 2, :2] for each in nodes])
+        eyes = [(frame.placement.eye_row, frame.placement.eye_col) for frame in frames]
+        wander = np.std(self._middles - eyes, axis=0).max()
+        is_steady = len(own) == len(frames) and wander < _STEADY_FOOTPRINTS * job.layout.footprint_rows
+        self.calibrates = job.settings.self_calibrate and bool(is_steady)
 
-    def solve(self, strips: Sequence[int], final_row: int, atmosphere: Atmosphere) -> None:
-        """Fit the strips to every view in the window. Rows before `final_row` stay as they are."""
-        start = max(final_row - round(_OVERLAP_KM / self.grid.cell_km), self.maps.first_row)
-        start -= start % ROWS_PER_NODE
-        frozen_rows = final_row - start if final_row > 0 else 0
-        self._backend.for_each(lambda strip: self._solve(strip, start, frozen_rows, atmosphere), strips)
-        views = self.window.views
-        self.fitted_rows[0, strips] = views["first_row"][-1]
-        self.fitted_rows[1, strips] = (views["first_row"] + views["rows"]).max()
+    def read(self) -> Iterator[None]:
+        """Bin the frames, and find what cannot be the scene."""
+        job, camera, sums = self.job, self.camera, bins.empty_sums(self.job.layout)
+        usual = camera.correction(None, job.scale)
+        frames = [
+            (frame, nodes, *(usual if camera.suits(frame) else camera.correction(frame, job.scale)))
+            for frame, nodes in zip(self.frames, self._nodes, strict=True)
+        ]
+        yield from bins.bin_frames(job.layout, frames, sums)
+        share = self._scene.below_share if self._scene else SceneState.below_share
+        some = sums[::3, :, ::3].reshape(-1, sums.shape[-1])
+        weighted, weight, _, cos = some[some[:, 1] > 0].T
+        shapes = weight + share * job.lambertian * (cos - weight)
+        total = float(np.median(weighted / shapes)) if weight.size else 0.0
+        self.layer, self.below = total * (1 - share), total * share
+        self.samples = bins.samples_from(job.layout, sums, self.layer, self.below, job.lambertian)
+        del sums
+        yield
+        self.blocks, self.in_view = masking.Blocks(job.layout), self.samples.views.sum(axis=1)
+        mean_scene = self.layer + self.below * (1 + job.lambertian * (self.samples.cos_zenith - 1))
+        values, weight = self.blocks.means(self.samples.values, self.samples.weight)
+        self._seen_bins = (weight > 0).sum(axis=1, keepdims=True)
+        self.masked = masking.obstructed(self.blocks, values, weight, mean_scene, self.layer)
+        self._glare = np.zeros_like(self.masked)
+        self.blocks.scale(self.samples, ~self.masked)
+        yield
 
-    def predict(self, patch: Patch, atmosphere: Atmosphere) -> Array:
-        """What the estimate makes of the newest view."""
-        start, first_strip = self.maps.first_row, patch.first_col // LANES
-        estimates = self._unknowns(start, patch.cols)
-        level = self.levels.layer + self.levels.below
-        out = np.full((len(estimates), len(patch.column), LANES), level, np.float32)
-        if sight := self.window.sight(first_strip, start, atmosphere, newest_only=True):
-            # The maps are on the host, and a prediction needs only the view's geometry.
-            sight = sight._replace(samples=_NO_SAMPLES)
-            for estimate, predicted in zip(estimates, out, strict=True):
-                predict_strip(sight, estimate, predicted)
-                sight.eyes[0, 1] -= LANES
-        return out.transpose(1, 0, 2).reshape(patch.column.shape)
+    def solve(self, lead: "BandFit | None") -> Iterator[None]:
+        job, samples = self.job, self.samples
+        self.lead = lead if lead and self._is_covered_by(lead) else None
+        terms, scene = job.settings.sheets + 1, self._scene
+        if not scene or (scene.shares is None) != (self.lead is None) or len(scene.knots) != terms + 1:
+            shares = None if not self.lead else np.full(2, self.total / (self.lead.total or 1))
+            scene = SceneState(first_spectra(terms, self.lead is not None), shares)
+        self.scene = scene
+        if self.lead:
+            self.blocks.scale(samples, ~self.lead.masked)
+        samples.weight /= np.float32(scene.noise_scale)
+        self.design = Design.of(job.layout, samples, terms, job.lambertian, self.lead and self.lead.design)
+        values = self._less_the_lead() if self.lead else samples.values.copy()
+        # The frames have been corrected with what earlier solves of these same frames found, which the prior
+        # must not take as known.
+        self._applied = np.zeros(values.shape[:2], np.float32)
+        if self.calibrates:
+            part = self.camera.window_part(self.total * job.scale, self.places) / job.scale
+            self._applied = pattern_in_bins(job.layout, self.places, part)
+        values += self._applied[..., None]
+        yield
+        yield from self._prepare_solver()
+        if not self.lead:
+            yield from self._light_the_clouds(values)
+        # A rough solve fits poorly where there are few views, which is no fault of theirs.
+        judged = self._seen_bins > 0.55 * self._seen_bins.max()
+        for _ in range(_MOST_ROUGH_SOLVES):
+            self._x = self._solver.modes.zeros(job.layout.cols)
+            yield from self._improve(values, _ROUGH)
+            glare = masking.glared(self.blocks, self.residual_without_angles(), samples.weight, judged)
+            self._glare = self._glare | glare
+            if self._mask(self.judgement.outliers & judged | glare) < _NEWLY_MASKED:
+                break
+        yield from self._improve(values, _FINE)
+        masking.soften_hits(samples.weight, self.residual, self.judgement.noise_scale)
+        self._mask(self.judgement.outliers)
+        yield from self._improve(values, _POLISH)
+        self.pattern_found = self.pattern - self._applied
+        self.maps += self._prior_maps
+        self._anchor_glow()
+        yield
 
-    def prior(self, frozen_rows: int = 0) -> Prior:
-        levels, sheets, cell_km = self.levels, len(self.maps.data) - 1, self.grid.cell_km
-        return Prior(
-            self._means() / np.float32(levels.scale),
-            levels.scale,
-            levels.layer_sigma / levels.scale,
-            float(np.exp(-cell_km / _LAYER_CORRELATION_KM)),
-            levels.below_sigma / levels.scale / sheets**0.5,
-            float(np.exp(-ROWS_PER_NODE * cell_km / _SHEET_CORRELATION_KM)),
-            frozen_rows,
+    @property
+    def total(self) -> float:
+        return self.layer + self.below
+
+    @cached_property
+    def views(self) -> Array:
+        """[column, row of the samples]"""
+        return np.asarray(self.samples.views.sum(axis=1))
+
+    @cached_property
+    def beside_glare(self) -> Array:
+        """The share of each cell's bins that glare took. Its faint edges are left in the others."""
+        return self.blocks.on_layer(ndimage.uniform_filter(self._glare.mean(axis=1), 9))
+
+    @cached_property
+    def taper(self) -> Array:
+        """On the maps' rows: 1 where the scene was well seen, falling smoothly to 0."""
+        layout, taper = self.job.layout, np.zeros(self.maps[:, LAYER].shape, np.float32)
+        taper[:, layout.sample_rows] = np.clip((self.views / (self.full_views or 1) - 0.55) / 0.3, 0, 1)
+        inside = ndimage.minimum_filter(
+            taper, side := int(layout.footprint_rows / 24) * 2 + 1, mode="constant"
+        )
+        return np.asarray(
+            ndimage.uniform_filter(inside if inside.max() > 0.5 else taper, side, mode="constant")
         )
 
-    def _solve(self, strip: int, start: int, frozen_rows: int, atmosphere: Atmosphere) -> None:
-        sight = self.window.sight(strip, start, atmosphere)
-        if sight is None:
-            return
-        scale, cols = self.levels.scale, slice(strip * LANES, (strip + 1) * LANES)
-        estimate = self._unknowns(start, cols)[0] / np.float32(scale)
-        stop = start + len(estimate) * ROWS_PER_NODE
-        step = solve_strip(sight, self.prior(frozen_rows), estimate, strip * _NOISE_STRIDE_OF_STRIPS)
-        estimate += step.change
-        maps = self.maps.view(start, stop)[..., cols]
-        maps[0] = estimate[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
-        maps[1:, ::ROWS_PER_NODE] = estimate[:, ROWS_PER_NODE:].transpose(1, 0, 2) * scale
-        noise = step.noise[:, :ROWS_PER_NODE].reshape(-1, LANES) * scale
-        self.noise.view(start + frozen_rows, stop)[0, :, cols] = noise[frozen_rows:]
-        if self.teaches:
-            moments = strip_moments(sight, scale, estimate)
-            self.moments.view(start, stop)[..., cols] = moments.transpose(1, 0, 2)
+    @cached_property
+    def full_views(self) -> float:
+        """How many views a well seen cell has."""
+        return float(np.percentile(self.views[::2, ::2], 95) or self.views.max())
 
-    def _means(self) -> Array:
-        sheets = len(self.maps.data) - 1
-        means = [self.levels.layer] * ROWS_PER_NODE + [self.levels.below / sheets] * sheets
-        return np.array(means, np.float32)
+    @cached_property
+    def grouped(self) -> Spectra:
+        layout = self.job.layout
+        return replace(self.spectra, across=groups(layout.cols)[1], along=groups(layout.length // 2 + 1)[1])
 
-    def _unknowns(self, start: int, cols: slice) -> Array:
-        """[strip, node, unknown, lane] from `start` on. What was never solved for is at its mean."""
-        first, stop, _ = cols.indices(self.grid.cols)
-        return _gathered(
-            self.maps.data, start - self.maps.first_row, first, (stop - first) // LANES, self._means()
+    @cached_property
+    def resolved(self) -> list[Array]:
+        """`Spectra.resolved` for a well seen row with each of the `VIEW_SHARES`."""
+        by_row, half = self.samples.views.sum(axis=(0, 1)), int(self.job.layout.footprint_rows / 16)
+        good = np.flatnonzero(by_row >= 0.85 * by_row.max())
+        rows = slice(max(good[len(good) // 2] - half, 0), good[len(good) // 2] + half + 1)
+        plain, _, second = self.design.moments(self.samples.weight[..., rows].mean(axis=2))
+        before, total = np.cumsum(plain) - plain, plain.sum()
+        kept = (np.clip((share * total - before) / np.maximum(plain, 1e-30), 0, 1) for share in VIEW_SHARES)
+        return [self.grouped.resolved(second * each[:, None, None]) for each in kept]
+
+    def layer_variances(self) -> Array:
+        """Of a cell with each of the `VIEW_SHARES`."""
+        constant = self._solver.gauge[:, LAYER, LAYER]
+        return np.array([layer_variance(self.grouped, each, constant) for each in self.resolved])
+
+    @property
+    def slant_sigma(self) -> float:
+        """How well the fit knows the layer's level if the response is as its prior says."""
+        layout = self.job.layout
+        return float(np.sqrt(self._solver.gauge[0, LAYER, LAYER] / (layout.cols * layout.length)))
+
+    def filtered(self, gains: Array) -> Array:
+        """The band's own first maps with their modes times `gains`, and with the lead's part left out."""
+        modes = self._solver.modes.of_maps(self._x)[:, : gains.shape[1]] * gains
+        return np.asarray(
+            fft.irfft(fft.idct(modes, axis=0, norm="ortho"), self.job.layout.length, norm="ortho")
         )
 
+    @cached_property
+    def sharp_layer(self) -> Array:
+        """The layer without the blur of the samples."""
+        own = self.filtered(self.spectra.deblurring()[:, None])[:, 0] + self._lift
+        shares = self.scene.shares
+        return own if not self.lead or shares is None else own + np.float32(shares[0]) * self.lead.sharp_layer
 
-@kernel
-def _gathered(maps: Array, first_row: int, first_col: int, strips: int, means: Array) -> Array:
-    nodes = (maps.shape[1] - first_row) // ROWS_PER_NODE
-    unknowns = np.empty((strips, nodes, len(means), LANES), np.float32)
-    for node in range(nodes):
-        for which, mean in enumerate(means):
-            sheet = max(which - ROWS_PER_NODE + 1, 0)
-            line = maps[sheet, first_row + node * ROWS_PER_NODE + (0 if sheet else which), first_col:]
-            for strip in range(strips):
-                for lane in range(LANES):
-                    value = line[strip * LANES + lane]
-                    unknowns[strip, node, which, lane] = mean if np.isnan(value) else value
-    return unknowns
+    @cached_property
+    def detail(self) -> Array:
+        layout = self.job.layout
+        y, x = np.arange(layout.cols)[:, None] / (2 * layout.cols), fft.rfftfreq(layout.length)
+        steep = (np.hypot(y, x) * _DETAIL_FOOTPRINTS * layout.footprint_rows) ** 8
+        kept = steep / (1 + steep)
+        return self.filtered(np.stack([kept, kept], axis=1).astype(np.float32))
+
+    def learn_spectra(self) -> tuple[SceneState, float, float]:
+        """The scene with new spectra, and a correction to `lambertian` with 1 / its variance."""
+        # Whitened first, so that the taper spreads no power from strong modes to weak ones.
+        white = self.filtered(1 / np.sqrt(self.spectra.variance))
+        # What is constant along the track may be the camera's, and is left out.
+        taper, maps = self.taper[:, None], white[:, :GLOW]
+        maps -= (maps * taper).sum(axis=2, keepdims=True) / (taper.sum(axis=2, keepdims=True) + 1e-9)
+        maps *= taper
+        white = fft.dct(fft.rfft(white, norm="ortho"), axis=0, norm="ortho")
+        area = float(np.mean(self.taper**2)) + 1e-9
+
+        def grouped(values: Array) -> Array:
+            for axis in (0, 2):
+                starts = groups(values.shape[axis])[0]
+                counts = np.diff(starts, append=values.shape[axis]).reshape(-1, *[1] * (2 - axis))
+                values = np.add.reduceat(values, starts, axis) / counts
+            return values / area
+
+        resolved, power = self.resolved[-1], grouped(white.real**2 + white.imag**2)
+        knots = relearnt(self.grouped, resolved, power, area, 0.5 if self.job.windows else 1.0)
+        scene = replace(self.scene, knots=knots, glow_rms=relearnt_glow(self.grouped, resolved, power * area))
+        if len(self.design.basis) < 3:
+            return scene, 0.0, 0.0
+        product = grouped((white[:, CLOUD + 2] * white[:, CLOUD].conj()).real[:, None])[:, 0]
+        return scene, *self.grouped.lambertian_step(self.samples.cos_zenith, resolved, power, product, area)
+
+    def _is_covered_by(self, lead: "BandFit") -> bool:
+        own, other = (each.samples.views.sum(axis=0) for each in (self, lead))
+        for axis in (0, 1):
+            mine, theirs = (each.sum(axis=axis) for each in (own, other))
+            if mine[theirs >= 0.3 * mine].sum() <= _SHARED_VIEWS * mine.sum():
+                return False
+        return True
+
+    def _less_the_lead(self) -> Array:
+        """The samples without their share of the first band's maps, which is found on the way."""
+        assert self.lead and self.scene.shares is not None
+        lead, samples, shares = self.lead, self.samples, self.scene.shares
+        no_pattern = np.zeros(samples.values.shape[:2], np.float32)
+
+        def less(shares: Array) -> Array:
+            by_map = np.array([shares[0], *[shares[1]] * len(self.design.basis), 0, 0], np.float32)
+            self._prior_maps = lead.maps * by_map[:, None]
+            return shift_sum.residual(self.design.operator, self._prior_maps, no_pattern, samples.values)
+
+        self.match = pointing.match(
+            self.design, lead.detail, shares, less(shares), samples.weight, lead.taper
+        )
+        self.scene = replace(self.scene, shares=shares + self.match.shares)
+        return less(shares + self.match.shares)
+
+    def _prepare_solver(self) -> Iterator[None]:
+        job, layout, settings, frames = self.job, self.job.layout, self.job.settings, self.frames
+        seconds = (frames[-1].placement.time_ns - frames[0].placement.time_ns) / 1e9
+        # The wire gives no velocity, so the smear comes from how the footprint has been moving.
+        rows_s = np.nan_to_num(self._middles[-1, 0] - self._middles[0, 0]) / seconds if seconds > 0 else 0.0
+        smear = float(rows_s * self.reference.exposure_s * settings.smear)
+        blur = Blur(
+            self.reference.pixel_cells, smear, settings.layer_fwhm_km / _SIGMAS_PER_FWHM / layout.cell_km
+        )
+        modes = np.arange(layout.cols), np.arange(layout.length // 2 + 1)
+        self.spectra = Spectra(
+            self.design,
+            self.scene.knots,
+            self.scene.glow_rms,
+            blur,
+            settings.cloud_top_km,
+            not self.lead,
+            *modes,
+        )
+        variance, camera = self.spectra.variance, self.camera
+        self.pattern_prior = PatternPrior(
+            self.design,
+            self.samples.weight.sum(axis=2),
+            variance[groups(layout.cols)[1], :, 0],
+            camera.part_variances * (1 if self.calibrates else _NO_PATTERN),
+            camera.windows(self.total * job.scale) * self.calibrates,
+        )
+        yield
+        self._solver = Solver(self.design, self.samples.weight, Prior(variance, self.pattern_prior.precision))
+        yield
+
+    def _light_the_clouds(self, values: Array) -> Iterator[None]:
+        """Clouds are lit by the layer, so their prior follows its large scales. This takes that from `values`."""
+        layout, design, modes = self.job.layout, self.design, self._solver.modes
+        self._x = modes.zeros(layout.cols)
+        yield from self._solver.improve(self._x, values, self.samples.weight, {0: _ROUGH[0]})
+        y, x = np.arange(layout.cols)[:, None] / (2 * layout.cols), fft.rfftfreq(layout.length)
+        lighting = np.exp(-2 * (np.pi * _LIGHTING_KM / layout.cell_km) ** 2 * (y * y + x * x)).astype(
+            np.float32
+        )
+        cols = layout.eye_col + (np.arange(layout.cols) - layout.eye_col) * layout.cloud_stretch
+        above = self.filtered(lighting[:, None])[np.clip(np.rint(cols), 0, layout.cols - 1).astype(int), 0]
+        reflectance = np.clip(self.below / max(self.layer, 1e-6), 0, _USUAL_REFLECTANCE)
+        self._prior_maps = np.zeros((layout.cols, modes.maps, layout.length), np.float32)
+        self._prior_maps[:, CLOUD] = (
+            ndimage.uniform_filter1d(above, 5, axis=0) * (reflectance * design.mean_law)[:, None]
+        )
+        clouds = self._prior_maps[:, [CLOUD]].copy()
+        values[:] = shift_sum.residual(design.only([CLOUD]), clouds, 0 * self._applied, values)
+
+    def residual_without_angles(self) -> Array:
+        """What is left when the later cloud maps are not counted."""
+        later = list(range(CLOUD + 1, CLOUD + len(self.design.basis)))
+        maps = np.ascontiguousarray(-self.maps[:, later])
+        return shift_sum.residual(self.design.only(later), maps, 0 * self._applied, self.residual)
+
+    def _anchor_glow(self) -> None:
+        """A steady glow that brightens with the slant looks just like the layer. So it is taken to be what the
+        last solve found, or else nothing, when the window's sky was darkest."""
+        layout, (_, offsets, spans) = self.job.layout, self.design.operator
+        seen = spans[:, 1] > spans[:, 0]
+        ends = (spans + offsets[GLOW, :, None])[seen] if seen.any() else np.array([0, 1])
+        self.glow_rows = np.arange(ends.min(), ends.max())
+        self.glow_origin = layout.first_row - float(np.median(offsets[GLOW] + layout.eye_rows))
+        side = int(layout.footprint_rows / 16) * 2 + 1
+        glow = ndimage.uniform_filter1d(self.maps[:, GLOW:, self.glow_rows], side, mode="nearest").mean(
+            axis=0
+        )
+        darkest = int(glow.sum(axis=0).argmin())
+        before = np.interp(self.glow_origin + self.glow_rows[darkest], *self.scene.glow) / self.job.scale
+        lift = self.maps[:, -1, self.glow_rows[max(darkest - side, 0) : darkest + side]].mean(axis=1) - max(
+            before, 0
+        )
+        # Without twilight this would only add noise.
+        strength = max(np.ptp(glow[1]), before) ** 4
+        self._lift = (lift * strength / (strength + _FAINT_GLOW**4))[:, None].astype(np.float32)
+        self.maps[:, LAYER] += self._lift
+        self.maps[:, -1] -= self._lift
+        series = [self.glow_origin + self.glow_rows, (glow[1] - self._lift.mean()) * self.job.scale]
+        self.scene = replace(self.scene, glow=np.array(series)[:, ::side])
+
+    def _improve(self, values: Array, iterations: Mapping[int, int]) -> Iterator[None]:
+        counts = {stage: round(count * self.job.thoroughness) for stage, count in iterations.items()}
+        yield from self._solver.improve(self._x, values, self.samples.weight, counts)
+        self.maps, self.pattern = self._solver.modes.synthesised(self._x)
+        self.residual = shift_sum.residual(self.design.operator, self.maps, self.pattern, values)
+        self.judgement = masking.judged(self.blocks, self.residual, self.samples.weight)
+        yield
+
+    def _mask(self, blocks: Array) -> float:
+        """Returns the share of the blocks that it adds to the mask."""
+        new = blocks & ~self.masked
+        self.blocks.scale(self.samples, ~new)
+        self.masked = self.masked | new
+        return float(new.mean())

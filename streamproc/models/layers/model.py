@@ -1,171 +1,287 @@
-"""The layer model on a track."""
+"""The layer model on a track: when windows are solved, and what shows in between."""
 
 import math
-from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
-from streamproc.models.bands import in_order
+from streamproc.errors import InputError
 from streamproc.models.coarsen import stride_for, thinned
-from streamproc.models.layers.band import Band
-from streamproc.models.layers.learning import Filter, altitude_step_km, lambertian_step
-from streamproc.models.layers.levels import first_levels, learnt_levels
-from streamproc.models.layers.placing import Placing
-from streamproc.models.layers.stripes import without_stripes
-from streamproc.models.layers.window import Atmosphere
-from streamproc.models.model import Footprint, Progress
-from streamproc.models.track.model import TrackedModel
-from streamproc.models.track.swath import ENOUGH_PARALLAX, BandMap
+from streamproc.models.layers.bins import HeldFrame
+from streamproc.models.layers.learnt import Learnt
+from streamproc.models.layers.preview import Preview
+from streamproc.models.layers.solve import CLOUD_HEIGHT_SHARE, Solve
+from streamproc.models.model import Footprint, Progress, State
+from streamproc.models.track.estimator import Estimator, FinalRows, Stretch
+from streamproc.models.track.model import Track
+from streamproc.models.track.settings import TrackSettings
+from streamproc.models.track.shift_and_add import ViewMean
+from streamproc.models.track.swath import BandMap, Quality
+from streamproc.models.track.window import Placement
 from streamproc.projection.backend import Backend
-from streamproc.projection.layer_fit.rectify import Patch
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
-_SIGMAS_PER_FWHM = 2.3548
-# Every strip is solved this many times while the camera moves one footprint.
-_SWEEPS_PER_FOOTPRINT = 4.5
-_STRIPS_AT_ONCE = 2
-_MAX_LEARNING_SWEEPS = 10
-_SETTLED_KM = 0.4
-_SETTLED_LAW = 0.02
+# With less parallax the priors alone would share out the light, so the map is the mean of the views.
 _LEAST_PARALLAX = 0.03
+# In footprints: how far the camera flies between solves, how far final rows keep behind the last row that is
+# still in view, how far a solve reaches back into final rows, and how far one solve fades into the next.
+_STRIDE, _LAG, _REACH_BACK, _FADE = 0.3, 0.2, 0.35, 0.28
+# A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
+_BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
+# The first rows wait until the camera has flown so many footprints and had so many solves: the first of each
+# pair if what it learns has settled, and else the second.
+_LEARNING_FOOTPRINTS, _LEARNING_SOLVES = (1.45, 2.3), (4, 8)
+# A stretch that ends before its first rows retire is all ends, and gets this many times the iterations.
+_SHORT_STRETCH_THOROUGHNESS = 2.0
 
 
-class Layers(TrackedModel):
-    runs_on_gpu = False
-    footprint = Footprint(volumes_per_band=0, scratch_volumes=2, bytes_per_window_pixel=6)
+@dataclass(frozen=True)
+class _Schedule:
+    """Where the camera was at the start of the stretch and of the last solve, and the views since then."""
 
-    def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
-        super().__init__(config, backend, rolling)
-        settings = self.settings
-        self.keeps_all_rows = config.solves_whole_set
-        self.atmosphere = Atmosphere(
-            settings.layer_km or config.volume.reference_km,
-            settings.layer_fwhm_km / _SIGMAS_PER_FWHM,
-            tuple((np.arange(settings.sheets) + 0.25) * settings.cloud_top_km / settings.sheets),
-            1.0 if settings.lambertian is None else settings.lambertian,
-        )
-        self._altitude = Filter(5.0**2, 0.4, 8.0, (2 * settings.cloud_top_km, config.volume.top_km))
-        self._law = Filter(0.3**2, 0.08, 1.0, (0.0, 1.0))
-        self._bands: dict[str, Band] = {}
-        self._due: dict[str, list[int]] = {}
-        self._newest: dict[str, Patch] = {}
-        self._views: Counter[str] = Counter()
+    first_eye_row: float
+    solved_eye_row: float
+    views: int = 0
+    solves: int = 0
 
-    @property
-    def layer_km(self) -> float:
-        return self.atmosphere.layer_km
 
-    def warm_up(self) -> None:
-        super().warm_up()
-        without_stripes(np.ones((2, 2)), 1.0, 4.0)
+@dataclass(eq=False)
+class _Running:
+    solve: Solve
+    steps: Iterator[int]
+    final_row: int
+    travel_footprints: float
+    last_number: int
+    progress: float = 0.0
+    done: int = 0
 
-    def volume(self, max_voxels: int | None = None) -> Gridded | None:
-        """The layer times its profile, and each sheet in the cells at its altitude."""
-        volume, grid = self._volume_of_layer(max_voxels), self.grid if self.coverage else None
-        if volume and grid and self._is_separated(name := volume.attrs["band"]):
-            stride = stride_for(grid.shape, max_voxels)
-            sheets = self._placing(name, grid.first_row, grid.first_row + grid.rows).sheets()
-            for height_km, sheet in zip(self.atmosphere.sheets_km, sheets, strict=True):
-                index = min(int(height_km / grid.layer_km / stride), len(volume.data) - 1)
-                volume.data[index] += np.nan_to_num(thinned(sheet, stride)) / (grid.layer_km * stride)
-        return volume
 
-    def _opened(self) -> None:
-        self._bands, self._due, self._newest = {}, {}, {}
-        self._first_row = self.next_row
+class LayerEstimator(Estimator):
+    """Every view does a share of the running solve, and is laid over the last one's maps."""
 
-    def _moved(self, old_first_row: int) -> None:
-        for band in self._bands.values():
-            band.move()
+    overlap_footprints = 0.1
 
-    def _forget(self, band: str, index: int) -> None:
-        self._bands[band].window.forget(index)
+    def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
+        super().__init__(config, settings, backend, learnt)
+        if not settings.self_calibrate and "stretch" not in learnt:
+            learnt = {key: value for key, value in learnt.items() if key != "instrument"}
+        lambertian = 1.0 if settings.lambertian is None else settings.lambertian
+        self._learnt = Learnt.restored(learnt, self.layer_km, lambertian)
+        self.layer_km, stretch = self._learnt.layer_km, learnt.get("stretch", {})
+        self._schedule = _Schedule(**stretch["schedule"]) if stretch.get("schedule") else None
+        # The last solve's rows from the first that is not final, which the next solve's fade from.
+        self._seams: dict[str, Array] = dict(stretch.get("seams", {}))
+        self._flagged: dict[str, float] = dict(learnt.get("flagged", {}))
+        self._frames: dict[int, HeldFrame] = {}
+        self._mean: ViewMean | None = ViewMean(config, settings, backend, {})
+        self._previews: dict[str, Preview] = {}
+        self._running: _Running | None = None
+        self._solved: Solve | None = None
+        self._final_row = 0
+        self._steps_expected = 1
 
-    def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
-        if band not in self._bands:
-            self._bands = in_order(
-                self._bands | {band: Band(self.grid, self.backend, self.settings.sheets, first_levels(patch))}
-            )
-        own = self._bands[band]
-        advance_rows = abs(patch.eye_row - self._newest.get(band, patch).eye_row)
-        self._newest[band] = patch
-        own.window.add(patch, view.time_ns / 1e9, view.exposure_s * self.settings.smear)
-        fit = Fit.of([(patch.column, own.predict(patch, self.atmosphere), patch.weight > 0)])
+    def hold(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> None:
+        self._keep(view, placement, stretch)
 
-        # Only the first band has to learn the atmosphere. The others take turns, at half its rate.
-        rank = list(self._bands).index(band)
-        self._views[band] += 1
-        if rank and not own.teaches and (rank + self._views[band]) % 2:
-            return fit
-        if not self._due.get(band):
-            self._learn(band)
-            self._due[band] = list(own.window.strips())
-        share = min(_SWEEPS_PER_FOOTPRINT * advance_rows / len(patch.column), 1) * effort
-        count = max(math.ceil(share * len(own.window.strips()) / _STRIPS_AT_ONCE - 0.1), 1) * _STRIPS_AT_ONCE
-        strips, self._due[band] = self._due[band][:count], self._due[band][count:]
-        own.solve(strips, self.next_row, self.atmosphere)
+    def update(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> Fit:
+        fit = self._keep(view, placement, stretch)
+        schedule = self._schedule or _Schedule(placement.eye_row, placement.eye_row)
+        self._schedule = replace(schedule, views=schedule.views + 1)
+        if not (self._mean or self._running or self.config.solves_whole_set):
+            self._start_if_due(placement, stretch)
+        if self._running:
+            self._advance(self._running, placement, stretch, effort)
         return fit
 
-    def _before_retiring(self, stop: int) -> None:
-        """Under light effort some strips may not have been solved since these rows were last seen."""
-        for band in self._bands.values():
-            if band.window:
-                needed = min(stop, band.window.views["first_row"][-1])
-                stale = [s for s in band.window.strips() if band.fitted_rows[0, s] < needed]
-                band.solve(stale, self.next_row, self.atmosphere)
+    def final_row(self, newest: Placement, stretch: Stretch) -> int:
+        return self._final_row
 
-    def _settle(self, progress: Progress) -> None:
-        """A stretch too short to have retired rows has not learnt its levels and atmosphere yet."""
-        names = [name for name, band in self._bands.items() if band.window]
-        for name in names if self.next_row == self._first_row else ():
-            for sweep in range(_MAX_LEARNING_SWEEPS if name == names[0] else 1):
-                progress(f"settling {name}")
-                self._bands[name].solve(self._bands[name].window.strips(), self.next_row, self.atmosphere)
-                self._learn(name)
-                if sweep > 0 and not self.is_learning:
-                    break
-        for name in names:
-            progress(f"finishing {name}")
-            self._bands[name].solve(self._bands[name].window.strips(), self.next_row, self.atmosphere)
-        self.findings |= {"layer_altitude_km": self.layer_km, "lambertian": self.atmosphere.lambertian}
+    def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
+        self._running = None
+        is_learning = stretch.next_row == stretch.first_row
+        solves = self._schedule.solves if self._schedule else 0
+        for count in range(0 if self._mean else _LEARNING_SOLVES[1]):
+            solve = self._new_solve(stretch, _SHORT_STRETCH_THOROUGHNESS if is_learning else 1.0)
+            for _ in solve.steps():
+                progress(f"last solve {count + 1}")
+            self._adopt(solve, math.inf, stretch)
+            if not is_learning or (solve.has_settled and solves + count + 1 >= _LEARNING_SOLVES[0]):
+                break
+        return []
 
-    def _learn(self, name: str) -> None:
-        """Update a band's levels and, from the first band, the atmosphere."""
-        band, now = self._bands[name], self.atmosphere
-        band.levels = learnt_levels(band, self.coverage[name], now.lambertian, self._newest[name])
-        taught = band.teaches and self.parallax >= ENOUGH_PARALLAX
-        band.teaches = band is next(b for b in self._bands.values() if b.window)
-        if taught and band.teaches and self.settings.estimate_layer_km:
-            layer_km = self._altitude.updated(now.layer_km, altitude_step_km(band, now, self.next_row))
-            self.atmosphere = replace(self.atmosphere, layer_km=layer_km)
-        if taught and band.teaches and self.settings.lambertian is None:
-            lambertian = self._law.updated(now.lambertian, lambertian_step(band, now))
-            self.atmosphere = replace(self.atmosphere, lambertian=lambertian)
-        if band.teaches:
-            moved_km, moved_law = self.layer_km - now.layer_km, self.atmosphere.lambertian - now.lambertian
-            self.is_learning = abs(moved_km) > _SETTLED_KM or abs(moved_law) > _SETTLED_LAW
+    def final_rows(self, stretch: Stretch, stop: int) -> FinalRows:
+        start, bands = stretch.next_row, stretch.window.bands
+        if self._mean:
+            return self._mean.final_rows(stretch, stop)
+        maps = {band: self._band_map(band, stretch, stop) for band in bands}
+        self._seams = {}
+        for band, solution in self._solved.solutions.items() if self._solved else ():
+            fade_rows = round(_FADE * solution.layout.footprint_rows)
+            self._seams[band] = solution.band_map(stop, stop + fade_rows).radiance
+        seen = np.any([np.isfinite(each.radiance) for each in maps.values()], axis=0)
+        flags = np.bitwise_or.reduce([np.broadcast_to(each.flags, seen.shape) for each in maps.values()])
+        counts = {
+            str(flag.name).lower(): seen & (flags & flag > 0) for flag in (Quality.POOR_FIT, Quality.TWILIGHT)
+        }
+        for name, cells in (counts | {"seen": seen}).items():
+            self._flagged[name] = self._flagged.get(name, 0) + int(cells.sum())
+        return FinalRows(maps, self._solved and self._solved.angles(start, stop))
 
-    def _is_separated(self, band: str) -> bool:
-        """Without parallax the priors alone would share out the light, so the map is the views' mean."""
-        return band in self._bands and self.parallax >= _LEAST_PARALLAX
+    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
+        if self._mean:
+            return self._mean.preview(band, start, stop)
+        return self._previews[band].rows(start, stop)
 
-    def _band_map(self, band: str, start: int, stop: int) -> BandMap:
-        coverage = self.coverage[band]
-        if not self._is_separated(band):
-            return BandMap(*coverage.mean(start, stop), coverage.views(start, stop))
-        return self._placing(band, start, stop).band_map()
+    def volume(self, stretch: Stretch, max_voxels: int | None) -> Gridded | None:
+        """The layer times its profile, and the light from below at the height of the clouds."""
+        volume, grid = super().volume(stretch, max_voxels), stretch.grid
+        if volume and self._solved and (solution := self._solved.solutions.get(volume.attrs["band"])):
+            stride, rows = (
+                stride_for(grid.shape, max_voxels),
+                solution.band_map(grid.first_row, grid.first_row + grid.rows),
+            )
+            assert rows.reflected is not None and rows.cloud_top_km is not None
+            tops_km = np.nan_to_num(
+                thinned(rows.cloud_top_km, stride), nan=CLOUD_HEIGHT_SHARE * self.settings.cloud_top_km
+            )
+            levels = np.minimum(tops_km / (grid.layer_km * stride), len(volume.data) - 1).astype(int)
+            below = np.nan_to_num(thinned(rows.reflected, stride)) / (grid.layer_km * stride)
+            volume.data[levels, *np.indices(levels.shape)] += below
+        return volume
 
-    def _radiance(self, band: str, start: int, stop: int) -> Array:
-        if not self._is_separated(band):
-            return super()._radiance(band, start, stop)
-        return self._placing(band, start, stop).radiance()
-
-    def _placing(self, band: str, start: int, stop: int) -> Placing:
-        return Placing(
-            self._bands[band], self.coverage[band], self.atmosphere, self.settings.destripe_km, start, stop
+    def predict(self, view: View, placement: Placement, stretch: Stretch) -> Array:
+        if not self._solved or not (solution := self._solved.solutions.get(placement.band)):
+            raise InputError(f"no window of the band {placement.band} has been solved")
+        frame = HeldFrame.of(view, placement, stretch.grid)
+        image = solution.predicted(frame, solution.places(frame, stretch.grid), solution.maps.shape[1])
+        image = image.repeat(frame.binning, axis=0).repeat(frame.binning, axis=1)
+        return np.pad(
+            image,
+            [(0, full - own) for full, own in zip(view.radiance.shape, image.shape, strict=True)],
+            "edge",
         )
+
+    def learnt(self) -> State:
+        state = self._learnt.saved()
+        state["stretch"] |= {"schedule": self._schedule and vars(self._schedule), "seams": dict(self._seams)}
+        return state | {"flagged": dict(self._flagged)}
+
+    def findings(self) -> dict[str, Any]:
+        learnt, seen = self._learnt, self._flagged.get("seen") or 1
+        cameras = {
+            band: {
+                "boresight_deg": np.degrees(learnt.turn_rad(band)).tolist(),
+                "response_rms": float(np.exp(camera.log_response).std()),
+                "edge_response": camera.edge and float(np.exp(camera.edge[0])),
+                "offset_rms": float(camera.offset.std()),
+                "noise_over_stated": learnt.scenes[band].noise_scale ** 0.5,
+            }
+            for band, camera in learnt.cameras.items()
+            if band in learnt.scenes
+        }
+        yaw_deg, yaw_sigma_deg = np.degrees([learnt.yaw_rad.value[0], learnt.yaw_rad.sigma[0]]).tolist()
+        calibration = {"yaw_deg": yaw_deg, "yaw_uncertainty_deg": yaw_sigma_deg, "bands": cameras}
+        return {
+            "layer_altitude_km": self.layer_km,
+            "layer_altitude_uncertainty_km": float(learnt.altitude_km.sigma[0])
+            * self.settings.estimate_layer_km,
+            "lambertian": float(learnt.lambertian.value[0]),
+            "poor_fit_share": self._flagged.get("poor_fit", 0) / seen,
+            "twilight_share": self._flagged.get("twilight", 0) / seen,
+        } | ({"self_calibration": calibration} if self.settings.self_calibrate else {})
+
+    def _keep(self, view: View, placement: Placement, stretch: Stretch) -> Fit:
+        frame, held = HeldFrame.of(view, placement, stretch.grid), {each.number for each in stretch.window}
+        self._frames = {
+            n: each for n, each in (self._frames | {placement.number: frame}).items() if n in held
+        }
+        if placement.band not in self._previews:
+            self._previews[placement.band] = Preview(None)
+        fit = self._previews[placement.band].add(frame, stretch.grid)
+        if stretch.parallax >= _LEAST_PARALLAX:
+            self._mean = None
+        return self._mean.update(view, placement, stretch, 1.0) if self._mean else fit
+
+    def _start_if_due(self, newest: Placement, stretch: Stretch) -> None:
+        assert self._schedule
+        schedule, footprint_rows = self._schedule, len(newest.rows)
+        if abs(newest.eye_row - schedule.solved_eye_row) < _STRIDE * footprint_rows:
+            return
+        solve = self._new_solve(stretch, 1.0)
+        travel = abs(newest.eye_row - schedule.first_eye_row) / footprint_rows
+        final_row = newest.rows.start - round(_LAG * footprint_rows)
+        self._running = _Running(solve, solve.steps(), final_row, travel, newest.number)
+        self._schedule = replace(schedule, solved_eye_row=newest.eye_row, views=0, solves=schedule.solves + 1)
+
+    def _new_solve(self, stretch: Stretch, thoroughness: float) -> Solve:
+        frames = {
+            band: [self._frames[each.number] for each in own]
+            for band, own in stretch.window.bands.items()
+            if own
+        }
+        held = [frame.placement for own in frames.values() for frame in own]
+        first_row, windows = -(2**31), 0.0
+        if stretch.next_row > stretch.first_row and self._schedule:
+            first_row = stretch.next_row - round(_REACH_BACK * len(held[-1].rows))
+            windows = float(np.clip(self._schedule.views / len(held), 0.01, 1))
+        arguments = (stretch.grid, frames, self._learnt, first_row, windows, stretch.parallax, thoroughness)
+        return Solve(self.config, self.settings, *arguments)
+
+    def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
+        """The view on which a solve ends depends only on the views and their efforts, never on the machine."""
+        own, bands = stretch.window.bands[newest.band], sum(map(bool, stretch.window.bands.values()))
+        advance = abs(newest.eye_row - own[-2].eye_row) / len(newest.rows) if len(own) > 1 else 0.0
+        share = np.clip(advance / (_STRIDE * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS)
+        running.progress += share * max(effort, 1 / 3) / bands
+        while running.progress >= 1 or running.done < running.progress * self._steps_expected:
+            try:
+                running.done += next(running.steps)
+            except StopIteration:
+                break
+            except Exception:
+                self._running = None
+                raise
+        if running.progress < 1:
+            return
+        assert self._schedule
+        self._running, self._steps_expected = None, running.done
+        self._adopt(running.solve, running.last_number, stretch)
+        unsettled = not running.solve.has_settled
+        has_learnt = (
+            running.travel_footprints >= _LEARNING_FOOTPRINTS[unsettled]
+            and self._schedule.solves >= _LEARNING_SOLVES[unsettled]
+        )
+        if has_learnt or stretch.next_row > stretch.first_row:
+            self._final_row = running.final_row
+
+    def _adopt(self, solve: Solve, last_number: float, stretch: Stretch) -> None:
+        self._solved, self._learnt = solve, solve.learnt
+        for band, solution in solve.solutions.items():
+            self.layer_km, self._previews[band] = solution.layer_km, Preview(solution)
+            for placement in stretch.window.bands[band]:
+                if placement.number > last_number:
+                    self._previews[band].add(self._frames[placement.number], stretch.grid)
+
+    def _band_map(self, band: str, stretch: Stretch, stop: int) -> BandMap:
+        start = stretch.next_row
+        if not self._solved or band not in self._solved.solutions:
+            # A stretch that was given up, or a band that came too late for the solve.
+            radiance, views = self._previews[band].rows(start, stop)
+            return BandMap(radiance, np.nan * radiance, views, flags=Quality.POOR_FIT * np.isfinite(radiance))
+        rows = self._solved.solutions[band].band_map(start, stop)
+        if (seam := self._seams.get(band)) is not None:
+            own = rows.radiance[: len(seam)]
+            earlier = np.cos(np.linspace(0, np.pi / 2, len(seam) + 2)[1:-1, None]) ** 2
+            own += (np.nan_to_num(seam[: len(own)] - own) * earlier[: len(own)]).astype(np.float32)
+        return rows
+
+
+class Layers(Track):
+    estimator_class = LayerEstimator
+    footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=5)

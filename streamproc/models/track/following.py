@@ -1,6 +1,7 @@
 """Laying a track grid under a moving camera."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from streamproc.geometry.camera import Camera, Central, Pinhole
 from streamproc.geometry.centre_line import CentreLine
 from streamproc.geometry.lattice import Lattice
 from streamproc.geometry.track import TrackGrid
+from streamproc.models.bands import band_of
+from streamproc.models.model import State
+from streamproc.models.track.window import Placement, TrackWindow
 from streamproc.projection.simd import LANES
 
 _PIXELS_PER_CELL = 1.2
@@ -22,6 +26,8 @@ _MIN_TRAVEL_M = 3e3
 _MAX_SIDESTEP_KM = 60.0
 _MAX_ADVANCE_KM = 700.0
 _MAX_RETREAT_KM = 300.0
+# So does a view whose time is further than this from what the camera's travel gives.
+_MAX_CLOCK_STEP_S = 10.0
 
 
 def footprint_m(camera: Camera, volume: VolumeConfig) -> float:
@@ -47,7 +53,7 @@ def voxels_needed(camera: Camera, last: Camera | None, volume: VolumeConfig, gri
     """About how large the grid must be to take in this camera, found without laying any of it."""
     cell_m = grid.cell_km * 1e3 if grid else _cell_m(camera, volume)
     span_m = footprint_m(camera, volume)
-    slant_m = volume.top_km * 1e3 * np.tan(np.arccos(np.clip(-camera.R[2] @ _nadir_up(camera), 0.2, 1)))
+    slant_m = volume.top_km * 1e3 * np.tan(np.arccos(np.clip(-camera.R[2] @ nadir_up(camera), 0.2, 1)))
     advance_m = 0.0 if last is None or is_far(last, camera) else _ground_distance_m(last, camera)
     cols = grid.cols if grid else (1e3 * volume.width_km if volume.width_km else span_m) / cell_m
     return float(volume.layers * cols * (span_m + slant_m + advance_m) / cell_m)
@@ -57,12 +63,12 @@ def is_far(last: Camera, camera: Camera) -> bool:
     return _ground_distance_m(last, camera) > _MAX_ADVANCE_KM * 1e3
 
 
-def _nadir_up(camera: Camera) -> Array:
+def nadir_up(camera: Camera) -> Array:
     return earth.up_and_altitude_m(camera.position)[0]
 
 
 def _ground_distance_m(one: Camera, other: Camera) -> float:
-    return float(np.linalg.norm(_nadir_up(one) - _nadir_up(other)) * earth.MEAN_RADIUS_M)
+    return float(np.linalg.norm(nadir_up(one) - nadir_up(other)) * earth.MEAN_RADIUS_M)
 
 
 def _cell_m(camera: Camera, volume: VolumeConfig) -> float:
@@ -71,7 +77,7 @@ def _cell_m(camera: Camera, volume: VolumeConfig) -> float:
     return volume.voxel or float(_PIXELS_PER_CELL * range_m / focal_px)
 
 
-def rehearsal(volume: VolumeConfig) -> list[View]:
+def warm_up_views(volume: VolumeConfig) -> list[View]:
     """A few tiny views over the North Pole, which take a model through all its kernels."""
     K, R, image = np.diag([300.0, 300.0, 1.0]), np.diag([1.0, -1.0, -1.0]), np.ones((16, 16), np.float32)
     height_m = earth.POLAR_RADIUS_M + (volume.top_km + 300) * 1e3
@@ -92,7 +98,7 @@ def open_grid(
     A later stretch of the same pass keeps the cells and the columns of the one `before`.
     """
     camera = cameras[0]
-    up = _nadir_up(camera)
+    up = nadir_up(camera)
     ahead = heading(cameras)
     if ahead is None:
         ahead = min(camera.R[1], camera.R[0], key=lambda axis: abs(axis @ up) > 0.9)
@@ -102,34 +108,42 @@ def open_grid(
     )
     grid = TrackGrid(CentreLine(up, ahead, step_rad), volume, 0, 0)
     if before:
-        grid.first_col, grid.cols = before.first_col, before.cols
+        first_col, count = before.first_col, before.cols
     else:
         cols = np.array([grid.lattice_crossing(camera, km).cols for km in (0, volume.top_km)])
         middle, width = (np.nanmin(cols) + np.nanmax(cols)) / 2, np.nanmax(cols) - np.nanmin(cols)
         width = volume.width_km / grid.cell_km if volume.width_km else width * (1 + 2 * _SIDE_MARGIN)
-        grid.cols = int(width // LANES + 1) * LANES
-        grid.first_col = round(middle - grid.cols / 2)
+        count = int(width // LANES + 1) * LANES
+        first_col = round(middle - count / 2)
     behind = np.nanmin(grid.lattice_crossing(camera, volume.reference_km).rows)
-    grid.centre_line = CentreLine(up, ahead, step_rad, row - int(np.floor(behind)))
-    return grid
+    centre_line = CentreLine(up, ahead, step_rad, row - int(np.floor(behind)))
+    return replace(grid, centre_line=centre_line, first_col=first_col, cols=count)
 
 
-def continues(grid: TrackGrid, last: Camera, camera: Camera) -> bool:
-    """Whether the grid that was under the last camera will do for this one."""
-    (last_row, _, _), (row, col, _) = grid.locate_camera(last), grid.locate_camera(camera)
+def continues(grid: TrackGrid, window: TrackWindow, last: Camera | None, view: View) -> bool:
+    """Whether the grid that was under the last camera, or that was just rebuilt, will do for this view."""
+    row, col, _ = grid.locate_camera(view.camera)
+    if last is None:
+        reach_rows = _MAX_ADVANCE_KM / grid.cell_km
+        return grid.centre_line.first_row - reach_rows <= row <= grid.centre_line.last_row + reach_rows
     on_course = abs(col + grid.first_col) * grid.cell_km <= _MAX_SIDESTEP_KM
-    return on_course and -_MAX_RETREAT_KM <= (row - last_row) * grid.cell_km <= _MAX_ADVANCE_KM
+    in_reach = -_MAX_RETREAT_KM <= (row - grid.locate_camera(last)[0]) * grid.cell_km <= _MAX_ADVANCE_KM
+    return on_course and in_reach and not _clock_stepped(window.bands.get(band_of(view), []), row, view)
 
 
-def lies_under(grid: TrackGrid, camera: Camera) -> bool:
-    """Whether a grid that was rebuilt from a bookmark will do for this camera."""
-    row, reach_rows = grid.locate_camera(camera)[0], _MAX_ADVANCE_KM / grid.cell_km
-    return grid.centre_line.first_row - reach_rows <= row <= grid.centre_line.last_row + reach_rows
+def _clock_stepped(earlier: Sequence[Placement], row: float, view: View) -> bool:
+    if len(earlier) < 2 or abs(travel_rows := earlier[-1].eye_row - earlier[0].eye_row) < 1:
+        return False
+    s_per_row = (earlier[-1].time_ns - earlier[0].time_ns) / 1e9 / travel_rows
+    expected_s = (row - earlier[-1].eye_row) * s_per_row
+    # A platform that changes its speed is not a clock that steps.
+    return (
+        abs((view.time_ns - earlier[-1].time_ns) / 1e9 - expected_s) > _MAX_CLOCK_STEP_S + abs(expected_s) / 2
+    )
 
 
-def reach(grid: TrackGrid, camera: Camera) -> tuple[int, int]:
-    """Lay the centre line under a camera's rays. Returns the first row they touch and one past the last."""
-    grid.centre_line.follow(earth.up_and_altitude_m(camera.position)[0])
+def reach(grid: TrackGrid, camera: Camera) -> range:
+    """Lay the centre line under a camera's rays, and return the rows that they touch."""
     rays = camera.rays(
         *(nodes[::4, ::4] if nodes.size > 32 else nodes for nodes in Lattice(camera.shape).nodes)
     )
@@ -138,4 +152,35 @@ def reach(grid: TrackGrid, camera: Camera) -> tuple[int, int]:
         rows = np.array([grid.lattice_crossing(camera, km).rows for km in (0, grid.settings.top_km)])
     first, stop = int(np.floor(np.nanmin(rows))) - 2, int(np.ceil(np.nanmax(rows))) + 2
     grid.centre_line.extend(first, stop)
-    return first, stop
+    return range(first, stop)
+
+
+def placement(grid: TrackGrid, view: View, number: int) -> Placement:
+    """Lay the centre line under a view, and say where it lies."""
+    touched, layer = reach(grid, view.camera), grid.lattice_crossing(view.camera, grid.settings.reference_km)
+    rows = range(int(np.floor(np.nanmin(layer.rows))), int(np.nanmax(layer.rows)) + 2)
+    touched = range(min(touched.start, rows.start), max(touched.stop, rows.stop))
+    return Placement(number, band_of(view), view.time_ns, rows, touched, *grid.locate_camera(view.camera))
+
+
+def described(grid: TrackGrid) -> State:
+    """The grid as JSON, so that a resumed pass lays its rows where the interrupted one would have."""
+    line = grid.centre_line
+    return {
+        "first_col": grid.first_col,
+        "cols": grid.cols,
+        "step_rad": float(line.step_rad),
+        "first_row": int(line.first_row),
+        "ups": line.frames[:, 0].tolist(),
+        "aheads": line.frames[:, 1].tolist(),
+        "history": np.array(line.history).tolist(),
+    }
+
+
+def rebuilt(state: State, volume: VolumeConfig) -> TrackGrid:
+    ups, aheads = np.array(state["ups"]), np.array(state["aheads"])
+    line = CentreLine(ups[0], aheads[0], state["step_rad"])
+    line.first_row, line.frames = state["first_row"], np.stack([ups, aheads, np.cross(aheads, ups)], axis=1)
+    line.history.clear()
+    line.history.extend(np.array(state["history"]))
+    return TrackGrid(line, volume, state["first_col"], state["cols"])

@@ -1,7 +1,8 @@
-"""What all models on a track share: the moving grid, the window, and rows that retire into the swath."""
+"""A track: the moving grid, the window, and rows that retire into the swath. An estimator makes the maps."""
 
-from abc import abstractmethod
-from typing import Any
+from collections import deque
+from dataclasses import replace
+from typing import ClassVar
 
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
@@ -9,102 +10,145 @@ from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.geometry.camera import Camera
 from streamproc.geometry.track import TrackGrid
-from streamproc.models.bands import band_of, in_order
-from streamproc.models.model import Bookmark, Model, Progress
+from streamproc.models.bands import band_of
+from streamproc.models.model import Bookmark, Model, Progress, State
 from streamproc.models.track import following
-from streamproc.models.track.coverage import Coverage
-from streamproc.models.track.products import Places, layer_profile, layer_slice, layer_volume, row_coords
-from streamproc.models.track.retired import Retired
+from streamproc.models.track.angles import AngleMaps
+from streamproc.models.track.estimator import Estimator, Stretch
+from streamproc.models.track.products import Places, layer_slice, row_coords
 from streamproc.models.track.settings import TrackSettings
-from streamproc.models.track.state import describe, rebuild
-from streamproc.models.track.swath import BandMap
-from streamproc.models.track.window import TrackWindow
+from streamproc.models.track.swath import ENOUGH_PARALLAX, Quality, swath_rows
+from streamproc.models.track.window import Placement, TrackWindow
 from streamproc.projection.backend import Backend
-from streamproc.projection.layer_fit.rectify import Patch, rectify
 from streamproc.solvers.measurement import Fit
 from streamproc.wire.gridded import Gridded
 
 _ROWS_PER_MOVE = 32
-_ROWS_PER_SWATH = 32
-_PATIENCE_ROWS = 8
 _MAX_WAITING = 32
-# Rows become final this many footprints behind the newest view.
-_LAG_FOOTPRINTS = 0.5
 
 
-class TrackedModel(Model):
-    """A subclass keeps one estimate a band on `grid`, and is told when the grid or the window changes."""
+class Track(Model):
+    """Each unbroken stretch of the pass gets a new `estimator_class`."""
 
     Settings = TrackSettings
     settings: TrackSettings
-    grid: TrackGrid
+    estimator_class: ClassVar[type[Estimator]]
     moves_steadily = True
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
         if config.volume.kind != "track":
             raise InputError(f'volume.kind must be "track" for solver.method = "{config.solver.method}"')
-        self.coverage: dict[str, Coverage] = {}
-        self.keeps_all_rows = self.is_learning = False
-        # The widest change in the tangent of the viewing angle that a window of this stretch has held.
-        self.parallax = 0.0
-        self._waiting: list[View] = []
+        self._estimator = self.estimator_class(config, self.settings, backend, {})
+        self._stretch: Stretch | None = None
+        self._is_open = self._restarted = False
         self._last_camera: Camera | None = None
-        self._retired = Retired(self.settings)
-        self._stretches = 0
-        self._resumed = False
+        self._waiting: list[View] = []
         self._seen_stop_row = 0
-
-    @property
-    def next_row(self) -> int:
-        """The first row that is not final."""
-        return self._retired.next_row
-
-    @property
-    def layer_km(self) -> float:
-        return self.settings.layer_km or self.config.volume.reference_km
-
-    def _opened(self) -> None:
-        """A new stretch of track begins: forget every band."""
-
-    def _moved(self, old_first_row: int) -> None:
-        """The grid holds other rows now."""
-
-    def _forget(self, band: str, index: int) -> None:
-        """The band's view with this index, counted from the oldest, leaves the window."""
-
-    def _before_retiring(self, stop: int) -> None:
-        """The rows before `stop` are about to become final."""
-
-    def _settle(self, progress: Progress) -> None:
-        """No more views will come on this stretch."""
-
-    @abstractmethod
-    def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
-        """A view joins the band's window. `coverage` does not include it yet."""
-
-    @abstractmethod
-    def _band_map(self, band: str, start: int, stop: int) -> BandMap: ...
-
-    def _radiance(self, band: str, start: int, stop: int) -> Array:
-        return self._band_map(band, start, stop).radiance
+        self._full_views: dict[str, float] = {}
+        self._rows: list[Gridded] = []
+        self._angles: list[AngleMaps] = []
+        # The band and time of each view since the oldest in the window, and how many have been placed.
+        self._history: deque[tuple[str, int]] = deque()
+        self._placed = 0
+        self._saved: State | None = None
+        self._views_to_resume = 0
+        # After `resume`: the band and time of each view to come back, and whether it was in the window.
+        self._coming_back: deque[list[str | int]] = deque()
+        self._inexact_stop_row = 0
 
     def warm_up(self) -> None:
-        for view in following.rehearsal(self.config.volume):
+        for view in following.warm_up_views(self.config.volume):
             self.add(view, 1.0)
         self.finish(lambda _: None)
 
     def add(self, view: View, effort: float) -> Fit:
         last = self._waiting[-1].camera if self._waiting else self._last_camera
-        grid = self.grid if self._stretches else None
+        grid = self._stretch.grid if self._stretch else None
         self.config.limits.check_volume(following.voxels_needed(view.camera, last, self.config.volume, grid))
+        next_row = self._next_row
+        if self._comes_back(view):
+            self._hold(view, effort)
+            fit = _unpredicted(view)
+        else:
+            fit = self._add(view, effort)
+        self._views_to_resume += 1
+        if self._next_row != next_row:
+            self._save()
+        return fit
+
+    def finish(self, progress: Progress) -> None:
+        if self._waiting:
+            self._open(1.0)
+        self._close(progress)
+        self._save()
+
+    def take_swath(self) -> list[Gridded]:
+        rows, self._rows = self._rows, []
+        return rows
+
+    def take_angles(self) -> list[AngleMaps]:
+        angles, self._angles = self._angles, []
+        return angles
+
+    def self_calibration(self) -> State | None:
+        return self._estimator.learnt().get("instrument")
+
+    def start_from(self, self_calibration: State) -> None:
+        self._renew({"instrument": self_calibration})
+
+    def bookmark(self) -> Bookmark | None:
+        """It is the state in which rows last retired, and the views that were held then or came since."""
+        return Bookmark(self._saved, self._views_to_resume) if self._saved else None
+
+    def resume(self, state: State) -> None:
+        """A state from before estimators were saved has only the grid and the final rows."""
+        grid, next_row = following.rebuilt(state["grid"], self.config.volume), state["next_row"]
+        first_row, parallax = state.get("first_row", next_row), state.get("parallax", 0.0)
+        self._begin(Stretch(grid, TrackWindow(), first_row, next_row, parallax, self.rolling))
+        self._is_open, self._restarted = state["open"], state["restarted"]
+        self._full_views, self._saved = dict(state["full_views"]), state
+        self._coming_back = deque(state.get("views", ()))
+        self._inexact_stop_row = state.get("inexact_stop_row", 0)
+        if self._is_open and not ("learnt" in state and self.estimator_class.resumes_exactly):
+            self._inexact_stop_row = grid.centre_line.last_row
+        self._renew(state.get("learnt", self._estimator.learnt()))
+
+    def slice(self) -> Gridded | None:
+        """The layer's column in the first band, over all the rows that the grid holds."""
+        if not (stretch := self._stretch) or not stretch.window.bands:
+            return None
+        start, stop = max(stretch.grid.first_row, stretch.first_row), self._seen_stop_row
+        return layer_slice(
+            lambda band: self._estimator.preview(band, start, stop),
+            list(stretch.window.bands),
+            self._places.coords(stretch.grid, start, stop),
+            self.settings,
+        )
+
+    def volume(self, max_voxels: int | None = None) -> Gridded | None:
+        if not self._stretch or not self._stretch.window.bands:
+            return None
+        return self._estimator.volume(self._stretch, max_voxels)
+
+    def predict(self, view: View) -> Array:
+        """For views of the rows that were last solved."""
+        if not self._stretch:
+            raise InputError("the track has no estimate to predict a view from")
+        return self._estimator.predict(view, following.placement(self._stretch.grid, view, -1), self._stretch)
+
+    @property
+    def _next_row(self) -> int:
+        return self._stretch.next_row if self._stretch else 0
+
+    def _renew(self, learnt: State) -> None:
+        self._estimator = self.estimator_class(self.config, self.settings, self.backend, learnt)
+
+    def _add(self, view: View, effort: float) -> Fit:
         if self._waiting and following.is_far(self._waiting[-1].camera, view.camera):
             self._open(effort)
-        if self._resumed and following.lies_under(self.grid, view.camera):
-            self._last_camera = view.camera
-        self._resumed = False
-        if self._last_camera is not None:
-            if following.continues(self.grid, self._last_camera, view.camera):
+        if self._is_open and self._stretch:
+            if following.continues(self._stretch.grid, self._stretch.window, self._last_camera, view):
                 return self._place(view, effort)
             self._close(lambda _: None)
         # The wire gives no velocity, so the first views wait until the direction of travel shows.
@@ -112,126 +156,125 @@ class TrackedModel(Model):
         cameras = [each.camera for each in self._waiting]
         if following.heading(cameras) is not None or len(cameras) >= _MAX_WAITING:
             return self._open(effort)
-        return Fit.of([(view.radiance, 0 * view.radiance, view.valid)])
-
-    def finish(self, progress: Progress) -> None:
-        if self._waiting:
-            self._open(1.0)
-        if self._last_camera is not None:
-            self._close(progress)
-
-    def take_swath(self) -> list[Gridded]:
-        return self._retired.take()
-
-    def bookmark(self) -> Bookmark | None:
-        if not self.next_row:
-            return None
-        is_open = self._resumed or self._last_camera is not None
-        state = self._retired.describe() | {"open": is_open, "grid": describe(self.grid)}
-        return Bookmark(state, self._retired.views_needed + len(self._waiting))
-
-    def resume(self, state: dict[str, Any]) -> None:
-        self.grid = rebuild(state["grid"], self.config.volume)
-        self._retired.restore(state)
-        self._stretches, self._resumed = 1, state["open"]
-        self._begin_stretch()
-
-    def slice(self) -> Gridded | None:
-        """The layer's column in the first band, over all the rows that the grid holds."""
-        if not self.coverage:
-            return None
-        start, stop = max(self.grid.first_row, 0), self._seen_stop_row
-        views = {band: each.views(start, stop) for band, each in self.coverage.items()}
-        coords = self._places.coords(start, stop)
-        return layer_slice(lambda band: self._radiance(band, start, stop), views, coords, self.settings)
+        return _unpredicted(view)
 
     def _open(self, effort: float) -> Fit:
-        views, self._waiting = self._waiting, []
-        before = self.grid if self._stretches else None
-        self.grid = following.open_grid(
-            [each.camera for each in views], self.config.volume, before, self.next_row
-        )
-        self._retired.restarted, self._stretches = before is not None, self._stretches + 1
-        self._begin_stretch()
+        views, self._waiting, row = self._waiting, [], self._next_row
+        before = self._stretch.grid if self._stretch else None
+        grid = following.open_grid([each.camera for each in views], self.config.volume, before, row)
+        self._begin(Stretch(grid, TrackWindow(), row, row, 0.0, self.rolling))
+        self._renew({key: value for key, value in self._estimator.learnt().items() if key != "stretch"})
+        self._is_open, self._restarted, self._inexact_stop_row = True, before is not None, 0
         return [self._place(view, effort) for view in views][-1]
 
-    def _begin_stretch(self) -> None:
-        self._seen_stop_row = self.next_row
-        self.coverage = {band: Coverage(self.grid.cols) for band in self.coverage}
-        self._places, self._window = Places(self.grid), TrackWindow()
-        self.parallax = 0.0
-        self._opened()
+    def _begin(self, stretch: Stretch) -> None:
+        self._stretch, self._seen_stop_row = stretch, stretch.next_row
+        self._places = Places(stretch.grid.cols)
 
     def _close(self, progress: Progress) -> None:
-        try:
-            self._settle(progress)
-        finally:
-            self._retire(self._seen_stop_row)
-            self._last_camera = None
+        was_open, self._is_open = self._is_open, False
+        if was_open and self._stretch and any(self._stretch.window):
+            try:
+                self.cycles = self._estimator.settle(self._stretch, progress)
+            finally:
+                self._retire(self._seen_stop_row)
 
     def _place(self, view: View, effort: float) -> Fit:
-        band, grid = band_of(view), self.grid
-        first_row, stop_row = following.reach(grid, view.camera)
-        patch = rectify(grid, view, grid.lattice_crossing(view.camera, grid.settings.reference_km))
-        if band not in self.coverage:
-            self.coverage = in_order(self.coverage | {band: Coverage(grid.cols)})
-        if not self.keeps_all_rows and self._window.count(band) >= self.config.window.views:
-            self._forget(band, self._window.thin(band))
-        self._window.add(band, patch, first_row, stop_row)
-        range_rows = (patch.eye_km - grid.settings.reference_km) / grid.cell_km
-        self.parallax = max(self.parallax, self._window.travel_rows(band) / range_rows)
-        self._move()
-        fit = self._update(band, view, patch, effort)
-        self.coverage[band].add(patch, view.time_ns / 1e9)
-        self._last_camera = view.camera
-        self._retired.note_view(patch.stop_row)
-        self._seen_stop_row = max(self._seen_stop_row, patch.stop_row)
-
-        final_row = patch.first_row - int(_LAG_FOOTPRINTS * len(patch.column))
-        # The first rows have few views each; they wait until the model has seen whole passages, and one
-        # more if what it learns from them still moves.
-        wait_footprints = _LAG_FOOTPRINTS + self.is_learning
-        settled = self.next_row > 0 or final_row >= wait_footprints * len(patch.column)
-        # Rows retire with the last band if it comes, so that writing them holds up no frame of the step.
-        rows = _ROWS_PER_SWATH + _PATIENCE_ROWS * (band != next(reversed(self.coverage)))
-        if settled and not self.keeps_all_rows and final_row >= self.next_row + rows:
-            self._retire(final_row)
-        for name in self._window.expire(self.next_row):
-            self._forget(name, 0)
+        assert self._stretch
+        self._stretch.grid.centre_line.follow(following.nadir_up(view.camera))
+        placement = self._enter(view, in_window=True)
+        fit = self._estimator.update(view, placement, self._stretch, effort)
+        if not self.config.solves_whole_set:
+            self._retire(self._estimator.final_row(placement, self._stretch))
+            overlap_rows = self._estimator.overlap_footprints * len(placement.rows)
+            self._stretch.window.expire(self._next_row - overlap_rows)
         return fit
 
-    def _move(self) -> None:
-        """Cover every ray in the window and every row that is not final, moving only now and then."""
-        grid, (first, stop) = self.grid, self._window.rows()
-        first, stop = min(first, self.next_row), max(stop, self._seen_stop_row)
-        if first < grid.first_row or stop > grid.first_row + grid.rows:
-            old_first_row = grid.first_row
-            grid.first_row, rows = first, stop - first + _ROWS_PER_MOVE
-            # Arrays that keep their size fit the memory that the last ones gave back.
-            if abs(rows - grid.rows) > _ROWS_PER_MOVE // 2:
-                grid.rows = rows
-            grid.centre_line.forget_before(first)
-            self._moved(old_first_row)
-        for coverage in self.coverage.values():
-            coverage.move(grid.first_row, grid.rows)
+    def _comes_back(self, view: View) -> bool:
+        """Whether the saved state had used this view. Those that fail to come back leave rows inexact."""
+        key = [band_of(view), view.time_ns]
+        while self._coming_back and self._coming_back[0][:2] != key:
+            assert self._stretch
+            self._coming_back.popleft()
+            self._inexact_stop_row = self._stretch.grid.centre_line.last_row
+        return bool(self._coming_back)
+
+    def _hold(self, view: View, effort: float) -> None:
+        placement = self._enter(view, in_window=bool(self._coming_back.popleft()[2]))
+        assert self._stretch
+        self._estimator.hold(view, placement, self._stretch, effort)
+
+    def _enter(self, view: View, in_window: bool) -> Placement:
+        """Put a view on the grid, which covers every ray in the window and every row that is not final."""
+        assert self._stretch
+        grid, window, parallax = self._stretch.grid, self._stretch.window, self._stretch.parallax
+        placement = following.placement(grid, view, self._placed)
+        self._history.append((placement.band, placement.time_ns))
+        self._placed, self._last_camera = self._placed + 1, view.camera
+        self._seen_stop_row = max(self._seen_stop_row, placement.rows.stop)
+        if in_window:
+            window.add(placement, None if self.config.solves_whole_set else self.config.window.views)
+            range_rows = (placement.eye_km - grid.settings.reference_km) / grid.cell_km
+            parallax = max(parallax, window.travel_rows(placement.band) / range_rows)
+        reach = window.reach()
+        grid = _covering(grid, min(reach.start, self._next_row), max(reach.stop, self._seen_stop_row))
+        self._stretch = replace(self._stretch, grid=grid, parallax=parallax)
+        return placement
 
     def _retire(self, stop: int) -> None:
-        start = self.next_row
-        if stop <= start:
+        stretch, start = self._stretch, self._next_row
+        if not stretch or stop <= start:
             return
-        self._before_retiring(stop)
-        bands = {band: self._band_map(band, start, stop) for band in self.coverage}
-        most_views = {
-            band: float(each.views(start, self._seen_stop_row).max()) for band, each in self.coverage.items()
-        }
-        coords = self._places.coords(start, stop)
-        coords |= row_coords(self.coverage.values(), self.layer_km, start, stop)
-        self._retired.add(bands, coords, most_views, self.parallax)
+        final = self._estimator.final_rows(stretch, stop)
+        for band in stretch.window.bands:
+            most_views = float(self._estimator.preview(band, start, self._seen_stop_row)[1].max())
+            self._full_views[band] = max(self._full_views.get(band, 0.0), most_views)
+        coords = self._places.coords(stretch.grid, start, stop)
+        coords |= row_coords(stretch.window.times_s(start, stop), self._estimator.layer_km)
+        row_flags = [
+            Quality.TRACK_RESTART * (self._restarted and row == start)
+            + Quality.LOW_PARALLAX * (stretch.parallax < ENOUGH_PARALLAX)
+            + Quality.RESUMED * (row < self._inexact_stop_row)
+            for row in range(start, stop)
+        ]
+        self._rows.append(swath_rows(final.bands, coords, self.settings, self._full_views, row_flags))
+        self._angles = [*self._angles[-1:], final.angles] if final.angles else self._angles
+        self._stretch, self._restarted = replace(stretch, next_row=stop), False
+        self.findings = self._estimator.findings()
 
-    def _volume_of_layer(self, max_voxels: int | None) -> Gridded | None:
-        """For models that keep only maps: the first band's map times the altitude profile."""
-        if not self.coverage:
-            return None
-        grid, band = self.grid, next(iter(self.coverage))
-        layer = self._radiance(band, grid.first_row, grid.first_row + grid.rows)
-        return layer_volume(grid, band, layer, layer_profile(grid, self.layer_km, self.settings), max_voxels)
+    def _save(self) -> None:
+        if not (stretch := self._stretch):
+            return
+        numbers = {each.number for each in stretch.window} if self._is_open else set()
+        oldest = min(numbers, default=self._placed)
+        while len(self._history) > self._placed - oldest:
+            self._history.popleft()
+        self._saved = {
+            "next_row": stretch.next_row,
+            "first_row": stretch.first_row,
+            "parallax": float(stretch.parallax),
+            "full_views": dict(self._full_views),
+            "restarted": self._restarted,
+            "open": self._is_open,
+            "inexact_stop_row": int(self._inexact_stop_row),
+            "grid": following.described(stretch.grid),
+            "views": [[*key, number in numbers] for number, key in enumerate(self._history, oldest)],
+            "learnt": self._estimator.learnt(),
+        }
+        self._views_to_resume = len(self._history) + len(self._waiting)
+
+
+def _covering(grid: TrackGrid, first: int, stop: int) -> TrackGrid:
+    """A grid that holds these rows. It moves only now and then."""
+    if first >= grid.first_row and stop <= grid.first_row + grid.rows:
+        return grid
+    grid.centre_line.forget_before(first)
+    rows = stop - first + _ROWS_PER_MOVE
+    # Arrays that keep their size fit the memory that the last ones gave back.
+    return replace(
+        grid, first_row=first, rows=rows if abs(rows - grid.rows) > _ROWS_PER_MOVE // 2 else grid.rows
+    )
+
+
+def _unpredicted(view: View) -> Fit:
+    return Fit.of([(view.radiance, 0 * view.radiance, view.valid)])

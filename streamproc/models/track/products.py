@@ -1,6 +1,6 @@
 """The slices, volumes and coordinates that models on a track publish."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
 from streamproc.models.bands import BACKGROUND
 from streamproc.models.coarsen import stride_for, thinned
-from streamproc.models.track.coverage import Coverage
 from streamproc.models.track.rolling import RollingMaps
 from streamproc.models.track.settings import TrackSettings
 from streamproc.models.track.swath import ratio_temperature_k
@@ -18,12 +17,10 @@ from streamproc.wire.gridded import Gridded, Variable, variable
 class Places:
     """Rows never move once laid, so each is placed on the globe only once."""
 
-    def __init__(self, grid: TrackGrid) -> None:
-        self._grid = grid
-        self._degrees = RollingMaps(2, grid.cols, np.float64, np.nan)
+    def __init__(self, cols: int) -> None:
+        self._degrees = RollingMaps(2, cols, np.float64, np.nan)
 
-    def coords(self, start: int, stop: int) -> dict[str, Variable]:
-        grid = self._grid
+    def coords(self, grid: TrackGrid, start: int, stop: int) -> dict[str, Variable]:
         rows, cols = np.arange(start, stop), np.arange(grid.cols)
         self._degrees.move(grid.first_row, grid.rows)
         degrees = self._degrees.view(start, stop)
@@ -32,36 +29,35 @@ class Places:
         return grid.map_coords(rows, cols, degrees.copy())
 
 
-def row_coords(coverage: Iterable[Coverage], layer_km: float, start: int, stop: int) -> dict[str, Variable]:
-    """When these rows were seen, and the altitude at which they were placed."""
-    count, total_s = np.sum([each.times(start, stop) for each in coverage], axis=0)
-    times_s = np.divide(total_s, count, out=np.full(stop - start, np.nan), where=count > 0)
+def row_coords(times_s: Array, layer_km: float) -> dict[str, Variable]:
+    """When rows were seen, and the altitude at which they were placed."""
     units, long_name = "seconds since 1970-01-01 00:00:00", "mean time of the row's views"
     return {
         "time": variable("along", times_s, units, long_name, standard_name="time", calendar="standard"),
-        "layer_altitude": variable("along", np.full(stop - start, layer_km), "km", "altitude of the layer"),
+        "layer_altitude": variable("along", np.full(len(times_s), layer_km), "km", "altitude of the layer"),
     }
 
 
 def layer_slice(
-    radiance: Callable[[str], Array],
-    views: Mapping[str, Array],
+    preview: Callable[[str], tuple[Array, Array]],
+    bands: Sequence[str],
     coords: dict[str, Variable],
     settings: TrackSettings,
 ) -> Gridded:
-    """The layer's column in the first band of `views`. Only the bands that are needed are asked for."""
-    band = next(iter(views))
-    background = np.nan_to_num(radiance(BACKGROUND)) if band != BACKGROUND and BACKGROUND in views else 0.0
+    """The layer's column in the first band. `preview` is asked only for the bands that are needed."""
+    band, cells = bands[0], "along across"
+    background = np.nan_to_num(preview(BACKGROUND)[0]) if band != BACKGROUND and BACKGROUND in bands else 0.0
 
-    def line(name: str) -> Array:
-        return np.asarray(radiance(name) - settings.background_scale.get(name, 1.0) * background, np.float32)
+    def line(name: str, radiance: Array) -> Array:
+        return np.asarray(radiance - settings.background_scale.get(name, 1.0) * background, np.float32)
 
-    data, cells = line(band), "along across"
+    radiance, views = preview(band)
+    data = line(band, radiance)
     main = variable(cells, data, settings.radiance_units, "vertical column of the layer", band=band)
-    counts = np.minimum(views[band], 2**15 - 1).astype(np.int16)
+    counts = np.minimum(np.rint(views), 2**15 - 1).astype(np.int16)
     variables = {"views": variable(cells, counts, "1", "number of views that saw the cell")}
-    if band == "p12" and "p14" in views:
-        temperature = ratio_temperature_k(data, line("p14"))
+    if band == "p12" and "p14" in bands:
+        temperature = ratio_temperature_k(data, line("p14", preview("p14")[0]))
         variables["temperature"] = variable(cells, temperature, "K", "OH rotational temperature")
     return Gridded.of("radiance", main, coords=coords, variables=variables)
 

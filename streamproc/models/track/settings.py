@@ -12,6 +12,7 @@ class TrackSettings(Section):
     sheets: int = Field(4, ge=1, le=10)
     lambertian: float | None = Field(None, ge=0, le=1)
     smear: bool = True
+    self_calibrate: bool = True
     destripe_km: NonNegativeFloat = 22.0
     cloud_top_km: PositiveFloat = 18.0
     background_scale: dict[str, NonNegativeFloat] = Field(default_factory=dict)

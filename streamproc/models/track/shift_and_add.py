@@ -2,29 +2,68 @@
 
 import numpy as np
 
+from streamproc.arrays import Array
 from streamproc.calibration.view import View
-from streamproc.models.model import Footprint
-from streamproc.models.track.model import TrackedModel
+from streamproc.config.root import Config
+from streamproc.models.model import Footprint, State
+from streamproc.models.track.estimator import Estimator, FinalRows, Stretch
+from streamproc.models.track.model import Track
+from streamproc.models.track.rectify import rectify
+from streamproc.models.track.rolling import RollingMaps
+from streamproc.models.track.settings import TrackSettings
 from streamproc.models.track.swath import BandMap
-from streamproc.projection.layer_fit.rectify import Patch
+from streamproc.models.track.window import Placement
+from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
-from streamproc.wire.gridded import Gridded
+
+_ROWS_PER_SWATH = 32
+_PATIENCE_ROWS = 8
+# Rows become final this many footprints behind the newest view.
+_LAG_FOOTPRINTS = 0.5
 
 
-class ShiftAndAdd(TrackedModel):
-    footprint = Footprint(volumes_per_band=0, scratch_volumes=2, bytes_per_window_pixel=0)
+class ViewMean(Estimator):
+    """Running sums over the views that have seen each cell: their number, weights and weighted values."""
 
-    @property
-    def layer_km(self) -> float:
-        return self.config.volume.reference_km
+    def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
+        super().__init__(config, settings, backend, learnt)
+        self.layer_km = config.volume.reference_km
+        self._sums: dict[str, RollingMaps] = {}
 
-    def volume(self, max_voxels: int | None = None) -> Gridded | None:
-        return self._volume_of_layer(max_voxels)
-
-    def _update(self, band: str, view: View, patch: Patch, effort: float) -> Fit:
-        predicted = self.coverage[band].mean(patch.first_row, patch.stop_row)[0][:, patch.cols]
+    def update(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> Fit:
+        grid, patch = stretch.grid, rectify(stretch.grid, view)
+        own = self._sums.setdefault(placement.band, RollingMaps(3, grid.cols))
+        for sums in self._sums.values():
+            sums.move(grid.first_row, grid.rows)
+        predicted = self.mean(placement.band, patch.first_row, patch.stop_row).radiance[:, patch.cols]
+        views, weight, weighted = own.view(patch.first_row, patch.stop_row)[..., patch.cols]
+        views += patch.weight > 0
+        weight += patch.weight
+        weighted += patch.weight * patch.column
         return Fit.of([(patch.column, np.nan_to_num(predicted), (patch.weight > 0) & np.isfinite(predicted))])
 
-    def _band_map(self, band: str, start: int, stop: int) -> BandMap:
-        coverage = self.coverage[band]
-        return BandMap(*coverage.mean(start, stop), coverage.views(start, stop))
+    def final_row(self, newest: Placement, stretch: Stretch) -> int:
+        lag_rows = _LAG_FOOTPRINTS * len(newest.rows)
+        row = newest.rows.start - int(lag_rows)
+        # The first rows have few views each, and wait until whole passages have been seen.
+        has_settled = stretch.next_row > 0 or row >= lag_rows
+        # Rows retire with the last band if it comes, so that writing them holds up no frame of the step.
+        rows = _ROWS_PER_SWATH + _PATIENCE_ROWS * (newest.band != next(reversed(stretch.window.bands)))
+        return row if has_settled and row >= stretch.next_row + rows else stretch.next_row
+
+    def final_rows(self, stretch: Stretch, stop: int) -> FinalRows:
+        return FinalRows({band: self.mean(band, stretch.next_row, stop) for band in stretch.window.bands})
+
+    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
+        mean = self.mean(band, start, stop)
+        return mean.radiance, mean.views
+
+    def mean(self, band: str, start: int, stop: int) -> BandMap:
+        views, weight, weighted = self._sums[band].read(start, stop)
+        weight[weight <= 0] = np.nan
+        return BandMap(weighted / weight, 1 / weight, views)
+
+
+class ShiftAndAdd(Track):
+    estimator_class = ViewMean
+    footprint = Footprint(volumes_per_band=0, scratch_volumes=2, bytes_per_window_pixel=0)

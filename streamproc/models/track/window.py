@@ -1,55 +1,70 @@
 """Which rows of a track the views in the window touch, and which views should leave it."""
 
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamproc.projection.layer_fit.rectify import Patch
+from streamproc.arrays import Array
+from streamproc.models.bands import in_order
 
 
 @dataclass(frozen=True)
-class _Reach:
-    """The rows that a view touches at any altitude, and the last that it sees of the layer."""
+class Placement:
+    """Where a view lies on the grid. `number` counts the views of a pass.
 
-    first_row: int
-    stop_row: int
-    layer_stop_row: int
+    `rows` are those in which it sees the layer, and `reach` those that it touches at any altitude. The eye is
+    the camera, in rows, columns and kilometres.
+    """
+
+    number: int
+    band: str
+    time_ns: int
+    rows: range
+    reach: range
     eye_row: float
+    eye_col: float
+    eye_km: float
 
 
 class TrackWindow:
-    """Each band's views are counted from the oldest."""
+    """The placements of each band, oldest first. Only the track changes it."""
 
     def __init__(self) -> None:
-        self._bands: dict[str, list[_Reach]] = defaultdict(list)
+        self.bands: dict[str, list[Placement]] = {}
 
-    def count(self, band: str) -> int:
-        return len(self._bands[band])
+    def __iter__(self) -> Iterator[Placement]:
+        return (each for band in self.bands.values() for each in band)
 
-    def add(self, band: str, patch: Patch, first_row: int, stop_row: int) -> None:
-        first_row, stop_row = min(first_row, patch.first_row), max(stop_row, patch.stop_row)
-        self._bands[band].append(_Reach(first_row, stop_row, patch.stop_row, patch.eye_row))
+    def add(self, placement: Placement, most_views: int | None) -> None:
+        """A full band drops a view where they are closest together, which keeps the range of angles."""
+        if placement.band not in self.bands:
+            self.bands = in_order(self.bands | {placement.band: []})
+        own = self.bands[placement.band]
+        if most_views is not None and len(own) >= most_views:
+            eyes = np.array([each.eye_row for each in own])
+            del own[int(np.abs(eyes[2:] - eyes[:-2]).argmin()) + 1 if len(eyes) > 2 else 0]
+        own.append(placement)
 
-    def rows(self) -> tuple[int, int]:
-        """The first row that any ray touches, and one past the last."""
-        reaches = [reach for band in self._bands.values() for reach in band]
-        return min(reach.first_row for reach in reaches), max(reach.stop_row for reach in reaches)
+    def expire(self, row: float) -> None:
+        """Drop the oldest views, as long as they saw the layer only before this row."""
+        for own in self.bands.values():
+            while own and own[0].rows.stop <= row:
+                del own[0]
+
+    def reach(self) -> range:
+        return range(min(each.reach.start for each in self), max(each.reach.stop for each in self))
 
     def travel_rows(self, band: str) -> float:
         """How far the camera moved from the band's oldest view to its newest."""
-        return abs(self._bands[band][-1].eye_row - self._bands[band][0].eye_row)
+        return abs(self.bands[band][-1].eye_row - self.bands[band][0].eye_row)
 
-    def thin(self, band: str) -> int:
-        """Drop a view where they are closest together, which keeps the range of angles. Returns its index."""
-        eyes = np.array([reach.eye_row for reach in self._bands[band]])
-        index = int(np.abs(eyes[2:] - eyes[:-2]).argmin()) + 1 if len(eyes) > 2 else 0
-        del self._bands[band][index]
-        return index
-
-    def expire(self, next_row: int) -> list[str]:
-        """Drop each band's oldest view if it saw only rows before this one. Returns those bands."""
-        bands = [band for band, own in self._bands.items() if own and own[0].layer_stop_row <= next_row]
-        for band in bands:
-            del self._bands[band][0]
-        return bands
+    def times_s(self, start: int, stop: int) -> Array:
+        """For each row, the mean time of its views in the first band that saw it, as bands' clocks may differ."""
+        rows, times_s = np.arange(start, stop)[:, None], np.full(stop - start, np.nan)
+        for own in filter(None, self.bands.values()):
+            first, last, time_s = np.array([(v.rows.start, v.rows.stop, v.time_ns / 1e9) for v in own]).T
+            sees = (rows >= first) & (rows < last)
+            wanted = np.isnan(times_s) & sees.any(axis=1)
+            times_s[wanted] = (sees[wanted] * time_s).sum(axis=1) / sees[wanted].sum(axis=1)
+        return times_s

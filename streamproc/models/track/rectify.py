@@ -8,7 +8,7 @@ from streamproc.arrays import Array, binned
 from streamproc.calibration.view import View
 from streamproc.geometry import earth
 from streamproc.geometry.lattice import Lattice
-from streamproc.geometry.track import Crossing, TrackGrid
+from streamproc.geometry.track import TrackGrid
 from streamproc.projection.shear_warp.warp import Warp
 from streamproc.projection.simd import LANES
 
@@ -19,20 +19,12 @@ _MIN_VALID_SHARE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """`column` is radiance with the slant path's brightening taken out; `weight` is 1 / its variance.
-
-    Columns start and end on multiples of eight. The eye is the camera, in rows, columns and kilometres,
-    and `centre_row` is where the middle of the image looks.
-    """
+    """`column` is radiance with the slant path's brightening taken out; `weight` is 1 / its variance."""
 
     first_row: int
     first_col: int
     column: Array
     weight: Array
-    eye_row: float
-    eye_col: float
-    eye_km: float
-    centre_row: float
 
     @property
     def stop_row(self) -> int:
@@ -43,8 +35,8 @@ class Patch:
         return slice(self.first_col, self.first_col + self.column.shape[1])
 
 
-def rectify(grid: TrackGrid, view: View, footprint: Crossing) -> Patch:
-    """`footprint` is where the lattice of the view's pixels crosses the reference altitude."""
+def rectify(grid: TrackGrid, view: View) -> Patch:
+    footprint = grid.lattice_crossing(view.camera, grid.settings.reference_km)
     first_row, stop_row = int(np.floor(np.nanmin(footprint.rows))), int(np.nanmax(footprint.rows)) + 2
     first_col = int(np.clip(np.nanmin(footprint.cols), 0, grid.cols - 1)) // LANES * LANES
     stop_col = (int(np.clip(np.nanmax(footprint.cols), 0, grid.cols - 1)) // LANES + 1) * LANES
@@ -76,5 +68,4 @@ def rectify(grid: TrackGrid, view: View, footprint: Crossing) -> Patch:
     seen = share > _MIN_VALID_SHARE
     column = np.divide(sample(weighted, cos_zenith), share, out=np.zeros(shape, np.float32), where=seen)
     cell_weight = sample(weight, pixels_per_cell / cos_zenith**2) * seen
-    eye, centre_row = grid.locate_camera(view.camera), float(np.nanmedian(footprint.rows))
-    return Patch(first_row, first_col, column, cell_weight, *eye, centre_row)
+    return Patch(first_row, first_col, column, cell_weight)

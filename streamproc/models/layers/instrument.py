@@ -1,0 +1,209 @@
+"""The response and the offset that are fixed to a camera, learnt from the scene.
+
+Each solve finds a *pattern*: what its samples have in common along the track, in each column and bin. Part of
+that could as well be the scene, so the pattern has a prior, whose strength is learnt too. Solves overlap, and
+each hands on to the prior only what the frames that leave the window have shown.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import fft, ndimage
+
+from streamproc.arrays import Array
+from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.design import Design
+from streamproc.models.layers.pointing import Filtered
+from streamproc.models.layers.solver import groups
+from streamproc.projection.layer_fit.pixels import SUMS, scatter
+
+# The parts of a pattern: the first guess at each one's RMS, and how far it is correlated along and across the
+# track, in footprints. The last three are lines either way, and single pixels.
+_PARTS = np.array([
+    (0.01, 0.35, 0.35), (0.01, 0.12, 0.12), (0.005, 0.04, 0.04), (0.003, 0.013, 0.013),
+    (0.003, 10, 0), (0.002, 0, 10), (0.002, 0, 0),
+])  # fmt: skip
+# The guess counts as so many measurements, and no part is taken to be over so many times as strong.
+_GUESS_WEIGHT, _MOST_OVER_GUESS = 0.2, 4.0
+# An offset is expected to be this share of an error in the response, at the level where it was first seen.
+_OFFSET_SHARE = 0.3
+# What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
+_PRIOR_WINDOWS, _MEMORY = 0.05, 8.0
+_MIDDLE_SHARE = 1 / 16
+_ALIGNMENT_SIGMA_RAD = np.radians(0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class CameraState:
+    """A frame reads exp(`log_response`) · radiance + `offset`. Those with `prior_` owe nothing to the window.
+
+    `unit` is the level at which learning began. `evidence` sums (level, 1)·(level, 1)ᵀ over past windows, with
+    the level in that unit: only a change of level tells a response from an offset. `alignment` is a rotation
+    vector in the camera's axes, against the first band. `edge` is the response's logarithm at the edge of the field,
+    as the level has fixed it, and its sigma.
+    """
+
+    sensor: str
+    unit: float
+    log_response: Array
+    offset: Array
+    prior_log_response: Array
+    prior_offset: Array
+    part_variances: Array
+    evidence: Array
+    alignment: Filtered
+    edge: list[float] | None = None
+    earlier_edge: list[float] | None = None
+
+    @classmethod
+    def unknown(cls, frame: HeldFrame, unit: float) -> Self:
+        zero = np.zeros(frame.camera.shape, np.float32)
+        alignment = Filtered.about(np.zeros(3), _ALIGNMENT_SIGMA_RAD)
+        return cls(frame.sensor, unit, zero, zero, zero, zero, _PARTS[:, 0] ** 2, np.zeros((2, 2)), alignment)
+
+    def handed_on(self) -> Self:
+        """As a later stretch starts from it. How much the camera has changed since is learnt afresh."""
+        return replace(
+            self,
+            prior_log_response=self.log_response,
+            prior_offset=self.offset,
+            part_variances=_PARTS[:, 0] ** 2 / 4,
+            evidence=np.zeros((2, 2)),
+            earlier_edge=self.edge,
+            alignment=Filtered.about(self.alignment.value, _ALIGNMENT_SIGMA_RAD),
+        )
+
+    def suits(self, frame: HeldFrame) -> bool:
+        return frame.sensor == self.sensor and frame.camera.shape == self.offset.shape
+
+    def correction(self, frame: HeldFrame | None, scale: float) -> tuple[Array, Array]:
+        """The gain and the offset that take a frame to units of `scale`. Another camera's is left as it is."""
+        if frame and not self.suits(frame):
+            return np.full_like(frame.radiance, 1 / scale), np.zeros_like(frame.radiance)
+        return np.exp(-self.log_response) / np.float32(scale), self.offset
+
+    def windows(self, level: float) -> float:
+        """How many windows' worth of the past bear on the pattern at this level of radiance."""
+        regressors = np.array([level / self.unit, 1])
+        return float(np.clip(1 / (regressors @ self._shares(level)) - _PRIOR_WINDOWS, 0, _MEMORY))
+
+    def window_part(self, level: float, places: Array) -> Array:
+        """What the window has added to the prior, as radiance times cos ζ in each pixel."""
+        response, offset = self.log_response - self.prior_log_response, self.offset - self.prior_offset
+        return np.asarray(np.float32(level) * response + offset * np.nan_to_num(places[..., 3]))
+
+    def corrected(self, level: float, places: Array, found: Array, handed: Array, windows: float) -> Self:
+        """With the pattern `found` added, and the pattern `handed` added to the prior. Both are in pixels."""
+        regressors, shares = np.array([level / self.unit, 1]), self._shares(level)
+        shares /= regressors @ shares
+        per_response, per_offset = shares[0] / self.unit, shares[1] / np.nan_to_num(places[..., 3], nan=1)
+
+        def plus(image: Array, change: Array) -> Array:
+            return np.asarray(image + change, np.float32)
+
+        return replace(
+            self,
+            log_response=plus(self.log_response, np.clip(per_response * found, -0.3, 0.3)),
+            offset=plus(self.offset, per_offset * found),
+            prior_log_response=plus(self.prior_log_response, np.clip(per_response * handed, -0.3, 0.3)),
+            prior_offset=plus(self.prior_offset, per_offset * handed),
+            evidence=self.evidence * (1 - windows / _MEMORY) + windows * np.outer(regressors, regressors),
+        )
+
+    def reshaped(self, change: Array | float) -> Self:
+        """With a change of the response's logarithm that the samples cannot see."""
+        new, prior = (
+            np.asarray(each + change, np.float32) for each in (self.log_response, self.prior_log_response)
+        )
+        return replace(self, log_response=new, prior_log_response=prior)
+
+    def middle(self) -> float:
+        """The logarithm of the response in the middle of the field, which is 1 by definition."""
+        halves = [(size, max(round(size * _MIDDLE_SHARE / 2), 1)) for size in self.offset.shape]
+        centre = tuple(slice(max(size // 2 - half, 0), (size + 1) // 2 + half) for size, half in halves)
+        return float(self.log_response[centre].mean())
+
+    def _shares(self, level: float) -> Array:
+        known = self.evidence + _PRIOR_WINDOWS * np.diag([1, 1 / _OFFSET_SHARE**2])
+        return np.linalg.solve(known, [level / self.unit, 1])
+
+
+class PatternPrior:
+    """The prior of the pattern in one solve, as a matrix between bins for each group of modes across the track.
+
+    `scene[group, map]` is the variance of each map's mean along the track, and `totals[column, bin]` the weights.
+    """
+
+    def __init__(self, design: Design, totals: Array, scene: Array, variances: Array, windows: float) -> None:
+        layout, (plain, first, second) = design.layout, design.moments(totals)
+        starts, middles = groups(layout.cols)
+        self._counts = np.diff(starts, append=layout.cols)
+        by_col = totals.sum(axis=1, dtype=float)
+        self._seen_share = by_col.sum() ** 2 / max(by_col @ by_col, 1e-300) / layout.cols
+        self._variances = variances
+
+        along, across = np.maximum(_PARTS[:, 1:] * layout.footprint_rows, 0.4).T
+        apart = 5**0.5 * np.abs(layout.eye_rows[:, None] - layout.eye_rows) / along[:, None, None]
+        # Matérn shapes, whose tails forgive what a Gaussian's would not.
+        spectrum = (1 + (np.pi * across[:, None] * middles / layout.cols) ** 2 / 5) ** -3
+        spectrum *= (layout.cols / (spectrum @ self._counts))[:, None]
+        self._parts = (variances[:, None] * spectrum)[..., None, None] * (
+            (1 + apart + apart**2 / 3) * np.exp(-apart)
+        )[:, None]
+
+        # What a window says of the pattern, given that the scene can stand in for some of it.
+        scenes = second.sum(axis=0) + layout.length * np.eye(scene.shape[1]) / scene[:, None]
+        self._information = np.diag(plain) - first @ np.linalg.solve(scenes, first.T[None])
+        covariance = self._parts.sum(axis=0) + 1e-8 * np.eye(len(plain))
+        self.precision = np.linalg.inv(covariance) + windows * self._information
+
+    def handed_on(self, pattern: Array, windows: float) -> Array:
+        """The part of a solved pattern, [column, bin], that so many windows' worth of its frames have shown."""
+        prior, seen = self.precision, self._information
+        shares = np.linalg.solve(prior + windows * seen, windows * (prior + seen)).repeat(
+            self._counts, axis=0
+        )
+        modes = shares @ fft.dct(pattern, axis=0, norm="ortho")[..., None]
+        return np.asarray(fft.idct(modes[..., 0], axis=0, norm="ortho"))
+
+    def relearnt(self, pattern: Array) -> Array:
+        """Each part's variance, by MacKay's update."""
+        prior = self.precision
+        # Weighing the solved pattern as if it were the measured one gives little say to what the data hardly
+        # constrain, and so to what the solver has left unfinished.
+        weights = prior - prior @ np.linalg.solve(prior + self._information, prior)
+        pulls = (weights.repeat(self._counts, axis=0) @ fft.dct(pattern, axis=0, norm="ortho")[..., None])[
+            ..., 0
+        ]
+        products = np.add.reduceat(pulls[:, :, None] * pulls[:, None], np.cumsum(self._counts) - self._counts)
+        shrunk = weights @ self._parts.sum(axis=0)
+        expected = shrunk @ weights @ shrunk.swapaxes(1, 2) * self._counts[:, None, None]
+        found, freedom = (np.einsum("jgab,gab->j", self._parts, each) for each in (products, expected))
+        guess = _PARTS[:, 0] ** 2
+        variances = (self._variances * found + _GUESS_WEIGHT * guess) / (
+            freedom * self._seen_share + _GUESS_WEIGHT
+        )
+        # Few modes bear on the two widest parts, and the scene takes up much of those.
+        variances[:2] = 1.5 * variances[:2].max()
+        return np.asarray(np.minimum(variances, _MOST_OVER_GUESS**2 * guess))
+
+
+def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:
+    """The mean of an image in each column and bin."""
+    sums, flat = np.zeros((layout.cols, len(layout.shifts), 2, SUMS), np.float32), places.copy()
+    flat[..., 0] *= 0
+    flat[..., 3] = 1
+    one = np.ones(image.shape, np.float32)
+    scatter(
+        flat, image.astype(np.float32), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0, sums
+    )
+    return np.asarray(sums[..., 0, 0] / np.maximum(sums[..., 0, 1], 0.05))
+
+
+def pattern_in_pixels(places: Array, pattern: Array) -> Array:
+    """0 in pixels that do not see the layer."""
+    at = np.moveaxis(np.nan_to_num(places[..., 1:3]), -1, 0)
+    return np.asarray(
+        ndimage.map_coordinates(pattern, at, order=1, mode="nearest") * np.isfinite(places[..., 0])
+    )

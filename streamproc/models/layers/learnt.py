@@ -1,0 +1,87 @@
+"""All that the layer model has learnt, as one value that can be saved and restored."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.models.layers.instrument import CameraState
+from streamproc.models.layers.pointing import Filtered
+from streamproc.models.model import State
+
+_ALTITUDE_SIGMA_KM = 5.0
+_YAW_SIGMA_RAD = np.radians(3.0)
+_LAMBERTIAN_SIGMA = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class SceneState:
+    """One band's scene, in units of the first band's level.
+
+    A band that follows the first has `shares` of that band's layer and clouds, and `knots` are then the spectra
+    of what it adds. `noise_scale` is the variance of its residuals over what its frames state.
+    """
+
+    knots: Array
+    shares: Array | None
+    glow_rms: Array = field(default_factory=lambda: np.full(2, 0.03))
+    # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].
+    glow: Array = field(default_factory=lambda: np.zeros((2, 1)))
+    below_share: float = 0.2
+    noise_scale: float = 1.0
+    level_sigma: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """`yaw` turns every camera about its own z axis."""
+
+    altitude_km: Filtered
+    lambertian: Filtered
+    yaw_rad: Filtered
+    cameras: dict[str, CameraState] = field(default_factory=dict)
+    scenes: dict[str, SceneState] = field(default_factory=dict)
+
+    @classmethod
+    def restored(cls, state: State, layer_km: float, lambertian: float) -> Self:
+        """What the state lacks starts from these guesses. Without its `stretch`, cameras are `handed_on`."""
+        new = cls(
+            Filtered.about(layer_km, _ALTITUDE_SIGMA_KM),
+            Filtered.about(lambertian, _LAMBERTIAN_SIGMA),
+            Filtered.about(0.0, _YAW_SIGMA_RAD),
+        )
+        new = replace(new, **{name: _filtered(each) for name, each in state.get("atmosphere", {}).items()})
+        if not (instrument := state.get("instrument")):
+            return new
+        yaw = _filtered(instrument["yaw_rad"])
+        cameras = {
+            band: CameraState(**each | {"alignment": _filtered(each["alignment"])})
+            for band, each in instrument["cameras"].items()
+        }
+        if "stretch" not in state:
+            cameras = {band: each.handed_on() for band, each in cameras.items()}
+            return replace(new, yaw_rad=Filtered.about(yaw.value, _YAW_SIGMA_RAD), cameras=cameras)
+        scenes = {band: SceneState(**each) for band, each in state["stretch"]["scenes"].items()}
+        return replace(new, yaw_rad=yaw, cameras=cameras, scenes=scenes)
+
+    def saved(self) -> State:
+        whole = asdict(self)
+        return {
+            "instrument": {name: whole[name] for name in ("yaw_rad", "cameras")},
+            "atmosphere": {name: whole[name] for name in ("altitude_km", "lambertian")},
+            "stretch": {"scenes": whole["scenes"]},
+        }
+
+    @property
+    def layer_km(self) -> float:
+        return float(self.altitude_km.value[0])
+
+    def turn_rad(self, band: str) -> Array:
+        """The rotation vector that takes a band's stated pointing to the true one, in its camera's axes."""
+        alignment = self.cameras[band].alignment.value if band in self.cameras else np.zeros(3)
+        return np.asarray(alignment + np.array([0, 0, self.yaw_rad.value[0]]))
+
+
+def _filtered(state: dict[str, Any]) -> Filtered:
+    return Filtered(**{name: np.asarray(each, float) for name, each in state.items()})

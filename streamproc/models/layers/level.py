@@ -1,0 +1,101 @@
+"""How the mean brightness is shared between the layer and what lies beneath it.
+
+Something uniform has no parallax. The layer brightens toward the edge of the field and the clouds do not, but a
+response that changes toward the edge does just the same. So the level rests on two judgements: what responses
+are likely, and how dark the darkest ground is likely to be. Each is weighed over all the levels that fit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from streamproc.arrays import Array
+
+EDGE_COS = 0.7
+# The logarithm of the response where cos ζ is `EDGE_COS`, as (weight, mean, sigma): for a well calibrated
+# camera, an ordinary one, one with strong vignetting, and frames whose slant brightening was taken out, either
+# exactly or by a flat made from the frames.
+_EDGE_RESPONSES = (
+    (0.3, 0.0, 0.004),
+    (0.45, -0.01, 0.025),
+    (0.1, -0.06, 0.07),
+    (0.07, -0.357, 0.004),
+    (0.08, -0.3, 0.08),
+)
+_LEAST_RESPONSE_ERROR = 0.001
+# The darkest few cells reflect about what the sea does, within a factor of e to this power, unless the window
+# is overcast, as this share of them are.
+_DARKEST_PERCENT, _DARK_REFLECTANCE, _DARK_SPREAD, _OVERCAST = 3, 0.045, 0.7, 0.1
+# The map's own errors blur that figure, and lower it.
+_DARK_ERROR, _DARK_BIAS = 0.012, -0.008
+# Clouds that are brighter than this, against the layer, are lit by something else too.
+_BRIGHTEST_CLOUDS = 0.6
+
+
+@dataclass(frozen=True)
+class Level:
+    """The share of the nadir's brightness that belongs to the layer but is now below it, and its sigma.
+
+    `edge` is the response's logarithm at `EDGE_COS` after that shift, and its sigma.
+    """
+
+    shift: float
+    sigma: float
+    edge: list[float]
+
+
+def edge_change(below_share: float, shift: Array | float, lambertian: float) -> Array:
+    """The change of the response's logarithm at `EDGE_COS` that goes with a shift."""
+    dimming = lambertian * (1 - EDGE_COS)
+    return np.asarray(-np.log(np.maximum(1 + shift * dimming / (1 - below_share * dimming), 0.05)))
+
+
+def slant_shape(cos_zenith: Array) -> Array:
+    """The logarithm of a response that is a power of cos ζ, scaled to 1 at `EDGE_COS`."""
+    return np.asarray(np.log(cos_zenith) / np.float32(np.log(EDGE_COS)))
+
+
+def edge_response(log_response: Array, cos_zenith: Array) -> float:
+    """The part of a response's logarithm that follows the slant, at `EDGE_COS`."""
+    seen = np.isfinite(cos_zenith)
+    shape = slant_shape(cos_zenith[seen]).astype(float)
+    return (
+        float(np.mean((shape - shape.mean()) * log_response[seen]) / (shape.var() + 1e-9))
+        if shape.size
+        else 0.0
+    )
+
+
+def likeliest_level(
+    below_shares: Array, edge: float, cos_zenith: Array, lambertian: float, known: list[float] | None
+) -> Level:
+    """`below_shares` is the share of each well seen cell's brightness that the fit puts below the layer, with the
+    response's logarithm at `edge`, in a field of these `cos_zenith`. `known` is an earlier pass's edge and its sigma."""
+    darkest, middle, brightest = np.percentile(below_shares, [_DARKEST_PERCENT, 50, 95])
+    shifts = middle - np.linspace(-0.3, 0.95, 2501)
+    edges = edge + edge_change(middle, shifts, lambertian)
+    # Through a narrow field, a small error of the response looks like a large one at the edge.
+    slant_sigma = _LEAST_RESPONSE_ERROR * (1 - EDGE_COS) / (np.nanstd(cos_zenith) + 1e-6)
+    responses = [*_EDGE_RESPONSES, *([(5.0, *known)] if known else [])]
+    likely = sum(
+        weight * _bell(edges, mean, np.hypot(sigma, slant_sigma)) for weight, mean, sigma in responses
+    )
+
+    dark, bright = ((each - shifts) / np.maximum(1 - each + shifts, 1e-3) for each in (darkest, brightest))
+    light = np.maximum(bright / _BRIGHTEST_CLOUDS, 1)[:, None]
+    grounds = light * _DARK_REFLECTANCE * np.exp(_DARK_SPREAD * special.ndtri((np.arange(15) + 0.5) / 15))
+    clear = _bell(dark[:, None], grounds + _DARK_BIAS * light, _DARK_ERROR * light + 0.15 * grounds).mean(
+        axis=1
+    )
+    overcast = special.expit(dark / _DARK_ERROR) / light[:, 0] / _BRIGHTEST_CLOUDS
+    likely = likely * ((1 - _OVERCAST) * clear + _OVERCAST * overcast) + 1e-300
+    likely /= likely.sum()
+    median = np.searchsorted(np.cumsum(likely), 0.5)
+    shift, edge_mean = shifts[median], edges[median]
+    sigma, edge_sigma = (float(np.sqrt(likely @ each**2)) for each in (shifts - shift, edges - edge_mean))
+    return Level(float(shift), sigma, [float(edge_mean), edge_sigma])
+
+
+def _bell(x: Array, mean: Array | float, sigma: Array | float) -> Array:
+    return np.asarray(np.exp(-0.5 * ((x - mean) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi)))

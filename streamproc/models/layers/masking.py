@@ -1,0 +1,190 @@
+"""Finding the samples that do not move with the scene: solar arrays, glare, stray light and particle hits.
+
+Samples are judged in small blocks that follow the clouds from bin to bin. Along such a line the scene hardly
+changes, since only the faint structure of the layer slides past, while anything near the camera comes and goes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from streamproc.arrays import Array
+from streamproc.jit import kernel
+from streamproc.models.layers.bins import Layout, Samples
+
+# Nothing beneath the layer can hide it, so what is darker than this share of it lies in front.
+_DARKEST = 0.4
+# A block may be this many times as bright or as dark as the other angles show it and its neighbours.
+_MOST_CONTRAST = 1.5
+_NOISE_SIGMAS = 5.0
+# Residuals under this share of the scene's level are never outliers.
+_LEAST_OUTLIER = 0.03
+# Glare is looked for over this share of the field, and must stand out by this many sigmas and this much.
+_GLARE_FOOTPRINTS, _GLARE_SIGMAS, _LEAST_GLARE = 0.1, 7.0, 0.03
+# The variance of a block's residual over what its weight says, for white noise: spreading pixels over cells
+# and the fit itself each take some.
+_EXPECTED_VARIANCE = 0.72
+_MEDIAN_OF_CHI_SQUARED = 0.455
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Blocks of `side` cells, indexed [column, bin, row among the clouds]."""
+
+    layout: Layout
+
+    @property
+    def side(self) -> int:
+        return 4 if self.layout.cols >= 128 else 2
+
+    def means(self, values: Array, weight: Array) -> tuple[Array, Array]:
+        """Each block's weighted mean and its weight."""
+        layout = self.layout
+        total, weight = _block_sums(values, weight, layout.shifts + layout.margin, self.side, layout.length)
+        return total / np.maximum(weight, np.float32(1e-20)), weight
+
+    def scale(self, samples: Samples, factors: Array) -> None:
+        offsets = self.layout.shifts + self.layout.margin
+        for array in (samples.weight, samples.views):
+            _scale_blocks(array, factors.astype(np.float32), offsets, self.side)
+
+    def on_layer(self, image: Array) -> Array:
+        """A map of blocks, [column, row among the clouds], on the samples' cells and seen straight down."""
+        return image.repeat(self.side, axis=0).repeat(self.side, axis=1)[:, self.layout.sample_rows]
+
+
+def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, layer: float) -> Array:
+    """The blocks that cannot be the scene, from their means before any fit. `mean_scene` is [column, bin]."""
+    mean_scene = mean_scene.reshape(-1, blocks.side, mean_scene.shape[1]).mean(axis=1)[..., None]
+    values, seen = values + mean_scene, weight > 0
+    noise = _NOISE_SIGMAS / np.sqrt(np.maximum(weight, np.float32(1e-20)))
+    dark = seen & (values < _DARKEST * layer) & (values + noise < layer)
+    if not (mean_scene > 0).all():
+        return np.zeros_like(dark)
+    # Glints lie among an array's dark parts.
+    dark = _widened(dark)
+    ratio = np.where(seen & ~dark, values / mean_scene, np.nan).astype(np.float32)
+    with np.errstate(all="ignore"):
+        # Twilight and the response change a whole line across the track.
+        ratio /= np.clip(np.nan_to_num(_median(ratio / _median(ratio, 1), 0), nan=1), 0.5, 2)
+        usual, noise = _median(ratio, 1), noise / mean_scene
+        high = ndimage.maximum_filter(np.nan_to_num(usual, nan=np.inf), (1, 1, 3)) * _MOST_CONTRAST
+        low = ndimage.minimum_filter(np.nan_to_num(usual, nan=-np.inf), (1, 1, 3)) / _MOST_CONTRAST
+        return np.asarray(dark | _widened((ratio > high + noise) | (ratio < low - noise)))
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What a fit leaves. `noise_scale` is the variance of the residuals over what the weights say."""
+
+    outliers: Array
+    noise_scale: float
+    # [column, row among the clouds]: the same ratio in each place, and the RMS that noise does not explain.
+    local_scale: Array
+    misfit: Array
+
+
+def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
+    mean, weight = blocks.means(residual, weight)
+    squares, seen = mean * mean * weight, weight > 0
+    typical = float(np.median(weight[seen][::7])) if seen.any() else 1.0
+    full = squares[weight > typical / 4][::3]
+    variance = max(float(np.median(full)) / _MEDIAN_OF_CHI_SQUARED, 1e-3) if full.size else _EXPECTED_VARIANCE
+    single = (squares > _NOISE_SIGMAS**2 * variance) & (np.abs(mean) > _LEAST_OUTLIER)
+    # Faint glare shows only over several blocks, and reaches further than it shows.
+    total, around = (ndimage.uniform_filter(each, (3, 1, 3)) for each in (mean * weight, weight))
+    smooth = np.abs(total) / np.maximum(around, np.float32(1e-3 * typical))
+    wide = (smooth * smooth * around * 9 > (2 * _NOISE_SIGMAS) ** 2 * variance) & (smooth > _LEAST_OUTLIER)
+
+    def local(values: Array) -> Array:
+        return np.asarray(np.maximum(ndimage.uniform_filter(values.sum(axis=1, dtype=np.float32), 5), 0))
+
+    excess = np.maximum(local(squares - seen * min(variance, 2 * _EXPECTED_VARIANCE)), 0)
+    return Residuals(
+        single | _widened(wide),
+        variance / _EXPECTED_VARIANCE,
+        (local(squares) + variance) / (local(seen) + 1) / variance,
+        np.sqrt(excess / (local(weight) + typical)),
+    )
+
+
+def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array) -> Array:
+    """The blocks in a faint, wide light. `residual` is left by the maps that do not change with the angle."""
+    mean, weight = blocks.means(residual, weight)
+    layout = blocks.layout
+    side = int(_GLARE_FOOTPRINTS * layout.footprint_rows / blocks.side) // 2 * 2 + 1
+    size = (side, int(_GLARE_FOOTPRINTS * len(layout.shifts)) // 2 * 2 + 1, side)
+    total, around = (ndimage.uniform_filter(each, size, mode="constant") for each in (mean * weight, weight))
+    seen = (weight > 0) & (around > 0.05 * around.max())
+    if not seen.any():
+        return seen
+    smooth = np.where(seen, total, 0) / np.where(seen, around, 1)
+    limit = max(
+        _GLARE_SIGMAS * float(np.median(np.abs(smooth[seen][::3]))) / _MEDIAN_OF_CHI_SQUARED**0.5,
+        _LEAST_GLARE,
+    )
+    if not (cores := (smooth > limit) & judged).any():
+        return np.zeros_like(seen)
+    # It reaches further than it stands out.
+    patches, count = ndimage.label(smooth > limit / 3)
+    lit = np.zeros(count + 1, bool)
+    lit[patches[cores]] = True
+    return np.asarray(ndimage.maximum_filter(lit[patches], size))
+
+
+def _widened(mask: Array) -> Array:
+    return np.asarray(ndimage.maximum_filter(mask, 3)) if mask.any() else mask
+
+
+def _median(values: Array, axis: int) -> Array:
+    """Leaving out NaN. It is NaN where fewer than three values are left."""
+    count = np.isfinite(values).sum(axis=axis, keepdims=True)
+    middle = np.take_along_axis(np.sort(values, axis=axis), np.maximum(count - 1, 0) // 2, axis)
+    return np.where(count >= 3, middle, np.float32(np.nan))
+
+
+@kernel
+def _block_sums(values: Array, weight: Array, offsets: Array, side: int, length: int) -> tuple[Array, Array]:
+    cols, bins, rows = values.shape
+    count = length // side + 1
+    sums, lines = (
+        np.empty((2, cols // side, bins, count), np.float32),
+        np.empty((2, count * side), np.float32),
+    )
+    for block in range(cols // side):
+        for angle in range(bins):
+            lines[:] = 0
+            weighted, total = lines[0, offsets[angle] :], lines[1, offsets[angle] :]
+            for col in range(block * side, (block + 1) * side):
+                own, own_weight = values[col, angle], weight[col, angle]
+                for row in range(rows):
+                    weighted[row] += own[row] * own_weight[row]
+                    total[row] += own_weight[row]
+            for which in range(2):
+                for index in range(count):
+                    value = np.float32(0)
+                    for row in range(index * side, (index + 1) * side):
+                        value += lines[which, row]
+                    sums[which, block, angle, index] = value
+    return sums[0], sums[1]
+
+
+@kernel
+def _scale_blocks(array: Array, factors: Array, offsets: Array, side: int) -> None:
+    for block in range(len(factors)):
+        for angle in range(array.shape[1]):
+            for index, factor in enumerate(factors[block, angle]):
+                if factor != 1:
+                    start = index * side - offsets[angle]
+                    array[block * side : (block + 1) * side, angle, max(start, 0) : max(start + side, 0)] *= (
+                        factor
+                    )
+
+
+@kernel
+def soften_hits(weight: Array, residual: Array, variance: float) -> None:
+    """Single samples far from the fit pull less the further off they are."""
+    weights, residuals, limit = weight.reshape(-1), residual.reshape(-1), np.float32(3.5**2 * variance)
+    for i in range(len(weights)):
+        weights[i] *= limit / max(residuals[i] * residuals[i] * weights[i], limit)

@@ -1,0 +1,165 @@
+"""The layer's altitude, the camera's yaw and the alignment of the bands, from how the scene drifts.
+
+A wrong altitude makes the layer drift along the track as the viewing angle changes, and a wrong yaw makes the
+whole scene drift across it. Pitch, roll and the clock move the whole map instead, and cannot be observed. A later
+band is compared with the first, which shows all three of its angles.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import fft, ndimage
+
+from streamproc.arrays import Array
+from streamproc.models.layers.design import CLOUD, LAYER, Design
+from streamproc.projection.layer_fit import shift_sum
+
+# Waves travel and clouds blow along, so any one mode drifts by about this much for each unit of tan ζ. That
+# also limits the weight of a single strong wave.
+_LAYER_DRIFT_KM, _CLOUD_DRIFT_KM = 2.5, 1.0
+# Modes from this many cells up to this many footprints are used.
+_SHORTEST_CELLS, _LONGEST_FOOTPRINTS = 3.5, 0.35
+# The layer may drift as a whole with the wind, which limits what it can say of the yaw.
+_WIND_YAW_RAD = np.radians(0.3)
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """A quantity that overlapping windows measure. `prior` and its `information` owe nothing to the window."""
+
+    value: Array
+    prior: Array
+    information: Array
+    sigma: Array
+
+    @classmethod
+    def about(cls, value: Array | float, sigma: float) -> Self:
+        value = np.atleast_1d(np.asarray(value, float))
+        return cls(value, value, 0 * value + sigma**-2, 0 * value + sigma)
+
+    def measured(self, step: Array | float, information: Array | float, windows: float, drift: float) -> Self:
+        """`windows` is the share of the window that leaves it, and `drift` the change expected in a whole one."""
+        found, known = self.value + step, self.information
+        value, prior = (
+            self.prior + (found - self.prior) * each / (known + each)
+            for each in (information, windows * information)
+        )
+        handed_on = 1 / (1 / (known + windows * information) + windows * drift**2)
+        return type(self)(value, prior, handed_on, (known + information) ** -0.5)
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Corrections, each with 1 / its variance."""
+
+    altitude_km: float
+    altitude_information: float
+    yaw_rad: float
+    yaw_information: float
+
+
+def drift(
+    design: Design, maps: Array, residual: Array, cloud_residual: Array, weight: Array, taper: Array
+) -> Drift:
+    """From a solved band. `taper[column, row of the maps]` falls to 0 where the scene was not well seen.
+
+    `cloud_residual` does not count the later cloud maps, which have taken up the clouds' drift.
+    """
+    layout, tangents = design.layout, design.layout.tan_along
+    # The later cloud maps take up part of a long wave's drift.
+    centred = (tangents - design.shares @ tangents) * design.shares
+    phases = np.exp(2j * np.pi * fft.rfftfreq(layout.length)[:, None] * layout.shifts)
+    left = 1 - (np.abs(phases @ (design.basis * centred).T) ** 2).sum(axis=1) / (centred @ tangents + 1e-12)
+
+    layer, layer_covariance = _drift_of(design, LAYER, maps, residual, weight, taper, left, _LAYER_DRIFT_KM)
+    cloud, cloud_covariance = _drift_of(
+        design, CLOUD, maps, cloud_residual, weight, taper, 1.0, _CLOUD_DRIFT_KM
+    )
+    yaws = np.array([layer[1], cloud[1]]) / layout.range_rows
+    variances = np.array([layer_covariance[1, 1], cloud_covariance[1, 1]]) / layout.range_rows**2
+    weights = 1 / (variances + np.array([_WIND_YAW_RAD**2, 0]))
+    altitude_information = 1 / (layer_covariance[0, 0] * layout.cell_km**2)
+    return Drift(
+        -layer[0] * layout.cell_km, altitude_information, weights @ yaws / weights.sum(), weights.sum()
+    )
+
+
+def _drift_of(
+    design: Design, which: int, maps: Array, residual: Array, weight: Array, taper: Array,
+    visible: Array | float, own_drift_km: float,
+) -> tuple[Array, Array]:  # fmt: skip
+    """How many cells a map moves along and across the track for each unit of tan ζ, and the covariance."""
+    layout, powers = design.layout, design.layout.tan_along ** np.arange(3)[:, None]
+    mean, slope = shift_sum.adjoint(design.only([which] * 2, powers[:2]), weight * residual, layout.length)[
+        0
+    ].swapaxes(0, 1)
+    squared = design.only([which] * 3, powers * design.operator.gains[:, which, None])
+    total, first, second = shift_sum.adjoint(squared, weight, layout.length)[0].swapaxes(0, 1)
+    total = total + np.float32(1e-3 * total.max() + 1e-20)
+    spread = second - first * first / total
+    slope = (slope - first / total * mean) / (np.maximum(spread, 0) + np.float32(0.02 * spread.max() + 1e-20))
+    across, along = np.gradient(maps[:, which] + mean / total)
+    found, along, across = fft.rfft2(np.array([slope, along, across]) * taper)
+
+    y, x = fft.fftfreq(layout.cols)[:, None], fft.rfftfreq(layout.length)
+    used = (np.hypot(y, x) < 1 / _SHORTEST_CELLS) & (
+        np.hypot(y, x) * layout.footprint_rows > 1 / _LONGEST_FOOTPRINTS
+    )
+    # A central difference understates short waves.
+    gradients = np.array([(along * visible)[used], across[used]])
+    gradients /= [np.broadcast_to(np.sinc(2 * each), used.shape)[used] for each in (x, y)]
+    gradients[1] *= np.broadcast_to(visible, used.shape)[used]
+    power = np.abs(found) ** 2 + (own_drift_km / layout.cell_km) ** 2 * (
+        np.abs(along) ** 2 + np.abs(across) ** 2
+    )
+    scatter = ndimage.uniform_filter(power, 5, mode=("wrap", "reflect"))[used]
+    weighted = gradients.conj() * (2 * np.mean(taper**2) / np.maximum(scatter, 1e-9 * power.max() + 1e-30))
+    covariance = np.linalg.inv((weighted @ gradients.T).real + 1e-6 * np.eye(2))
+    return covariance @ (weighted @ found[used]).real, covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """Corrections to a later band's share of the first band's layer and clouds, and to its turn about the
+    axes ahead, right and down, with the variances of those angles."""
+
+    shares: Array
+    turn_rad: Array
+    variances: Array
+
+
+def match(
+    design: Design, detail: Array, shares: Array, residual: Array, weight: Array, taper: Array
+) -> Match:
+    """`detail` is the first band's layer and clouds without their large scales, [column, 2, row]. `residual` is
+    what is left of the later band's samples when the first band's maps are taken out in these `shares`."""
+    layout, both = design.layout, [LAYER, CLOUD]
+    gains = design.operator.gains[:, both]
+    pulls = shift_sum.adjoint(design.only(both), residual * weight, layout.length)[0] * taper[:, None]
+    totals = shift_sum.adjoint(design.only(both, gains), weight, layout.length)[0] * taper[:, None]
+    across, along = np.gradient(detail * shares[:, None].astype(np.float32), axis=(0, 2))
+    # A turn moves the clouds' rows more than the layer's, as they are further away.
+    along[:, 1] *= layout.cloud_stretch
+    right = (np.arange(layout.cols) + 0.5 - layout.eye_col)[:, None, None]
+    tan_along_squared, tan_across_squared = (
+        design.shares @ layout.tan_along**2,
+        layout.tan_across[:, None, None] ** 2,
+    )
+    # Lights on the ground have colours of their own, and must not set the clouds' share.
+    lights = (
+        ndimage.maximum_filter(np.abs(detail[:, 1]), 5)
+        > 5 * np.median(np.abs(detail[:, 1])[taper > 0.5 * taper.max()]) / 0.67
+    )
+    changes = np.array([
+        detail * np.array([[1], [0]]),
+        detail * np.stack([0 * lights, ~lights], axis=1),
+        -across * layout.range_rows * (1 + tan_across_squared),
+        along * layout.range_rows * (1 + tan_along_squared),
+        -along * right,
+    ], np.float32).reshape(5, -1)  # fmt: skip
+    normal = np.einsum("ip,jp->ij", changes * totals.ravel(), changes).astype(float)
+    covariance = np.linalg.inv(normal + np.diag([1e-2, 1e-2, 1, 1, 1]))
+    step = covariance @ np.einsum("ip,p->i", changes, pulls.ravel())
+    # The two bands' errors and the cells' own are not independent, so the formal variance is too small.
+    return Match(step[:2], step[2:], 10 * np.diag(covariance)[2:])

@@ -1,0 +1,242 @@
+"""The priors of the maps: isotropic spectra that are learnt from the data, and the errors that they imply.
+
+A spectrum is the logarithm of a power density, in km² for a scene of level 1, at wavelengths an octave apart.
+There is one for the layer and one for each cloud map.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
+from streamproc.models.layers.solver import groups
+
+_KNOTS_KM = 1280.0 / 2.0 ** np.arange(13)
+_OUTER_SCALE_KM = 400.0
+# The first guess: the RMS and the slope of the layer and of the clouds, and the share of the clouds' power
+# that changes with the angle. What a later band adds to the first is this much weaker.
+_LAYER_GUESS, _CLOUD_GUESS, _ANGULAR_SHARE, _FOLLOWER_SHARE = (0.07, 3.0), (0.15, 8 / 3), 2e-3, 0.1
+# From one octave to the next, a spectrum is expected to leave its guess by this much.
+_ROUGHNESS = 0.8
+# Waves come in packets, which a spectrum of the whole window understates. So that they keep their amplitude,
+# the layer is given at least this density down to this wavelength.
+_WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
+# The glow of the sky wanders over this distance of flight, and flickers from frame to frame. It may slope and
+# curve across the track, by these shares of its variance. Its RMS is learnt, between these bounds.
+_GLOW_KM, _FLICKER_KM, _GLOW_ACROSS, _GLOW_RMS = 600.0, 2e-4, (1.0, 0.05, 0.002), (0.003, 3.0)
+# The layer's level wanders too, on scales that a window cannot measure.
+_TREND_RMS, _TREND_KM, _TREND_ACROSS = 0.4, 1000.0, (1.0, 0.05, 0.005, 0.001)
+_LEAST_RESPONSE = 0.03
+
+
+def _power_law(rms: float, slope: float) -> Array:
+    density_km2 = rms**2 * (slope - 2) / (2 * np.pi) * _OUTER_SCALE_KM**2
+    return np.asarray(np.log(density_km2) - slope / 2 * np.log1p((_OUTER_SCALE_KM / _KNOTS_KM) ** 2))
+
+
+def first_spectra(terms: int, follows: bool) -> Array:
+    clouds = _power_law(*_CLOUD_GUESS)
+    angular = [clouds + np.log(_ANGULAR_SHARE / n) for n in range(1, terms)]
+    return np.array([_power_law(*_LAYER_GUESS), clouds, *angular]) + follows * np.log(_FOLLOWER_SHARE)
+
+
+@dataclass(frozen=True)
+class Blur:
+    """In cells: a pixel's width, the smear of the exposure and the layer's standard deviation in height."""
+
+    pixel: float
+    smear: float
+    thickness: float
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """The spectra on some modes `across` and `along` the track. Arrays are [across, map, along].
+
+    The maps that are solved for are blurred as the samples are. Spreading pixels over cells colours the
+    noise, and dividing the priors by that colour lets the solver take it as white.
+    """
+
+    design: Design
+    knots: Array
+    glow_rms: Array
+    blur: Blur
+    cloud_top_km: float
+    keeps_waves: bool
+    across: Array
+    along: Array
+
+    @cached_property
+    def _cycles(self) -> tuple[Array, Array]:
+        """For each cell, across and along."""
+        layout = self.design.layout
+        return self.across[:, None] / (2 * layout.cols), self.along[None, :] / layout.length
+
+    @cached_property
+    def colour(self) -> Array:
+        y, x = self._cycles
+        return np.asarray((2 + np.cos(2 * np.pi * x)) * (2 + np.cos(2 * np.pi * y)) / 9)
+
+    @cached_property
+    def response(self) -> Array:
+        """How much of a mode of the layer, and of the clouds, reaches the samples."""
+        (y, x), blur, design = self._cycles, self.blur, self.design
+        layout, rate = design.layout, 2 * (np.pi * blur.thickness) ** 2
+        common_y, common_x = (np.sinc(each) ** 2 * np.sinc(each * blur.pixel) for each in (y, x))
+        deep_x = np.exp(-rate * (x[..., None] * layout.tan_along) ** 2) @ design.shares
+        tangents = layout.tan_across[np.abs(layout.tan_across) <= max(np.abs(layout.tan_along).max(), 0.1)]
+        deep_y = np.exp(-rate * y**2 * np.mean(tangents**2) if tangents.size else 0 * y)
+        layer = (common_y * deep_y) * (common_x * deep_x * np.sinc(x * blur.smear))
+        return np.stack([layer, common_y * (common_x * np.sinc(x * blur.smear))], axis=1)
+
+    def _octaves(self, stretch: float) -> Array:
+        y, x = self._cycles
+        cycles_km = np.hypot(y / stretch, x, dtype=np.float32) / self.design.layout.cell_km
+        return np.asarray(
+            np.clip(np.log2(np.maximum(cycles_km * _KNOTS_KM[0], 1)), 0, len(_KNOTS_KM) - 1.001)
+        )
+
+    @cached_property
+    def octaves(self) -> list[Array]:
+        """Where each map's modes lie among the knots. A column of the clouds is wider than one of the layer."""
+        clouds = self._octaves(self.design.layout.cloud_stretch)
+        return [self._octaves(1.0), *[clouds] * (len(self.knots) - 1)]
+
+    @cached_property
+    def learnt(self) -> Array:
+        """The variance that the knots give each mode, without the glow."""
+        steps = np.arange(len(_KNOTS_KM) * 32) / 32
+        tables = [np.exp(np.interp(steps, np.arange(len(own)), own)).astype(np.float32) for own in self.knots]
+        density = [table[(at * 32 + 0.5).astype(int)] for table, at in zip(tables, self.octaves, strict=True)]
+        return np.stack(density, axis=1) / np.float32(self.design.layout.cell_km**2)
+
+    @cached_property
+    def wave_floor(self) -> Array:
+        density_km2 = (
+            _WAVE_DENSITY_KM2 * np.minimum(_KNOTS_KM[0] / 2 ** self.octaves[LAYER] / _WAVE_KM, 1) ** 3
+        )
+        return np.asarray(self.keeps_waves * density_km2 / self.design.layout.cell_km**2)
+
+    @cached_property
+    def seen_share(self) -> Array:
+        """From a true map's variance to that of the map which is solved for."""
+        share = (self.response**2 + _LEAST_RESPONSE**2) / self.colour[:, None]
+        return np.asarray(share[:, [LAYER] + [CLOUD] * (len(self.knots) - 1)], np.float32)
+
+    def _across(self, first_shares: tuple[float, ...]) -> Array:
+        shares = np.append(first_shares, 1e-12)[np.minimum(self.across, len(first_shares))]
+        return np.asarray(self.design.layout.cols * shares[:, None, None])
+
+    @cached_property
+    def slow_glow(self) -> Array:
+        return np.asarray(
+            self._across(_GLOW_ACROSS) * (self.glow_rms[:, None] ** 2 * self._wandering(_GLOW_KM))
+        )
+
+    def _wandering(self, length_km: float) -> Array:
+        """The modes of a smooth change along the track with an RMS of 1."""
+        rows = length_km / self.design.layout.cell_km
+        return np.asarray(4 * rows / (1 + (2 * np.pi * self._cycles[1] * rows) ** 2) ** 2)
+
+    @cached_property
+    def variance(self) -> Array:
+        layout, x = self.design.layout, self._cycles[1]
+        variance = self.learnt.copy()
+        variance[:, LAYER] += self.wave_floor
+        variance[:, CLOUD + 1 :] += variance[:, CLOUD, None] * self._parallax_shares(x[0])
+        variance *= self.seen_share
+        flicker = _FLICKER_KM / layout.cell_km * self._across(_GLOW_ACROSS)
+        variance = np.concatenate([variance, self.slow_glow + flicker], axis=1, dtype="f4")
+        # Nothing is assumed of the levels, and little of how the layer's changes along a pass.
+        trend = self._across(_TREND_ACROSS)[:, 0] * _TREND_RMS**2 * self._wandering(_TREND_KM)
+        variance[:, LAYER] += self.keeps_waves * trend
+        variance[0, [LAYER, CLOUD], 0] = layout.cols * layout.length
+        return np.asarray(variance)
+
+    def _parallax_shares(self, cycles: Array) -> Array:
+        """The power that tops anywhere up to `cloud_top_km` put in each later cloud map, over the first's."""
+        design, heights_km = self.design, np.linspace(-0.4, 0.4, 9) * self.cloud_top_km
+        turns = cycles[:, None, None] * heights_km[:, None] / design.layout.cell_km * design.layout.tan_along
+        power = (np.abs(np.exp(2j * np.pi * turns) @ (design.basis * design.shares).T) ** 2).mean(axis=1)
+        return np.asarray((power[:, 1:] / power[:, :1]).T, np.float32)
+
+    def deblurring(self) -> Array:
+        """What takes the solved layer's modes to those of the true one."""
+        response = self.response[:, LAYER]
+        return np.asarray(response / (response**2 + _LEAST_RESPONSE**2), np.float32)
+
+    def resolved(self, second_moments: Array) -> Array:
+        """The share of each mode's variance that samples with these moments in every row would take away."""
+        sigma = np.sqrt(self.variance.transpose(0, 2, 1), dtype=float)
+        scaled = sigma[..., None] * sigma[..., None, :] * self.design.curvature(second_moments, self.along)
+        left = np.einsum("ykff->yfk", np.linalg.inv(scaled + np.eye(sigma.shape[2]))).real
+        return np.asarray(np.clip(1 - left, 0, 1))
+
+    def lambertian_step(
+        self, cos_zenith: Array, resolved: Array, power: Array, product: Array, area: float
+    ) -> tuple[float, float]:
+        """A wrong law puts a copy of the first cloud map into the third. `product` is their mean product.
+
+        Heights do that too, but not for crests that run along the track. Returns a step and 1 / its variance.
+        """
+        design, third = self.design, CLOUD + 2
+        copied = float(np.median((cos_zenith - 1) / design.law @ (design.basis[2] * design.shares)))
+        without_heights = self.learnt[:, third] * self.seen_share[:, third] > 0.8 * self.variance[:, third]
+        counts = group_counts(self) * area * without_heights
+        gain = copied * np.sqrt(self.variance[:, CLOUD] / self.variance[:, third])
+        information = float((counts * gain**2 * power[:, CLOUD] * resolved[:, third]).sum()) + 1e-9
+        return float((counts * gain * product).sum() / information), information
+
+
+def group_counts(spectra: Spectra) -> Array:
+    """How many real modes each of the grouped modes stands for. The level is not among them."""
+    layout = spectra.design.layout
+    across, along = (np.diff(groups(size)[0], append=size) for size in (layout.cols, layout.length // 2 + 1))
+    counts = across[:, None] * np.where(np.arange(len(along)), 2.0 * along, 1)
+    counts[0, 0] = 0
+    return np.asarray(counts)
+
+
+def layer_variance(grouped: Spectra, resolved: Array, constant: Array) -> float:
+    """Of a cell of the layer. `constant` is that of the modes which are constant along the track."""
+    left, layout = 1 - resolved[:, LAYER], grouped.design.layout
+    variance = left * (grouped.learnt[:, LAYER] + grouped.wave_floor) - left**2 * grouped.wave_floor
+    variance[:, 0] = np.maximum(variance[:, 0], constant / grouped.seen_share[:, LAYER, 0])
+    return float((variance * group_counts(grouped)).sum() / (layout.cols * layout.length))
+
+
+def relearnt_glow(grouped: Spectra, resolved: Array, power: Array) -> Array:
+    """By MacKay's update. `power` is as for `relearnt`, over all the rows."""
+    shares = group_counts(grouped)[:, None] * grouped.slow_glow / grouped.variance[:, GLOW:]
+    found, expected = ((shares * each[:, GLOW:]).sum(axis=(0, 2)) + 0.01 for each in (power, resolved))
+    return np.asarray(np.clip(grouped.glow_rms * np.clip(found / expected, 0.1, 100) ** 0.5, *_GLOW_RMS))
+
+
+def relearnt(grouped: Spectra, resolved: Array, power: Array, area: float, rate: float) -> Array:
+    """Knots one step nearer to the maximum of the marginal likelihood.
+
+    `power` is the mean square of the solved modes over their priors, in the share `area` of the maps that was
+    well seen. With the right spectra it equals `resolved`.
+    """
+    knots, counts = grouped.knots.copy(), group_counts(grouped) * area / 2
+    # Taking out the mean along the well seen rows has emptied about this many modes.
+    counts *= np.minimum(grouped.along * area**0.5, 1) ** 2
+    scale = grouped.seen_share / grouped.variance[:, :GLOW]
+    slopes = np.diff(np.eye(len(_KNOTS_KM)), axis=0)
+    smoothing = slopes.T @ slopes / _ROUGHNESS**2
+    for index, old in enumerate(grouped.knots):
+        share, known = grouped.learnt[:, index] * scale[:, index], resolved[:, index]
+        expected = known - (index == LAYER) * known**2 * grouped.wave_floor * scale[:, index]
+        hats = np.maximum(1 - np.abs(grouped.octaves[index][..., None] - np.arange(len(old))), 0)
+        excess = np.einsum("yx,yxk->k", counts * share * (power[:, index] / grouped.colour - expected), hats)
+        information = np.einsum("yx,yxk->k", counts * (share * known) ** 2, hats) + 1e-9
+        target = old + np.log(np.clip(1 + excess / information, 0.15, 15))
+        guess = knots[CLOUD] if index > CLOUD else _power_law(*(_CLOUD_GUESS if index else _LAYER_GUESS))
+        # What the data say nothing of stays nearly where it is, and follows its neighbours.
+        weight = np.diag(np.minimum(information, 100))
+        pull = weight @ (target - guess) + 0.05 * (old - guess)
+        new = guess + np.linalg.solve(weight + 0.05 * np.eye(len(old)) + smoothing, pull)
+        knots[index] = np.clip(old + rate * (new - old), guess - 14, guess + 9)
+    return knots
