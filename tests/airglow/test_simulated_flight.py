@@ -12,8 +12,11 @@ from typer.testing import CliRunner
 
 from streamproc.cli.main import app
 from streamproc.cli.sending import as_recorded
+from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.wire.inbound import End, Frame, Pose
+from streamproc_sim.airglow.awe_files import write_awe_files
+from streamproc_sim.airglow.scenario import Airglow
 from support import SMALL_AIRGLOW, run_pass, simulated
 
 ONE_BAND = ["simulator.bands=['p12']", "simulator.detector.raw=false"]
@@ -141,6 +144,32 @@ def test_the_demo_uses_every_frame_although_its_pose_comes_late(tmp_path):
 def scores(scenario, out):
     run_pass(scenario.config, scenario.messages(scenario.default_steps), out, rolling=False)
     return scenario.score(out / scenario.pass_id)
+
+
+@pytest.fixture(scope="module")
+def pinhole(tmp_path_factory):
+    """A realistic pass, which keeps its renderings, and the correlation that its stream reaches."""
+    scenario = Airglow(load_config("airglow", [*ONE_BAND, "simulator.include='realistic'"]), 41, {})
+    return scenario, scores(scenario, tmp_path_factory.mktemp("pinhole"))["correlation"]
+
+
+@pytest.mark.slow
+def test_a_fisheye_of_120_degrees_scores_as_the_pinhole_does(pinhole, tmp_path):
+    _, scenario = simulated("airglow", *ONE_BAND, "simulator.include=['realistic', 'fisheye']", seed=41)
+    found = scores(scenario, tmp_path)["correlation"]
+    print(f"fisheye {found:.4f}, pinhole {pinhole[1]:.4f}")
+    assert found > pinhole[1] - 0.01 > 0.95
+
+
+@pytest.mark.slow
+def test_awe_s_layout_scores_as_the_stream_does(pinhole, tmp_path):
+    scenario, streamed = pinhole
+    paths = write_awe_files(scenario, scenario.default_steps, tmp_path)
+    assert invoked("reconstruct", *paths, "--out", tmp_path / "out").exit_code == 0
+    found = scenario.score(next((tmp_path / "out").glob("*/swath.nc")).parent)
+    print(f"files {found}, stream {streamed:.4f}")
+    assert found["correlation"] > streamed - 0.01 > 0.95
+    assert abs(found["mean_radiance_error"]) < 0.05
 
 
 @pytest.mark.slow
