@@ -11,7 +11,7 @@ NVRTC_EXTRA := $(if $(filter 12,$(CUDA)),,$(comma)nvrtc)
 .PHONY: demo test validate bench lint schemas
 
 demo: $(VENV)/.base
-	$(BIN)/streamproc demo
+	$(BIN)/streamproc demo --set 'simulator.include=["flight", "poses"]'
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
