@@ -130,7 +130,8 @@ def check_passes(rig, passes):
     for message in track(recording, "the same frames without interruption", passes * (PASS_FRAMES + 1)):
         recorded[message.pass_id] += message.kind == "frame"
         # A pass whose last frames were lost would wait for them, and so learn nothing for the next.
-        for result in processor.process(message) + (processor.close() if message.kind == "end" else []):
+        is_last = message.kind == "end" and message.pass_id == next(reversed(recorded))
+        for result in processor.process(message) + (processor.close() if is_last else []):
             writer.write(result)
     for folder in (out / f"p{number}" for number in range(passes)):
         summary = json.loads((folder / "summary.json").read_text())

@@ -129,7 +129,7 @@ class Subscriber:
                 log.warning("skipped a message from %s: %s", self.endpoint, error)
         return None
 
-    def _take(self, has_message: int) -> Result | None:
+    def _take(self, has_message: object) -> Result | None:
         if not has_message:
             self._mind_silence()
             return None

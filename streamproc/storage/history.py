@@ -92,7 +92,8 @@ class ResultHistory:
                 first = max(request.offset - start, 0) if place == request.since + 1 else 0
                 if first < length and room:
                     with database.blobopen("pieces", "data", rowid, readonly=True) as blob:
-                        data = blob[first : first + room]
+                        blob.seek(first)
+                        data = blob.read(room)
                     pieces.append(Piece(place=place, start=start + first, size=size, data=data))
                     room -= len(data)
         return Page(pieces=tuple(pieces), deleted=deleted)

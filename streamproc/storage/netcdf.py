@@ -42,9 +42,9 @@ def append_swath(path: Path, rows: Swath, config: Config | None) -> None:
         _define(file, rows, growing=("band", "along"))
         known, bands = list(file["band"][:]), rows.labels["band"]
         new_bands = [band for band in bands if band not in known]
-        for band in new_bands:
-            file["band"][len(known)] = np.array(band, _LABEL)
-            known.append(band)
+        for label in new_bands:
+            file["band"][len(known)] = np.array(label, _LABEL)
+            known.append(label)
         along = slice(rows.first_row, rows.first_row + len(rows.coords["along"].data))
         earlier = slice(0, rows.first_row)
         for name, stored in file.variables.items():

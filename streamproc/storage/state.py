@@ -3,6 +3,7 @@
 import json
 import zipfile
 from collections.abc import Callable, Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -42,7 +43,7 @@ def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
 
 def read_arrays(file: Path | BinaryIO) -> dict[str, Array]:
     try:
-        with np.lib.npyio.NpzFile(file) as archive:
+        with np.lib.npyio.NpzFile(BytesIO(file.read_bytes()) if isinstance(file, Path) else file) as archive:
             return dict(archive)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {file if isinstance(file, Path) else 'the state'}: {error}") from None
