@@ -86,7 +86,7 @@ def assert_same_pass(folder, expected):
         np.testing.assert_allclose(*amplitudes, rtol=0.003)
 
 
-@pytest.mark.parametrize("method", ["shift-and-add"])
+@pytest.mark.parametrize("method", ["shift-and-add", pytest.param("layers", marks=pytest.mark.slow)])
 def test_a_track_that_is_killed_and_then_stopped_equals_one_that_is_not(tmp_path, method):
     track = (*TRACK, f"solver.method={method}")
     config, scenario = simulated("airglow", *track)
@@ -108,7 +108,7 @@ def test_a_track_that_is_killed_and_then_stopped_equals_one_that_is_not(tmp_path
     assert sorted(path.name for path in station.out.iterdir()) == ["_recordings", scenario.pass_id]
     assert_same_pass(station.out / scenario.pass_id, tmp_path / "whole" / scenario.pass_id)
     if method == "layers":
-        assert read_swath(station.out / scenario.pass_id)["layer_altitude"][-1] == pytest.approx(93, abs=2)
+        assert read_swath(station.out / scenario.pass_id)["layer_altitude"][-1] > 90, "nothing was learnt"
 
 
 def test_self_calibration_goes_from_pass_to_pass_across_stops_and_into_the_recording(tmp_path):

@@ -9,6 +9,7 @@ from structlog.testing import capture_logs
 from streamproc.config.load import load_config
 from streamproc.errors import InputError
 from streamproc.models.track.model import Track
+from streamproc.models.track.swath import Quality
 from streamproc.pipeline.admission.intake import Intake
 from streamproc.pipeline.engine import OutOfTime
 from streamproc.pipeline.processor import Processor
@@ -49,6 +50,22 @@ def test_bad_frames_leave_the_swath_as_if_they_had_been_lost(orbit):
     clean = run_pass(config, [each for seq, each in enumerate(messages) if seq not in bad])
     assert (faulty[-1].counts.rejected, clean[-1].counts.rejected) == (5, 0)
     xarray.testing.assert_equal(swath(faulty), swath(clean))
+
+
+@pytest.mark.parametrize("reboots", [False, True], ids=["a step of an hour", "a reboot to 1970"])
+def test_no_row_has_a_time_between_those_of_a_clock_that_steps(orbit, reboots):
+    frames, step_ns = orbit[1][:-1], orbit[1][32].time_ns if reboots else 3600 * 10**9
+    later = [each.model_copy(update={"time_ns": each.time_ns - step_ns}) for each in frames[32:]]
+    later = [each.model_copy(update={"seq": each.seq - 31 * reboots}) for each in later]
+    results = run_pass(load_config("airglow", [*TINY, "solver.method=shift-and-add"]), frames[:32] + later)
+    assert (results[-1].counts.used, results[-1].counts.rejected) == (63, 1)
+    rows = swath(results).dropna("along", subset=["time"])
+    before, after = (
+        (rows["time"] > part[0].time_ns / 1e9 - 1) & (rows["time"] < part[-1].time_ns / 1e9 + 1)
+        for part in (frames[:32], later)
+    )
+    assert before.any() and after.any() and (before | after).all()
+    assert (rows["quality"] & Quality.TRACK_RESTART).any()
 
 
 def test_a_first_frame_that_asks_for_a_huge_volume_is_refused(orbit):

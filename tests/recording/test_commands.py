@@ -77,6 +77,12 @@ def test_mistakes_are_named(recording, words, cause):
         command(*(recording if word == "FILE" else word for word in words.split()))
 
 
+def test_check_gives_data_rates_and_the_disks_life():
+    # 40³ voxels of 32 bits, once in 16 frames of half a second.
+    text = command("check", "turntable", "--period", 0.5, "--set", "volume.shape=[40,40,40]")
+    assert "volume: 256.0 kbit/s" in text and "lasts for" in text
+
+
 def test_check_estimates_memory():
     # 500³ voxels of 4 bytes, for two bands and three scratch volumes.
     assert "volumes: 2500 MB" in command(

@@ -31,14 +31,18 @@ def check(
     gpu: Annotated[
         bool, typer.Option("--gpu", help="Also compare the GPU's results with the CPU's.")
     ] = False,
+    period: Annotated[
+        float, typer.Option(metavar="SECONDS", min=1e-6, max=1e9, help="The time between frames of one band.")
+    ] = 1.0,
     overrides: Overrides = None,
 ) -> None:
-    """Validate a configuration, compile its kernels and estimate the daemon's memory."""
+    """Validate a configuration, compile its kernels and estimate the daemon's memory, data rates and disk."""
     import logging
 
     from streamproc.config.load import load_config
     from streamproc.config.solver import SolverConfig
     from streamproc.daemon.access import Access
+    from streamproc.daemon.rates import describe_rates
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
     from streamproc.pipeline.backends import select_backend
@@ -73,6 +77,7 @@ def check(
     for name, megabytes in parts.items():
         print(f"  {name}: {megabytes:.0f} MB")
     print(f"under overload, up to {settings.daemon.queue_mb:.0f} MB more for the queue")
+    print(*describe_rates(settings, (rows, cols), bands, period), sep="\n")
     if gpu:
         _check_gpu()
 
