@@ -66,11 +66,23 @@ class VolumeEstimator(Estimator):
         return [each.solve(progress) for each in self._bands.values()][0]  # noqa: RUF015
 
     def final_rows(self, stretch: Stretch, stop: int) -> FinalRows:
-        return FinalRows({band: self._band_map(band, stretch.next_row, stop) for band in self._bands})
+        bands = {band: self.preview(band, stretch.next_row, stop) for band in self._bands}
+        return replace(self._mean.final_rows(stretch, stop), bands=bands)
 
-    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
-        rows = self._band_map(band, start, stop)
-        return rows.radiance, rows.views
+    def preview(self, band: str, start: int, stop: int) -> BandMap:
+        """The layer is all that lies above half its altitude: a limited angle smears it that far."""
+        mean, emission = self._mean.preview(band, start, stop), self._bands[band]
+        grid = emission.projector.grid
+        assert isinstance(grid, TrackGrid)
+        if emission.volume is None:
+            return replace(mean, radiance=mean.radiance * np.nan)
+        rows = emission.volume[:, start - grid.first_row : stop - grid.first_row]
+        split = round(self.layer_km / 2 / grid.layer_km)
+        above, below = (
+            np.where(np.isnan(mean.radiance), np.nan, self.backend.download(part.sum(axis=0)) * grid.layer_km)
+            for part in (rows[split:], rows[:split])
+        )
+        return replace(mean, radiance=above, reflected=below)
 
     def volume(self, stretch: Stretch, max_voxels: int | None) -> Gridded | None:
         return volume_product(stretch.grid, self._bands, max_voxels)
@@ -85,21 +97,6 @@ class VolumeEstimator(Estimator):
             if old is not stretch.grid and emission.volume is not None:
                 advance_rows = stretch.grid.first_row - old.first_row
                 emission.volume = self._sliding[band].moved(emission.volume, advance_rows, stretch.grid.shape)
-
-    def _band_map(self, band: str, start: int, stop: int) -> BandMap:
-        """The layer is all that lies above half its altitude: a limited angle smears it that far."""
-        mean, emission = self._mean.mean(band, start, stop), self._bands[band]
-        grid = emission.projector.grid
-        assert isinstance(grid, TrackGrid)
-        if emission.volume is None:
-            return replace(mean, radiance=mean.radiance * np.nan)
-        rows = emission.volume[:, start - grid.first_row : stop - grid.first_row]
-        split = round(self.layer_km / 2 / grid.layer_km)
-        above, below = (
-            np.where(np.isnan(mean.radiance), np.nan, self.backend.download(part.sum(axis=0)) * grid.layer_km)
-            for part in (rows[split:], rows[:split])
-        )
-        return replace(mean, radiance=above, reflected=below)
 
     def _prior(self, grid: TrackGrid) -> Array | None:
         if not self.config.solver.altitude_prior:

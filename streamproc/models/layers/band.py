@@ -13,6 +13,7 @@ from streamproc.models.layers.bins import HeldFrame, Layout
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.instrument import CameraState, PatternPrior, pattern_in_bins
 from streamproc.models.layers.learnt import SceneState
+from streamproc.models.layers.shading import Shading, cloud_traits
 from streamproc.models.layers.solver import LAST_STAGE, Prior, Solver, groups
 from streamproc.models.layers.spectra import (
     Blur,
@@ -20,7 +21,7 @@ from streamproc.models.layers.spectra import (
     first_spectra,
     layer_variance,
     relearnt,
-    relearnt_glow,
+    relearnt_wander,
 )
 from streamproc.models.track.settings import TrackSettings
 from streamproc.projection.layer_fit import shift_sum
@@ -37,6 +38,8 @@ _DETAIL_FOOTPRINTS = 0.2
 _NO_PATTERN = 1e-12
 # Clouds are lit by about this width of the layer. Those that reflect more than this are moonlit too.
 _LIGHTING_KM, _USUAL_REFLECTANCE = 60.0, 0.25
+# The mean light from below changes by this share from solve to solve. Before that it is hardly known.
+_BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 _FAINT_GLOW = 0.04
 # The iterations in each stage of the solver: to find gross outliers, to go on from there, and once the small
 # ones are out too. The first are run again, so many times, while they mask more than this share of the blocks.
@@ -55,6 +58,7 @@ class Job:
     settings: TrackSettings
     scale: float
     lambertian: float
+    shading: Shading
     windows: float
     thoroughness: float
 
@@ -97,7 +101,10 @@ class BandFit:
         some = sums[::3, :, ::3].reshape(-1, sums.shape[-1])
         weighted, weight, _, cos = some[some[:, 1] > 0].T
         shapes = weight + share * job.lambertian * (cos - weight)
-        total = float(np.median(weighted / shapes)) if weight.size else 0.0
+        ratios = weighted / shapes if weight.size else np.zeros(1)
+        # A mean, but without solar arrays and their glints.
+        middle, spread = np.median(ratios), np.median(np.abs(ratios - np.median(ratios)))
+        total = float(ratios[np.abs(ratios - middle) <= max(4 * spread, 0.6 * middle)].mean())
         self.layer, self.below = total * (1 - share), total * share
         self.samples = bins.samples_from(job.layout, sums, self.layer, self.below, job.lambertian)
         del sums
@@ -106,9 +113,9 @@ class BandFit:
         mean_scene = self.layer + self.below * (1 + job.lambertian * (self.samples.cos_zenith - 1))
         values, weight = self.blocks.means(self.samples.values, self.samples.weight)
         self._seen_bins = (weight > 0).sum(axis=1, keepdims=True)
-        self.masked = masking.obstructed(self.blocks, values, weight, mean_scene, self.layer)
-        self._glare = np.zeros_like(self.masked)
-        self.blocks.scale(self.samples, ~self.masked)
+        obstructed = masking.obstructed(self.blocks, values, weight, mean_scene, self.layer)
+        self._glare, self.kept = np.zeros_like(obstructed), np.ones_like(values)
+        self._mask(~obstructed)
         yield
 
     def solve(self, lead: "BandFit | None") -> Iterator[None]:
@@ -120,7 +127,7 @@ class BandFit:
             scene = SceneState(first_spectra(terms, self.lead is not None), shares)
         self.scene = scene
         if self.lead:
-            self.blocks.scale(samples, ~self.lead.masked)
+            self._mask(self.lead.kept)
         samples.weight /= np.float32(scene.noise_scale)
         self.design = Design.of(job.layout, samples, terms, job.lambertian, self.lead and self.lead.design)
         values = self._less_the_lead() if self.lead else samples.values.copy()
@@ -134,7 +141,7 @@ class BandFit:
         yield
         yield from self._prepare_solver()
         if not self.lead:
-            yield from self._light_the_clouds(values)
+            yield from self._expect_clouds(values)
         # A rough solve fits poorly where there are few views, which is no fault of theirs.
         judged = self._seen_bins > 0.55 * self._seen_bins.max()
         for _ in range(_MOST_ROUGH_SOLVES):
@@ -142,11 +149,11 @@ class BandFit:
             yield from self._improve(values, _ROUGH)
             glare = masking.glared(self.blocks, self.residual_without_angles(), samples.weight, judged)
             self._glare = self._glare | glare
-            if self._mask(self.judgement.outliers & judged | glare) < _NEWLY_MASKED:
+            if self._mask(np.where(judged, self.judgement.kept, 1) * ~glare) < _NEWLY_MASKED:
                 break
         yield from self._improve(values, _FINE)
         masking.soften_hits(samples.weight, self.residual, self.judgement.noise_scale)
-        self._mask(self.judgement.outliers)
+        self._mask(self.judgement.kept)
         yield from self._improve(values, _POLISH)
         self.pattern_found = self.pattern - self._applied
         self.maps += self._prior_maps
@@ -190,12 +197,17 @@ class BandFit:
         return replace(self.spectra, across=groups(layout.cols)[1], along=groups(layout.length // 2 + 1)[1])
 
     @cached_property
-    def resolved(self) -> list[Array]:
-        """`Spectra.resolved` for a well seen row with each of the `VIEW_SHARES`."""
+    def moments(self) -> tuple[Array, Array]:
+        """`Design.moments` of a well seen row: the weights and the second moments."""
         by_row, half = self.samples.views.sum(axis=(0, 1)), int(self.job.layout.footprint_rows / 16)
         good = np.flatnonzero(by_row >= 0.85 * by_row.max())
         rows = slice(max(good[len(good) // 2] - half, 0), good[len(good) // 2] + half + 1)
-        plain, _, second = self.design.moments(self.samples.weight[..., rows].mean(axis=2))
+        return self.design.moments(self.samples.weight[..., rows].mean(axis=2))[::2]
+
+    @cached_property
+    def resolved(self) -> list[Array]:
+        """`Spectra.resolved` for a well seen row with each of the `VIEW_SHARES`."""
+        plain, second = self.moments
         before, total = np.cumsum(plain) - plain, plain.sum()
         kept = (np.clip((share * total - before) / np.maximum(plain, 1e-30), 0, 1) for share in VIEW_SHARES)
         return [self.grouped.resolved(second * each[:, None, None]) for each in kept]
@@ -233,14 +245,14 @@ class BandFit:
         kept = steep / (1 + steep)
         return self.filtered(np.stack([kept, kept], axis=1).astype(np.float32))
 
-    def learn_spectra(self) -> tuple[SceneState, float, float]:
-        """The scene with new spectra, and a correction to `lambertian` with 1 / its variance."""
+    def learn_spectra(self) -> SceneState:
+        """The scene with new spectra."""
         # Whitened first, so that the taper spreads no power from strong modes to weak ones.
-        white = self.filtered(1 / np.sqrt(self.spectra.variance))
+        white = self.filtered(1 / np.sqrt(self.spectra.variance[:, :GLOW]))
         # What is constant along the track may be the camera's, and is left out.
-        taper, maps = self.taper[:, None], white[:, :GLOW]
-        maps -= (maps * taper).sum(axis=2, keepdims=True) / (taper.sum(axis=2, keepdims=True) + 1e-9)
-        maps *= taper
+        taper = self.taper[:, None]
+        white -= (white * taper).sum(axis=2, keepdims=True) / (taper.sum(axis=2, keepdims=True) + 1e-9)
+        white *= taper
         white = fft.dct(fft.rfft(white, norm="ortho"), axis=0, norm="ortho")
         area = float(np.mean(self.taper**2)) + 1e-9
 
@@ -252,12 +264,9 @@ class BandFit:
             return values / area
 
         resolved, power = self.resolved[-1], grouped(white.real**2 + white.imag**2)
+        whole = grouped(np.abs(self._solver.modes.of_maps(self._x)) ** 2 / self.spectra.variance)
         knots = relearnt(self.grouped, resolved, power, area, 0.5 if self.job.windows else 1.0)
-        scene = replace(self.scene, knots=knots, glow_rms=relearnt_glow(self.grouped, resolved, power * area))
-        if len(self.design.basis) < 3:
-            return scene, 0.0, 0.0
-        product = grouped((white[:, CLOUD + 2] * white[:, CLOUD].conj()).real[:, None])[:, 0]
-        return scene, *self.grouped.lambertian_step(self.samples.cos_zenith, resolved, power, product, area)
+        return replace(self.scene, knots=knots, wander_rms=relearnt_wander(self.grouped, resolved, whole * area))
 
     def _is_covered_by(self, lead: "BandFit") -> bool:
         own, other = (each.samples.views.sum(axis=0) for each in (self, lead))
@@ -294,14 +303,10 @@ class BandFit:
             self.reference.pixel_cells, smear, settings.layer_fwhm_km / _SIGMAS_PER_FWHM / layout.cell_km
         )
         modes = np.arange(layout.cols), np.arange(layout.length // 2 + 1)
+        below_sigma = _BELOW_SIGMA * (0.2 + abs(self.below)) if job.windows else _FIRST_BELOW_SIGMA
+        scene, top_km = self.scene, settings.cloud_top_km
         self.spectra = Spectra(
-            self.design,
-            self.scene.knots,
-            self.scene.glow_rms,
-            blur,
-            settings.cloud_top_km,
-            not self.lead,
-            *modes,
+            self.design, scene.knots, scene.wander_rms, blur, top_km, below_sigma, not self.lead, *modes
         )
         variance, camera = self.spectra.variance, self.camera
         self.pattern_prior = PatternPrior(
@@ -315,8 +320,9 @@ class BandFit:
         self._solver = Solver(self.design, self.samples.weight, Prior(variance, self.pattern_prior.precision))
         yield
 
-    def _light_the_clouds(self, values: Array) -> Iterator[None]:
-        """Clouds are lit by the layer, so their prior follows its large scales. This takes that from `values`."""
+    def _expect_clouds(self, values: Array) -> Iterator[None]:
+        """Centre the clouds' prior on their shading and on the layer's large scales, which light them. This takes
+        that from `values`."""
         layout, design, modes = self.job.layout, self.design, self._solver.modes
         self._x = modes.zeros(layout.cols)
         yield from self._solver.improve(self._x, values, self.samples.weight, {0: _ROUGH[0]})
@@ -331,8 +337,18 @@ class BandFit:
         self._prior_maps[:, CLOUD] = (
             ndimage.uniform_filter1d(above, 5, axis=0) * (reflectance * design.mean_law)[:, None]
         )
-        clouds = self._prior_maps[:, [CLOUD]].copy()
-        values[:] = shift_sum.residual(design.only([CLOUD]), clouds, 0 * self._applied, values)
+        (maps, pattern), unlit = modes.synthesised(self._x), [LAYER, GLOW, GLOW + 1]
+        clouds = shift_sum.residual(design.only(unlit), np.ascontiguousarray(maps[:, unlit]), pattern, values)
+        self._traits = cloud_traits(design, clouds, self.samples.weight, self.below)
+        self._prior_maps[:, CLOUD:GLOW] += self.job.shading.expected(self._traits, len(design.basis))
+        values[:] = shift_sum.residual(design.operator, self._prior_maps, 0 * pattern, values)
+        yield
+
+    def learn_shading(self) -> Shading:
+        found = self._solver.modes.of_maps(self._x)
+        return self.job.shading.learnt(
+            self._traits, found, self.spectra, self.resolved[-1], self.taper
+        )
 
     def residual_without_angles(self) -> Array:
         """What is left when the later cloud maps are not counted."""
@@ -373,9 +389,8 @@ class BandFit:
         self.judgement = masking.judged(self.blocks, self.residual, self.samples.weight)
         yield
 
-    def _mask(self, blocks: Array) -> float:
-        """Returns the share of the blocks that it adds to the mask."""
-        new = blocks & ~self.masked
-        self.blocks.scale(self.samples, ~new)
-        self.masked = self.masked | new
-        return float(new.mean())
+    def _mask(self, kept: Array) -> float:
+        """Keep this share of each block's weight. Returns the share of all blocks that this takes away."""
+        self.blocks.scale(self.samples, kept)
+        before, self.kept = self.kept, self.kept * kept
+        return float((before - self.kept).mean())

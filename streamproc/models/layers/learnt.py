@@ -8,11 +8,12 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.pointing import Filtered
+from streamproc.models.layers.shading import Shading
+from streamproc.models.layers.spectra import FIRST_WANDER_RMS
 from streamproc.models.model import State
 
 _ALTITUDE_SIGMA_KM = 5.0
 _YAW_SIGMA_RAD = np.radians(3.0)
-_LAMBERTIAN_SIGMA = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class SceneState:
 
     knots: Array
     shares: Array | None
-    glow_rms: Array = field(default_factory=lambda: np.full(2, 0.03))
+    wander_rms: Array = field(default_factory=lambda: np.array(FIRST_WANDER_RMS))
     # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].
     glow: Array = field(default_factory=lambda: np.zeros((2, 1)))
     below_share: float = 0.2
@@ -38,8 +39,9 @@ class Learnt:
     """`yaw` turns every camera about its own z axis."""
 
     altitude_km: Filtered
-    lambertian: Filtered
+    lambertian: float
     yaw_rad: Filtered
+    shading: Shading = field(default_factory=Shading)
     cameras: dict[str, CameraState] = field(default_factory=dict)
     scenes: dict[str, SceneState] = field(default_factory=dict)
 
@@ -48,10 +50,12 @@ class Learnt:
         """What the state lacks starts from these guesses. Without its `stretch`, cameras are `handed_on`."""
         new = cls(
             Filtered.about(layer_km, _ALTITUDE_SIGMA_KM),
-            Filtered.about(lambertian, _LAMBERTIAN_SIGMA),
+            lambertian,
             Filtered.about(0.0, _YAW_SIGMA_RAD),
         )
-        new = replace(new, **{name: _filtered(each) for name, each in state.get("atmosphere", {}).items()})
+        if atmosphere := state.get("atmosphere"):
+            altitude, shading = _filtered(atmosphere["altitude_km"]), Shading(**atmosphere["shading"])
+            new = replace(new, altitude_km=altitude, lambertian=atmosphere["lambertian"], shading=shading)
         if not (instrument := state.get("instrument")):
             return new
         yaw = _filtered(instrument["yaw_rad"])
@@ -69,7 +73,7 @@ class Learnt:
         whole = asdict(self)
         return {
             "instrument": {name: whole[name] for name in ("yaw_rad", "cameras")},
-            "atmosphere": {name: whole[name] for name in ("altitude_km", "lambertian")},
+            "atmosphere": {name: whole[name] for name in ("altitude_km", "lambertian", "shading")},
             "stretch": {"scenes": whole["scenes"]},
         }
 

@@ -22,9 +22,8 @@ _NOISE_SIGMAS = 5.0
 _LEAST_OUTLIER = 0.03
 # Glare is looked for over this share of the field, and must stand out by this many sigmas and this much.
 _GLARE_FOOTPRINTS, _GLARE_SIGMAS, _LEAST_GLARE = 0.1, 7.0, 0.03
-# The variance of a block's residual over what its weight says, for white noise: spreading pixels over cells
-# and the fit itself each take some.
-_EXPECTED_VARIANCE = 0.72
+# The fit takes about this many degrees of freedom from the bins of each block.
+_FITTED_MAPS = 2.5
 _MEDIAN_OF_CHI_SQUARED = 0.455
 
 
@@ -78,7 +77,8 @@ def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, 
 class Residuals:
     """What a fit leaves. `noise_scale` is the variance of the residuals over what the weights say."""
 
-    outliers: Array
+    # The share of its weight that each block should keep.
+    kept: Array
     noise_scale: float
     # [column, row among the clouds]: the same ratio in each place, and the RMS that noise does not explain.
     local_scale: Array
@@ -88,22 +88,26 @@ class Residuals:
 def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
     mean, weight = blocks.means(residual, weight)
     squares, seen = mean * mean * weight, weight > 0
+    # For white noise. Spreading pixels over cells takes some of its variance, and the fit takes more.
+    expected = (1 - 1 / (3 * blocks.side)) ** 2 * max(1 - _FITTED_MAPS / max(seen.sum(axis=1).max(), 1), 0.2)
     typical = float(np.median(weight[seen][::7])) if seen.any() else 1.0
     full = squares[weight > typical / 4][::3]
-    variance = max(float(np.median(full)) / _MEDIAN_OF_CHI_SQUARED, 1e-3) if full.size else _EXPECTED_VARIANCE
-    single = (squares > _NOISE_SIGMAS**2 * variance) & (np.abs(mean) > _LEAST_OUTLIER)
+    variance = max(float(np.median(full)) / _MEDIAN_OF_CHI_SQUARED, 1e-3) if full.size else expected
+    single = np.minimum(np.sqrt(squares / variance) / _NOISE_SIGMAS, np.abs(mean) / _LEAST_OUTLIER)
     # Faint glare shows only over several blocks, and reaches further than it shows.
     total, around = (ndimage.uniform_filter(each, (3, 1, 3)) for each in (mean * weight, weight))
     smooth = np.abs(total) / np.maximum(around, np.float32(1e-3 * typical))
-    wide = (smooth * smooth * around * 9 > (2 * _NOISE_SIGMAS) ** 2 * variance) & (smooth > _LEAST_OUTLIER)
+    wide = np.minimum(
+        smooth * np.sqrt(9 * np.abs(around) / variance) / (2 * _NOISE_SIGMAS), smooth / _LEAST_OUTLIER
+    )
 
     def local(values: Array) -> Array:
         return np.asarray(np.maximum(ndimage.uniform_filter(values.sum(axis=1, dtype=np.float32), 5), 0))
 
-    excess = np.maximum(local(squares - seen * min(variance, 2 * _EXPECTED_VARIANCE)), 0)
+    excess = np.maximum(local(squares - seen * min(variance, 2 * expected)), 0)
     return Residuals(
-        single | _widened(wide),
-        variance / _EXPECTED_VARIANCE,
+        np.clip((1.3 - np.maximum(single, ndimage.maximum_filter(wide, 3))) / 0.5, 0, 1).astype(np.float32),
+        variance / expected,
         (local(squares) + variance) / (local(seen) + 1) / variance,
         np.sqrt(excess / (local(weight) + typical)),
     )

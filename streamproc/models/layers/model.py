@@ -29,14 +29,18 @@ from streamproc.wire.gridded import Gridded
 
 # With less parallax the priors alone would share out the light, so the map is the mean of the views.
 _LEAST_PARALLAX = 0.03
-# In footprints: how far the camera flies between solves, how far final rows keep behind the last row that is
+# Lengths here are in spans. A span is a footprint, or up to this many of a narrow field, to reach this length.
+_MOST_FOOTPRINTS, _SPAN_KM = 3.0, 450.0
+# How far the camera flies between solves, how far final rows keep behind the last row that is
 # still in view, how far a solve reaches back into final rows, and how far one solve fades into the next.
 _STRIDE, _LAG, _REACH_BACK, _FADE = 0.3, 0.2, 0.35, 0.28
+# Views stay in the window until they are this far behind the final rows.
+_OVERLAP = 0.1
 # A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
 _BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
-# The first rows wait until the camera has flown so many footprints and had so many solves: the first of each
+# The first rows wait until the camera has flown so many spans and had so many solves: the first of each
 # pair if what it learns has settled, and else the second.
-_LEARNING_FOOTPRINTS, _LEARNING_SOLVES = (1.45, 2.3), (4, 8)
+_LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.3), (4, 8)
 # A stretch that ends before its first rows retire is all ends, and gets this many times the iterations.
 _SHORT_STRETCH_THOROUGHNESS = 2.0
 
@@ -56,7 +60,7 @@ class _Running:
     solve: Solve
     steps: Iterator[int]
     final_row: int
-    travel_footprints: float
+    travel_spans: float
     last_number: int
     progress: float = 0.0
     done: int = 0
@@ -64,8 +68,6 @@ class _Running:
 
 class LayerEstimator(Estimator):
     """Every view does a share of the running solve, and is laid over the last one's maps."""
-
-    overlap_footprints = 0.1
 
     def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
         super().__init__(config, settings, backend, learnt)
@@ -102,6 +104,9 @@ class LayerEstimator(Estimator):
     def final_row(self, newest: Placement, stretch: Stretch) -> int:
         return self._final_row
 
+    def overlap_rows(self, newest: Placement, stretch: Stretch) -> float:
+        return _OVERLAP * _span_rows(len(newest.rows), stretch)
+
     def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
         self._running = None
         is_learning = stretch.next_row == stretch.first_row
@@ -122,7 +127,7 @@ class LayerEstimator(Estimator):
         maps = {band: self._band_map(band, stretch, stop) for band in bands}
         self._seams = {}
         for band, solution in self._solved.solutions.items() if self._solved else ():
-            fade_rows = round(_FADE * solution.layout.footprint_rows)
+            fade_rows = round(_FADE * _span_rows(solution.layout.footprint_rows, stretch))
             self._seams[band] = solution.band_map(stop, stop + fade_rows).radiance
         seen = np.any([np.isfinite(each.radiance) for each in maps.values()], axis=0)
         flags = np.bitwise_or.reduce([np.broadcast_to(each.flags, seen.shape) for each in maps.values()])
@@ -131,12 +136,19 @@ class LayerEstimator(Estimator):
         }
         for name, cells in (counts | {"seen": seen}).items():
             self._flagged[name] = self._flagged.get(name, 0) + int(cells.sum())
-        return FinalRows(maps, self._solved and self._solved.angles(start, stop))
+        most_views = {band: float(each.views.max()) for band, each in maps.items()}
+        if self._solved:
+            most_views |= {band: each.most_views for band, each in self._solved.solutions.items()}
+        return FinalRows(maps, most_views, self._solved and self._solved.angles(start, stop))
 
-    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
+    def preview(self, band: str, start: int, stop: int) -> BandMap:
         if self._mean:
             return self._mean.preview(band, start, stop)
         return self._previews[band].rows(start, stop)
+
+    def solved_row(self) -> int:
+        layouts = [each.layout for each in self._solved.solutions.values()] if self._solved else []
+        return layouts[0].first_row + layouts[0].rows if layouts else 0
 
     def volume(self, stretch: Stretch, max_voxels: int | None) -> Gridded | None:
         """The layer times its profile, and the light from below at the height of the clouds."""
@@ -191,7 +203,7 @@ class LayerEstimator(Estimator):
             "layer_altitude_km": self.layer_km,
             "layer_altitude_uncertainty_km": float(learnt.altitude_km.sigma[0])
             * self.settings.estimate_layer_km,
-            "lambertian": float(learnt.lambertian.value[0]),
+            "lambertian": learnt.lambertian,
             "poor_fit_share": self._flagged.get("poor_fit", 0) / seen,
             "twilight_share": self._flagged.get("twilight", 0) / seen,
         } | ({"self_calibration": calibration} if self.settings.self_calibrate else {})
@@ -210,12 +222,12 @@ class LayerEstimator(Estimator):
 
     def _start_if_due(self, newest: Placement, stretch: Stretch) -> None:
         assert self._schedule
-        schedule, footprint_rows = self._schedule, len(newest.rows)
-        if abs(newest.eye_row - schedule.solved_eye_row) < _STRIDE * footprint_rows:
+        schedule, span_rows = self._schedule, _span_rows(len(newest.rows), stretch)
+        if abs(newest.eye_row - schedule.solved_eye_row) < _STRIDE * span_rows:
             return
         solve = self._new_solve(stretch, 1.0)
-        travel = abs(newest.eye_row - schedule.first_eye_row) / footprint_rows
-        final_row = newest.rows.start - round(_LAG * footprint_rows)
+        travel = abs(newest.eye_row - schedule.first_eye_row) / span_rows
+        final_row = newest.rows.start - round(_LAG * span_rows)
         self._running = _Running(solve, solve.steps(), final_row, travel, newest.number)
         self._schedule = replace(schedule, solved_eye_row=newest.eye_row, views=0, solves=schedule.solves + 1)
 
@@ -228,7 +240,7 @@ class LayerEstimator(Estimator):
         held = [frame.placement for own in frames.values() for frame in own]
         first_row, windows = -(2**31), 0.0
         if stretch.next_row > stretch.first_row and self._schedule:
-            first_row = stretch.next_row - round(_REACH_BACK * len(held[-1].rows))
+            first_row = stretch.next_row - round(_REACH_BACK * _span_rows(len(held[-1].rows), stretch))
             windows = float(np.clip(self._schedule.views / len(held), 0.01, 1))
         arguments = (stretch.grid, frames, self._learnt, first_row, windows, stretch.parallax, thoroughness)
         return Solve(self.config, self.settings, *arguments)
@@ -236,7 +248,7 @@ class LayerEstimator(Estimator):
     def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
         """The view on which a solve ends depends only on the views and their efforts, never on the machine."""
         own, bands = stretch.window.bands[newest.band], sum(map(bool, stretch.window.bands.values()))
-        advance = abs(newest.eye_row - own[-2].eye_row) / len(newest.rows) if len(own) > 1 else 0.0
+        advance = abs(newest.eye_row - own[-2].eye_row) / _span_rows(len(newest.rows), stretch) if len(own) > 1 else 0.0
         share = np.clip(advance / (_STRIDE * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS)
         running.progress += share * max(effort, 1 / 3) / bands
         while running.progress >= 1 or running.done < running.progress * self._steps_expected:
@@ -251,14 +263,15 @@ class LayerEstimator(Estimator):
             return
         assert self._schedule
         self._running, self._steps_expected = None, running.done
-        self._adopt(running.solve, running.last_number, stretch)
         unsettled = not running.solve.has_settled
         has_learnt = (
-            running.travel_footprints >= _LEARNING_FOOTPRINTS[unsettled]
+            running.travel_spans >= _LEARNING_SPANS[unsettled]
             and self._schedule.solves >= _LEARNING_SOLVES[unsettled]
         )
         if has_learnt or stretch.next_row > stretch.first_row:
             self._final_row = running.final_row
+            running.solve.keep_shading()
+        self._adopt(running.solve, running.last_number, stretch)
 
     def _adopt(self, solve: Solve, last_number: float, stretch: Stretch) -> None:
         self._solved, self._learnt = solve, solve.learnt
@@ -272,14 +285,18 @@ class LayerEstimator(Estimator):
         start = stretch.next_row
         if not self._solved or band not in self._solved.solutions:
             # A stretch that was given up, or a band that came too late for the solve.
-            radiance, views = self._previews[band].rows(start, stop)
-            return BandMap(radiance, np.nan * radiance, views, flags=Quality.POOR_FIT * np.isfinite(radiance))
+            rows = self._previews[band].rows(start, stop)
+            return replace(rows, flags=Quality.POOR_FIT * np.isfinite(rows.radiance))
         rows = self._solved.solutions[band].band_map(start, stop)
         if (seam := self._seams.get(band)) is not None:
             own = rows.radiance[: len(seam)]
             earlier = np.cos(np.linspace(0, np.pi / 2, len(seam) + 2)[1:-1, None]) ** 2
             own += (np.nan_to_num(seam[: len(own)] - own) * earlier[: len(own)]).astype(np.float32)
         return rows
+
+
+def _span_rows(footprint_rows: float, stretch: Stretch) -> float:
+    return min(max(footprint_rows, _SPAN_KM / stretch.grid.cell_km), _MOST_FOOTPRINTS * footprint_rows)
 
 
 class Layers(Track):

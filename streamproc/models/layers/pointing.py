@@ -13,11 +13,12 @@ from scipy import fft, ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.layers.design import CLOUD, LAYER, Design
+from streamproc.models.layers.spectra import Spectra, group_of
 from streamproc.projection.layer_fit import shift_sum
 
 # Waves travel and clouds blow along, so any one mode drifts by about this much for each unit of tan ζ. That
 # also limits the weight of a single strong wave.
-_LAYER_DRIFT_KM, _CLOUD_DRIFT_KM = 2.5, 1.0
+_OWN_DRIFT_KM = {LAYER: 2.5, CLOUD: 1.0}
 # Modes from this many cells up to this many footprints are used.
 _SHORTEST_CELLS, _LONGEST_FOOTPRINTS = 3.5, 0.35
 # The layer may drift as a whole with the wind, which limits what it can say of the yaw.
@@ -60,21 +61,20 @@ class Drift:
 
 
 def drift(
-    design: Design, maps: Array, residual: Array, cloud_residual: Array, weight: Array, taper: Array
+    grouped: Spectra,
+    moments: tuple[Array, Array],
+    maps: Array,
+    residuals: tuple[Array, Array],
+    weight: Array,
+    taper: Array,
 ) -> Drift:
-    """From a solved band. `taper[column, row of the maps]` falls to 0 where the scene was not well seen.
-
-    `cloud_residual` does not count the later cloud maps, which have taken up the clouds' drift.
-    """
-    layout, tangents = design.layout, design.layout.tan_along
-    # The later cloud maps take up part of a long wave's drift.
-    centred = (tangents - design.shares @ tangents) * design.shares
-    phases = np.exp(2j * np.pi * fft.rfftfreq(layout.length)[:, None] * layout.shifts)
-    left = 1 - (np.abs(phases @ (design.basis * centred).T) ** 2).sum(axis=1) / (centred @ tangents + 1e-12)
-
-    layer, layer_covariance = _drift_of(design, LAYER, maps, residual, weight, taper, left, _LAYER_DRIFT_KM)
+    """From a solved band, whose well seen rows have these `moments`. `taper[column, row of the maps]` falls to 0
+    elsewhere. The second of the `residuals` does not count the later cloud maps, which took up the clouds' drift."""
+    design, layout = grouped.design, grouped.design.layout
+    visible, pull = _layer_response(grouped, *moments)
+    layer, layer_covariance = _drift_of(design, LAYER, maps, residuals[0], weight, taper, visible, pull)
     cloud, cloud_covariance = _drift_of(
-        design, CLOUD, maps, cloud_residual, weight, taper, 1.0, _CLOUD_DRIFT_KM
+        design, CLOUD, maps, residuals[1], weight, taper, 1 + 0 * visible, 0 * pull
     )
     yaws = np.array([layer[1], cloud[1]]) / layout.range_rows
     variances = np.array([layer_covariance[1, 1], cloud_covariance[1, 1]]) / layout.range_rows**2
@@ -85,9 +85,31 @@ def drift(
     )
 
 
+def _layer_response(grouped: Spectra, weights: Array, second_moments: Array) -> tuple[Array, Array]:
+    """For each mode of a real 2D transform: the share of the layer's drift that the other maps do not take up,
+    and the product of the residual's slope and the layer that is expected with no drift at all.
+
+    That product is not zero because the solved layer holds a little of the clouds, which do drift.
+    """
+    design, layout = grouped.design, grouped.design.layout
+    centred = layout.tan_along - weights @ layout.tan_along / (weights.sum() + 1e-30)
+    coupling = design.curvature(second_moments * centred[:, None, None], grouped.along)[:, LAYER]
+    product = np.einsum("kf,ykfg->ykg", coupling, grouped.posterior(second_moments)) / (
+        weights @ centred**2 + 1e-30
+    )
+    visible = np.clip(1 - np.einsum("ykg,kg->yk", product, coupling.conj()).real, 0, 1)
+    # The floor under the layer's prior lets in noise, which says nothing of the altitude.
+    known, floor = grouped.resolved(second_moments)[:, LAYER], grouped.wave_floor
+    real = 1 - floor * grouped.seen_share[:, LAYER] / grouped.variance[:, LAYER]
+    real = np.clip(real, 0, 1) / (real * known + 1 - known + 1e-9)
+    across = np.minimum(2 * layout.cols * np.abs(fft.fftfreq(layout.cols)), layout.cols - 1)
+    at = np.ix_(group_of(layout.cols)[np.rint(across).astype(int)], group_of(layout.length // 2 + 1))
+    return (visible * real)[at], (product[..., LAYER] * grouped.colour)[at]
+
+
 def _drift_of(
     design: Design, which: int, maps: Array, residual: Array, weight: Array, taper: Array,
-    visible: Array | float, own_drift_km: float,
+    visible: Array, pull: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """How many cells a map moves along and across the track for each unit of tan ζ, and the covariance."""
     layout, powers = design.layout, design.layout.tan_along ** np.arange(3)[:, None]
@@ -99,7 +121,7 @@ def _drift_of(
     total = total + np.float32(1e-3 * total.max() + 1e-20)
     spread = second - first * first / total
     slope = (slope - first / total * mean) / (np.maximum(spread, 0) + np.float32(0.02 * spread.max() + 1e-20))
-    across, along = np.gradient(maps[:, which] + mean / total)
+    across, along = np.gradient(maps[:, which] + (which == CLOUD) * mean / total)
     found, along, across = fft.rfft2(np.array([slope, along, across]) * taper)
 
     y, x = fft.fftfreq(layout.cols)[:, None], fft.rfftfreq(layout.length)
@@ -107,16 +129,17 @@ def _drift_of(
         np.hypot(y, x) * layout.footprint_rows > 1 / _LONGEST_FOOTPRINTS
     )
     # A central difference understates short waves.
-    gradients = np.array([(along * visible)[used], across[used]])
+    gradients = np.array([along[used], across[used]]) * visible[used]
     gradients /= [np.broadcast_to(np.sinc(2 * each), used.shape)[used] for each in (x, y)]
-    gradients[1] *= np.broadcast_to(visible, used.shape)[used]
-    power = np.abs(found) ** 2 + (own_drift_km / layout.cell_km) ** 2 * (
+    power = np.abs(found) ** 2 + (_OWN_DRIFT_KM[which] / layout.cell_km) ** 2 * (
         np.abs(along) ** 2 + np.abs(across) ** 2
     )
     scatter = ndimage.uniform_filter(power, 5, mode=("wrap", "reflect"))[used]
-    weighted = gradients.conj() * (2 * np.mean(taper**2) / np.maximum(scatter, 1e-9 * power.max() + 1e-30))
+    weights = 2 * np.mean(taper**2) / np.maximum(scatter, 1e-9 * power.max() + 1e-30)
+    weighted = gradients.conj() * weights
+    expected = weights @ (2 * np.pi * x * visible * pull.imag)[used] * np.sum(taper**2)
     covariance = np.linalg.inv((weighted @ gradients.T).real + 1e-6 * np.eye(2))
-    return covariance @ (weighted @ found[used]).real, covariance
+    return covariance @ ((weighted @ found[used]).real - [expected, 0]), covariance
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,14 @@
 """A band's map between solves: the last solve's, corrected by every frame that has come since."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
 from streamproc.models.layers.bins import HeldFrame, add_frame
 from streamproc.models.layers.design import CLOUD
 from streamproc.models.layers.solution import Solution
+from streamproc.models.track.swath import BandMap
 from streamproc.projection.layer_fit.pixels import SUMS, places_of_pixels
 from streamproc.solvers.measurement import Fit
 
@@ -50,8 +52,7 @@ class Preview:
             [(frame.radiance, np.nan_to_num(predicted), (frame.codes > 0) & np.isfinite(predicted))]
         )
 
-    def rows(self, start: int, stop: int) -> tuple[Array, Array]:
-        """The layer and the number of views."""
+    def rows(self, start: int, stop: int) -> BandMap:
         sums = np.zeros((stop - start, len(self._sums) or self._cols(), SUMS), np.float32)
         low, high = max(start, self._first_row), min(stop, self._first_row + self._sums.shape[2])
         if low < high:
@@ -61,13 +62,14 @@ class Preview:
         views = sums[..., 2]
         change = self._scale * sums[..., 0] / np.maximum(sums[..., 1], np.float32(1e-20))
         if not self._solution:
-            return np.where(views >= 0.5, change, np.float32(np.nan)), views
+            return BandMap(np.where(views >= 0.5, change, np.float32(np.nan)), np.nan * views, views)
         solved = self._solution.band_map(start, stop)
         total = views + solved.views
         radiance = np.where(solved.views > 0, solved.radiance, self._solution.smooth_layer(start, stop))
-        return np.where(
+        radiance = np.where(
             total >= 0.5, radiance + change * views / np.maximum(total, 0.5), np.float32(np.nan)
-        ), total
+        )
+        return replace(solved, radiance=radiance, views=total, in_view=np.nan_to_num(solved.in_view) + views)
 
     def _cols(self) -> int:
         return self._solution.rows.data.shape[2] if self._solution else 0

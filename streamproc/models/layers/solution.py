@@ -116,6 +116,10 @@ class Solution:
             fit.job.lambertian, scale, camera, learnt.layer_km, turn,
         )  # fmt: skip
 
+    @property
+    def most_views(self) -> float:
+        return float(np.nan_to_num(self.rows.data[_NAMES.index("in_view")]).max())
+
     def band_map(self, start: int, stop: int) -> BandMap:
         maps = dict(zip(_NAMES, self.rows.read(start, stop), strict=True))
         views, flags = np.nan_to_num(maps.pop("views")), np.nan_to_num(maps.pop("flags")).astype(np.int16)

@@ -21,6 +21,7 @@ from streamproc.models.layers.band import BandFit, Job
 from streamproc.models.layers.bins import HeldFrame, Layout
 from streamproc.models.layers.instrument import CameraState, pattern_in_pixels
 from streamproc.models.layers.learnt import Learnt
+from streamproc.models.layers.shading import LAW
 from streamproc.models.layers.solution import Solution, nadir_maps
 from streamproc.models.track.angles import AngleMaps
 from streamproc.models.track.settings import TrackSettings
@@ -33,7 +34,9 @@ _MOST_TWILIGHT = 3.0
 # How much each quantity is expected to change in a window's length, and the best that one window measures it.
 _ALTITUDE_DRIFT_KM, _BEST_ALTITUDE_KM, _LONGEST_ALTITUDE_STEP_KM = 0.7, 0.3, 8.0
 _YAW_DRIFT_RAD, _BEST_YAW_RAD, _ALIGNMENT_DRIFT_RAD = np.radians([0.3, 0.03, 0.02])
-_BEST_LAMBERTIAN = 0.03
+# The altitude's best is for this change in tan ζ. With less, clouds that leak into the layer drag it down.
+_WIDE_PARALLAX = 1.8
+_SHADING_PARALLAX = 0.9
 # Learning has settled when a solve moves the layer or the clouds by less than this many cells at the edge of the
 # field, and the level by less than this share.
 _SETTLED_CELLS, _SETTLED_LEVEL = 0.3, 0.01
@@ -84,7 +87,7 @@ class Solve:
         cloud_km = CLOUD_HEIGHT_SHARE * settings.cloud_top_km
         layout = Layout.of(self._grid, *everything, self._first_row, learnt.layer_km, cloud_km)
         job = Job(
-            layout, settings, scale, float(learnt.lambertian.value[0]), self._windows, self._thoroughness
+            layout, settings, scale, learnt.lambertian, learnt.shading, self._windows, self._thoroughness
         )
         fits = {
             band: BandFit(job, own, nodes[band], self._camera(band, own, scale), learnt.scenes.get(band))
@@ -107,6 +110,10 @@ class Solve:
             self.learnt, cameras=cameras, scenes=learnt.scenes | {b: fits[b].scene for b in fits}
         )
         self._lead = lead
+
+    def keep_shading(self) -> None:
+        """Rows of this solve become final, so later ones must not take another level from a new shading."""
+        self.learnt = replace(self.learnt, shading=self._before.shading, lambertian=self._before.lambertian)
 
     def angles(self, start: int, stop: int) -> AngleMaps | None:
         """The first band's rows, as each bin saw them."""
@@ -135,22 +142,18 @@ class Solve:
         results: dict[str, tuple[CameraState, Solution]],
     ) -> Iterator[None]:
         job, is_first = fit.job, not results
-        fit.scene, lambertian_step, lambertian_information = fit.learn_spectra()
+        fit.scene = fit.learn_spectra()
         yield
         if is_first:
             self._learn_geometry(fit)
             yield
-        if is_first and self._settings.lambertian is None and not job.windows and self._parallax > 1:
-            information = min(lambertian_information, _BEST_LAMBERTIAN**-2)
-            law = self.learnt.lambertian.measured(lambertian_step, information, 0, 0)
-            self.learnt = replace(self.learnt, lambertian=replace(law, value=np.clip(law.value, 0, 1)))
+            self._learn_shading(fit)
+            yield
         camera = self._calibrated(fit)
         layer, below = nadir_maps(fit)
         seen = fit.taper[:, job.layout.sample_rows] > 0.5 * fit.taper.max()
-        below_share, level_sigma = (
-            float(np.median(below[seen] / (layer + below)[seen].clip(1e-6))),
-            fit.scene.level_sigma,
-        )
+        below_share = float(below[seen].sum() / max((layer + below)[seen].sum(), 1e-6))
+        level_sigma = fit.scene.level_sigma
         if not job.windows or not level_sigma:
             shift, level_sigma, camera = self._levelled(band, fit, camera, layer[seen], below[seen], results)
             fit.layer, fit.below = fit.layer + shift * fit.total, fit.below - shift * fit.total
@@ -183,13 +186,13 @@ class Solve:
         if self._parallax < ENOUGH_PARALLAX:
             return
         job, learnt, settings = fit.job, self.learnt, self._settings
-        found = pointing.drift(
-            fit.design, fit.maps, fit.residual, fit.residual_without_angles(), fit.samples.weight, fit.taper
-        )
+        residuals = fit.residual, fit.residual_without_angles()
+        found = pointing.drift(fit.grouped, fit.moments, fit.maps, residuals, fit.samples.weight, fit.taper)
         altitude, yaw = learnt.altitude_km, learnt.yaw_rad
         if settings.estimate_layer_km:
             step_km = np.clip(found.altitude_km, -_LONGEST_ALTITUDE_STEP_KM, _LONGEST_ALTITUDE_STEP_KM)
-            information = 1 / (1 / found.altitude_information + _BEST_ALTITUDE_KM**2)
+            best_km = _BEST_ALTITUDE_KM * max(_WIDE_PARALLAX / self._parallax, 1) ** 3
+            information = 1 / (1 / found.altitude_information + best_km**2)
             altitude = altitude.measured(step_km, information, job.windows, _ALTITUDE_DRIFT_KM)
             bounds = (
                 min(2 * settings.cloud_top_km, learnt.layer_km),
@@ -206,6 +209,18 @@ class Solve:
         )
         self.has_settled &= bool(moved_cells[0] * np.ptp(job.layout.tan_along) / 2 < _SETTLED_CELLS)
         self.learnt = replace(learnt, altitude_km=altitude, yaw_rad=yaw)
+
+    def _learn_shading(self, fit: BandFit) -> None:
+        if self._parallax < _SHADING_PARALLAX or len(fit.design.basis) < 3 or fit.job.windows:
+            return
+        design, shading, lambertian = fit.design, fit.learn_shading(), self.learnt.lambertian
+        if self._settings.lambertian is None:
+            # A change of the law puts this much of the first cloud map into the third.
+            copied = np.median((fit.samples.cos_zenith - 1) / design.law @ (design.basis[2] * design.shares))
+            lambertian = float(np.clip(lambertian + shading.shares[LAW] / copied, 0, 1))
+            taken = (lambertian - self.learnt.lambertian) * copied * (np.arange(len(shading.shares)) == LAW)
+            shading = replace(shading, shares=shading.shares - taken)
+        self.learnt = replace(self.learnt, shading=shading, lambertian=lambertian)
 
     def _axes(self, fit: BandFit) -> Array:
         """Its columns are ahead, right and down in the camera's axes."""

@@ -23,11 +23,13 @@ _ROUGHNESS = 0.8
 # Waves come in packets, which a spectrum of the whole window understates. So that they keep their amplitude,
 # the layer is given at least this density down to this wavelength.
 _WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
-# The glow of the sky wanders over this distance of flight, and flickers from frame to frame. It may slope and
-# curve across the track, by these shares of its variance. Its RMS is learnt, between these bounds.
-_GLOW_KM, _FLICKER_KM, _GLOW_ACROSS, _GLOW_RMS = 600.0, 2e-4, (1.0, 0.05, 0.002), (0.003, 3.0)
-# The layer's level wanders too, on scales that a window cannot measure.
-_TREND_RMS, _TREND_KM, _TREND_ACROSS = 0.4, 1000.0, (1.0, 0.05, 0.005, 0.001)
+# The layer's level and the two glows wander on scales that a window's spectrum cannot measure: over these
+# distances, and with an RMS that is learnt between these bounds. They slope and curve across a swath of this width
+# by these shares of their variance. The glows also flicker from frame to frame.
+_WANDERING = [LAYER, GLOW, GLOW + 1]
+_WANDER_KM, _WANDER_RMS = np.array([1000.0, 600.0, 600.0]), (np.array([0.08, 0.003, 0.003]), 3.0)
+_WANDER_WIDTH_KM, _WANDER_ACROSS, _FLICKER_KM = 600.0, (1.0, 0.06, 0.005, 0.001), 2e-4
+FIRST_WANDER_RMS = (0.25, 0.03, 0.03)
 _LEAST_RESPONSE = 0.03
 
 
@@ -61,10 +63,11 @@ class Spectra:
 
     design: Design
     knots: Array
-    glow_rms: Array
+    wander_rms: Array
     blur: Blur
     cloud_top_km: float
-    keeps_waves: bool
+    below_sigma: float
+    leads: bool
     across: Array
     along: Array
 
@@ -117,7 +120,7 @@ class Spectra:
         density_km2 = (
             _WAVE_DENSITY_KM2 * np.minimum(_KNOTS_KM[0] / 2 ** self.octaves[LAYER] / _WAVE_KM, 1) ** 3
         )
-        return np.asarray(self.keeps_waves * density_km2 / self.design.layout.cell_km**2)
+        return np.asarray(self.leads * density_km2 / self.design.layout.cell_km**2)
 
     @cached_property
     def seen_share(self) -> Array:
@@ -125,20 +128,20 @@ class Spectra:
         share = (self.response**2 + _LEAST_RESPONSE**2) / self.colour[:, None]
         return np.asarray(share[:, [LAYER] + [CLOUD] * (len(self.knots) - 1)], np.float32)
 
-    def _across(self, first_shares: tuple[float, ...]) -> Array:
-        shares = np.append(first_shares, 1e-12)[np.minimum(self.across, len(first_shares))]
-        return np.asarray(self.design.layout.cols * shares[:, None, None])
+    @cached_property
+    def _wander_across(self) -> Array:
+        layout = self.design.layout
+        shares = np.append(_WANDER_ACROSS, 1e-12)[np.minimum(self.across, len(_WANDER_ACROSS))]
+        shares *= np.where(self.across > 0, min(layout.cols * layout.cell_km / _WANDER_WIDTH_KM, 2) ** 2, 1)
+        return np.asarray(layout.cols * shares[:, None, None])
 
     @cached_property
-    def slow_glow(self) -> Array:
-        return np.asarray(
-            self._across(_GLOW_ACROSS) * (self.glow_rms[:, None] ** 2 * self._wandering(_GLOW_KM))
-        )
-
-    def _wandering(self, length_km: float) -> Array:
-        """The modes of a smooth change along the track with an RMS of 1."""
-        rows = length_km / self.design.layout.cell_km
-        return np.asarray(4 * rows / (1 + (2 * np.pi * self._cycles[1] * rows) ** 2) ** 2)
+    def wander(self) -> Array:
+        """What it adds to the variance of the layer and of each glow. A later band's layer wanders with the first's."""
+        rows = _WANDER_KM[:, None] / self.design.layout.cell_km
+        along = 4 * rows / (1 + (2 * np.pi * self._cycles[1] * rows) ** 2) ** 2
+        variances = self.wander_rms**2 * [1 if self.leads else _FOLLOWER_SHARE**2, 1, 1]
+        return np.asarray(self._wander_across * (variances[:, None] * along))
 
     @cached_property
     def variance(self) -> Array:
@@ -147,12 +150,11 @@ class Spectra:
         variance[:, LAYER] += self.wave_floor
         variance[:, CLOUD + 1 :] += variance[:, CLOUD, None] * self._parallax_shares(x[0])
         variance *= self.seen_share
-        flicker = _FLICKER_KM / layout.cell_km * self._across(_GLOW_ACROSS)
-        variance = np.concatenate([variance, self.slow_glow + flicker], axis=1, dtype="f4")
-        # Nothing is assumed of the levels, and little of how the layer's changes along a pass.
-        trend = self._across(_TREND_ACROSS)[:, 0] * _TREND_RMS**2 * self._wandering(_TREND_KM)
-        variance[:, LAYER] += self.keeps_waves * trend
-        variance[0, [LAYER, CLOUD], 0] = layout.cols * layout.length
+        flicker = _FLICKER_KM / layout.cell_km * self._wander_across
+        variance = np.concatenate([variance, self.wander[:, 1:] + flicker], axis=1, dtype="f4")
+        variance[:, LAYER] += self.wander[:, 0]
+        # Nothing is assumed of the layer's level.
+        variance[0, [LAYER, CLOUD], 0] = layout.cols * layout.length * np.array([1, self.below_sigma**2])
         return np.asarray(variance)
 
     def _parallax_shares(self, cycles: Array) -> Array:
@@ -167,27 +169,22 @@ class Spectra:
         response = self.response[:, LAYER]
         return np.asarray(response / (response**2 + _LEAST_RESPONSE**2), np.float32)
 
-    def resolved(self, second_moments: Array) -> Array:
-        """The share of each mode's variance that samples with these moments in every row would take away."""
+    def posterior(self, second_moments: Array) -> Array:
+        """The covariance, [across, along, map, map], that samples with these moments in every row would leave."""
         sigma = np.sqrt(self.variance.transpose(0, 2, 1), dtype=float)
-        scaled = sigma[..., None] * sigma[..., None, :] * self.design.curvature(second_moments, self.along)
-        left = np.einsum("ykff->yfk", np.linalg.inv(scaled + np.eye(sigma.shape[2]))).real
+        outer = sigma[..., None] * sigma[..., None, :]
+        scaled = outer * self.design.curvature(second_moments, self.along)
+        return np.asarray(outer * np.linalg.inv(scaled + np.eye(sigma.shape[2])))
+
+    def resolved(self, second_moments: Array) -> Array:
+        """The share of each mode's variance that such samples take away."""
+        left = np.einsum("ykff->yfk", self.posterior(second_moments)).real / self.variance
         return np.asarray(np.clip(1 - left, 0, 1))
 
-    def lambertian_step(
-        self, cos_zenith: Array, resolved: Array, power: Array, product: Array, area: float
-    ) -> tuple[float, float]:
-        """A wrong law puts a copy of the first cloud map into the third. `product` is their mean product.
 
-        Heights do that too, but not for crests that run along the track. Returns a step and 1 / its variance.
-        """
-        design, third = self.design, CLOUD + 2
-        copied = float(np.median((cos_zenith - 1) / design.law @ (design.basis[2] * design.shares)))
-        without_heights = self.learnt[:, third] * self.seen_share[:, third] > 0.8 * self.variance[:, third]
-        counts = group_counts(self) * area * without_heights
-        gain = copied * np.sqrt(self.variance[:, CLOUD] / self.variance[:, third])
-        information = float((counts * gain**2 * power[:, CLOUD] * resolved[:, third]).sum()) + 1e-9
-        return float((counts * gain * product).sum() / information), information
+def group_of(count: int) -> Array:
+    """The group that each of so many modes lies in."""
+    return np.asarray(np.searchsorted(groups(count)[0], np.arange(count), "right") - 1)
 
 
 def group_counts(spectra: Spectra) -> Array:
@@ -207,11 +204,11 @@ def layer_variance(grouped: Spectra, resolved: Array, constant: Array) -> float:
     return float((variance * group_counts(grouped)).sum() / (layout.cols * layout.length))
 
 
-def relearnt_glow(grouped: Spectra, resolved: Array, power: Array) -> Array:
-    """By MacKay's update. `power` is as for `relearnt`, over all the rows."""
-    shares = group_counts(grouped)[:, None] * grouped.slow_glow / grouped.variance[:, GLOW:]
-    found, expected = ((shares * each[:, GLOW:]).sum(axis=(0, 2)) + 0.01 for each in (power, resolved))
-    return np.asarray(np.clip(grouped.glow_rms * np.clip(found / expected, 0.1, 100) ** 0.5, *_GLOW_RMS))
+def relearnt_wander(grouped: Spectra, resolved: Array, power: Array) -> Array:
+    """By MacKay's update. `power` is as for `relearnt`, but of the whole maps."""
+    shares = group_counts(grouped)[:, None] * grouped.wander / grouped.variance[:, _WANDERING]
+    found, expected = ((shares * each[:, _WANDERING]).sum(axis=(0, 2)) + 0.01 for each in (power, resolved))
+    return np.asarray(np.clip(grouped.wander_rms * np.clip(found / expected, 0.25, 100) ** 0.5, *_WANDER_RMS))
 
 
 def relearnt(grouped: Spectra, resolved: Array, power: Array, area: float, rate: float) -> Array:

@@ -38,7 +38,10 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class FinalRows:
+    """`most_views` is how many the best seen cell of each band has, in these rows or later ones."""
+
     bands: dict[str, BandMap]
+    most_views: dict[str, float]
     angles: AngleMaps | None = None
 
 
@@ -46,10 +49,9 @@ class Estimator(ABC):
     """The estimate of one stretch. It keeps what it needs of the views that are in the stretch's window.
 
     `learnt` is what `learnt()` gave: all of it to resume, all but its `stretch` for a later stretch, and only
-    its `instrument` for a later pass. Views stay in the window until `overlap_footprints` behind final rows.
+    its `instrument` for a later pass.
     """
 
-    overlap_footprints: ClassVar[float] = 0.0
     resumes_exactly: ClassVar[bool] = True
 
     def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
@@ -70,6 +72,10 @@ class Estimator(ABC):
     def final_row(self, newest: Placement, stretch: Stretch) -> int:
         """The rows before this one can become final now."""
 
+    def overlap_rows(self, newest: Placement, stretch: Stretch) -> float:
+        """Views stay in the window until they are this far behind the rows that are not final."""
+        return 0.0
+
     def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
         """No more views will come on this stretch. Returns the fit after each cycle, if it solves in cycles."""
         return []
@@ -79,13 +85,17 @@ class Estimator(ABC):
         """The rows from the stretch's `next_row` to `stop`, in every band of its window."""
 
     @abstractmethod
-    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
-        """The layer as it stands, NaN where unseen, and how many views saw each cell."""
+    def preview(self, band: str, start: int, stop: int) -> BandMap:
+        """Rows as they stand."""
+
+    def solved_row(self) -> int | None:
+        """The rows from this one on still hold the clouds. None if the estimator treats all rows alike."""
+        return None
 
     def volume(self, stretch: Stretch, max_voxels: int | None) -> Gridded | None:
         """The first band's map times the altitude profile."""
         grid, band = stretch.grid, next(iter(stretch.window.bands))
-        layer = self.preview(band, grid.first_row, grid.first_row + grid.rows)[0]
+        layer = self.preview(band, grid.first_row, grid.first_row + grid.rows).radiance
         return layer_volume(grid, band, layer, layer_profile(grid, self.layer_km, self.settings), max_voxels)
 
     def predict(self, view: View, placement: Placement, stretch: Stretch) -> Array:

@@ -4,6 +4,8 @@ from collections import deque
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+
 from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
@@ -119,11 +121,17 @@ class Track(Model):
         if not (stretch := self._stretch) or not stretch.window.bands:
             return None
         start, stop = max(stretch.grid.first_row, stretch.first_row), self._seen_stop_row
+        bands = {band: self._estimator.preview(band, start, stop) for band in stretch.window.bands}
+        full_views = {
+            band: self._full_views.get(band) or float(each.views.max()) for band, each in bands.items()
+        }
+        coords = self._places.coords(stretch.grid, start, stop)
+        solved_row = self._estimator.solved_row()
         return layer_slice(
-            lambda band: self._estimator.preview(band, start, stop),
-            list(stretch.window.bands),
-            self._places.coords(stretch.grid, start, stop),
-            self.settings,
+            swath_rows(bands, coords, self.settings, full_views, self._row_flags(start, stop)),
+            final_rows=max(stretch.next_row - start, 0),
+            solved_rows=stop - start if solved_row is None else min(max(solved_row - start, 0), stop - start),
+            findings=self._estimator.findings(),
         )
 
     def volume(self, max_voxels: int | None = None) -> Gridded | None:
@@ -186,7 +194,7 @@ class Track(Model):
         fit = self._estimator.update(view, placement, self._stretch, effort)
         if not self.config.solves_whole_set:
             self._retire(self._estimator.final_row(placement, self._stretch))
-            overlap_rows = self._estimator.overlap_footprints * len(placement.rows)
+            overlap_rows = self._estimator.overlap_rows(placement, self._stretch)
             self._stretch.window.expire(self._next_row - overlap_rows)
         return fit
 
@@ -226,21 +234,24 @@ class Track(Model):
         if not stretch or stop <= start:
             return
         final = self._estimator.final_rows(stretch, stop)
-        for band in stretch.window.bands:
-            most_views = float(self._estimator.preview(band, start, self._seen_stop_row)[1].max())
+        for band, most_views in final.most_views.items():
             self._full_views[band] = max(self._full_views.get(band, 0.0), most_views)
         coords = self._places.coords(stretch.grid, start, stop)
         coords |= row_coords(stretch.window.times_s(start, stop), self._estimator.layer_km)
-        row_flags = [
-            Quality.TRACK_RESTART * (self._restarted and row == start)
-            + Quality.LOW_PARALLAX * (stretch.parallax < ENOUGH_PARALLAX)
-            + Quality.RESUMED * (row < self._inexact_stop_row)
-            for row in range(start, stop)
-        ]
+        row_flags = self._row_flags(start, stop)
         self._rows.append(swath_rows(final.bands, coords, self.settings, self._full_views, row_flags))
         self._angles = [*self._angles[-1:], final.angles] if final.angles else self._angles
         self._stretch, self._restarted = replace(stretch, next_row=stop), False
         self.findings = self._estimator.findings()
+
+    def _row_flags(self, start: int, stop: int) -> Array:
+        assert self._stretch
+        rows = np.arange(start, stop)
+        return np.asarray(
+            Quality.TRACK_RESTART * (self._restarted & (rows == self._next_row))
+            + Quality.LOW_PARALLAX * (self._stretch.parallax < ENOUGH_PARALLAX)
+            + Quality.RESUMED * (rows < self._inexact_stop_row)
+        )
 
     def _save(self) -> None:
         if not (stretch := self._stretch):

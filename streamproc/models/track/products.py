@@ -1,16 +1,14 @@
 """The slices, volumes and coordinates that models on a track publish."""
 
-from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
-from streamproc.models.bands import BACKGROUND
 from streamproc.models.coarsen import stride_for, thinned
 from streamproc.models.track.rolling import RollingMaps
 from streamproc.models.track.settings import TrackSettings
-from streamproc.models.track.swath import ratio_temperature_k
 from streamproc.wire.gridded import Gridded, Variable, variable
 
 
@@ -38,28 +36,20 @@ def row_coords(times_s: Array, layer_km: float) -> dict[str, Variable]:
     }
 
 
-def layer_slice(
-    preview: Callable[[str], tuple[Array, Array]],
-    bands: Sequence[str],
-    coords: dict[str, Variable],
-    settings: TrackSettings,
-) -> Gridded:
-    """The layer's column in the first band. `preview` is asked only for the bands that are needed."""
-    band, cells = bands[0], "along across"
-    background = np.nan_to_num(preview(BACKGROUND)[0]) if band != BACKGROUND and BACKGROUND in bands else 0.0
+def layer_slice(rows: Gridded, **attrs: Any) -> Gridded:
+    """Rows of a swath as maps. The first band is the main one, and the others are `radiance_BAND`."""
 
-    def line(name: str, radiance: Array) -> Array:
-        return np.asarray(radiance - settings.background_scale.get(name, 1.0) * background, np.float32)
+    def of_band(each: Variable, index: int, **more: Any) -> Variable:
+        return Variable(dims=each.dims[1:], data=each.data[index], attrs=each.attrs | more)
 
-    radiance, views = preview(band)
-    data = line(band, radiance)
-    main = variable(cells, data, settings.radiance_units, "vertical column of the layer", band=band)
-    counts = np.minimum(np.rint(views), 2**15 - 1).astype(np.int16)
-    variables = {"views": variable(cells, counts, "1", "number of views that saw the cell")}
-    if band == "p12" and "p14" in bands:
-        temperature = ratio_temperature_k(data, line("p14", preview("p14")[0]))
-        variables["temperature"] = variable(cells, temperature, "K", "OH rotational temperature")
-    return Gridded.of("radiance", main, coords=coords, variables=variables)
+    bands = rows.labels["band"]
+    maps = {f"radiance_{band}": of_band(rows, index, band=band) for index, band in enumerate(bands) if index}
+    for name, each in rows.variables.items():
+        if each.dims[-1] == "across" and not np.isnan(each.data).all():
+            maps[name] = of_band(each, 0) if each.dims[0] == "band" else each
+    return Gridded.of(
+        "radiance", of_band(rows, 0, band=bands[0], **attrs), coords=rows.coords, variables=maps
+    )
 
 
 def layer_profile(grid: TrackGrid, layer_km: float, settings: TrackSettings) -> Array:

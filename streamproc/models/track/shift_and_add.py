@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from streamproc.arrays import Array
 from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.models.model import Footprint, State
@@ -35,7 +34,7 @@ class ViewMean(Estimator):
         own = self._sums.setdefault(placement.band, RollingMaps(3, grid.cols))
         for sums in self._sums.values():
             sums.move(grid.first_row, grid.rows)
-        predicted = self.mean(placement.band, patch.first_row, patch.stop_row).radiance[:, patch.cols]
+        predicted = self.preview(placement.band, patch.first_row, patch.stop_row).radiance[:, patch.cols]
         views, weight, weighted = own.view(patch.first_row, patch.stop_row)[..., patch.cols]
         views += patch.weight > 0
         weight += patch.weight
@@ -52,13 +51,16 @@ class ViewMean(Estimator):
         return row if has_settled and row >= stretch.next_row + rows else stretch.next_row
 
     def final_rows(self, stretch: Stretch, stop: int) -> FinalRows:
-        return FinalRows({band: self.mean(band, stretch.next_row, stop) for band in stretch.window.bands})
+        start, grid, bands = stretch.next_row, stretch.grid, stretch.window.bands
+        most_views = {
+            band: float(
+                self._sums[band].view(max(start, grid.first_row), grid.first_row + grid.rows)[0].max()
+            )
+            for band in bands
+        }
+        return FinalRows({band: self.preview(band, start, stop) for band in bands}, most_views)
 
-    def preview(self, band: str, start: int, stop: int) -> tuple[Array, Array]:
-        mean = self.mean(band, start, stop)
-        return mean.radiance, mean.views
-
-    def mean(self, band: str, start: int, stop: int) -> BandMap:
+    def preview(self, band: str, start: int, stop: int) -> BandMap:
         views, weight, weighted = self._sums[band].read(start, stop)
         weight[weight <= 0] = np.nan
         return BandMap(weighted / weight, 1 / weight, views)

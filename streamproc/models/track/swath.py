@@ -1,6 +1,6 @@
 """From the maps of the bands to rows of the swath: background, temperature, uncertainties and flags."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import IntFlag
 
@@ -103,7 +103,7 @@ def swath_rows(
     coords: dict[str, Variable],
     settings: TrackSettings,
     full_views: Mapping[str, float],
-    row_flags: Sequence[int],
+    row_flags: Array,
 ) -> Gridded:
     """`full_views` is how many views a well-covered cell has in each band."""
     bands = without_background(bands, settings)
@@ -126,7 +126,7 @@ def swath_rows(
         + Quality.NO_BACKGROUND * np.isnan(bands[BACKGROUND].radiance if BACKGROUND in bands else nothing)
         + Quality.NO_TEMPERATURE * np.isnan(temperature)
         + Quality.BAND_MISSING * (seen.any(axis=0) & ~seen.all(axis=0))
-        + np.array(row_flags)[:, None]
+        + row_flags[:, None]
     ).astype(np.int16)
     for band in bands.values():
         flags |= np.asarray(band.flags, np.int16)

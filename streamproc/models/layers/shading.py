@@ -1,0 +1,92 @@
+"""What the look of the clouds says of how their brightness changes with the viewing angle.
+
+A slanted ray meets the sides of clouds and misses the gaps between them, so broken clouds brighten toward the edge
+of the field, and moonlit ones scatter unevenly. Where crests run along the track, that cannot be told from the
+layer's own brightening. But it follows from the clouds' edges and brightness, in shares that the rest of the map
+shows. So the prior of the later cloud maps is centred on that.
+"""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from scipy import fft, ndimage
+
+from streamproc.arrays import Array
+from streamproc.models.layers.design import CLOUD, Design
+from streamproc.models.layers.spectra import Spectra, group_of
+from streamproc.projection.layer_fit import shift_sum
+
+# For each trait, the cloud map that it shows in and how large its share may be. The traits are brightness,
+# brightness again, brightness times tan ζ across the track and times its square, and the slopes along and across.
+_MAPS, _SIGMAS = np.array([1, 2, 2, 2, 2, 2]), np.array([0.05, 0.03, 0.02, 0.02, 0.3, 0.3])
+# The trait whose share is the same as a change of the clouds' law.
+LAW = 1
+_SLOPE_KM, _SMOOTHING_KM, _SHORTEST_KM = 3.0, 5.0, 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shading:
+    shares: Array = field(default_factory=lambda: np.zeros(len(_MAPS)))
+
+    def expected(self, traits: Array, terms: int) -> Array:
+        """The cloud maps, [column, term, row], that these traits lead one to expect."""
+        return np.einsum(
+            "nj,jcr->cnr", np.float32((np.arange(terms)[:, None] == _MAPS) * self.shares), traits
+        )
+
+    def learnt(
+        self, traits: Array, found: Array, spectra: Spectra, resolved: Array, taper: Array
+    ) -> Self:
+        """By generalised least squares on what the solve `found` beyond the expected, [across, map, along]."""
+        layout, count = spectra.design.layout, len(_MAPS)
+        y, x = spectra.across[:, None] / (2 * layout.cols), spectra.along / layout.length
+        used = (np.hypot(y, x) < layout.cell_km / _SHORTEST_KM) & (x > 0)
+        slopes, curvature = np.zeros(count), np.zeros((count, count))
+
+        def tapered(modes: Array) -> Array:
+            return np.asarray(
+                fft.idct(fft.irfft(modes, layout.length, norm="ortho"), axis=-2, norm="ortho") * taper
+            )
+
+        for term in range(1, min(len(spectra.design.basis), _MAPS.max() + 1)):
+            index, own = CLOUD + term, np.flatnonzero(_MAPS == term)
+            # Heights put the clouds' own slope and curvature in these maps, except where crests run along the track.
+            level = spectra.learnt[:, index] * spectra.seen_share[:, index] > 0.7 * spectra.variance[:, index]
+            whitening = np.float32((used & level) / np.sqrt(spectra.variance[:, index]))
+            known = np.sqrt(
+                resolved[:, index][np.ix_(group_of(layout.cols), group_of(len(x)))], dtype=np.float32
+            )
+            modes = fft.dct(fft.rfft(traits[own], norm="ortho"), axis=1, norm="ortho")
+            white = tapered(modes * (whitening * known)).reshape(len(own), -1)
+            slopes[own] = np.einsum(
+                "jp,p->j", white, tapered(found[:, index] * whitening / (known + 0.01)).ravel()
+            )
+            curvature[np.ix_(own, own)] = np.einsum("jp,kp->jk", white, white)
+        prior = np.diag(_SIGMAS**-2)
+        return type(self)(self.shares + np.linalg.solve(prior + curvature, slopes - prior @ self.shares))
+
+
+def cloud_traits(design: Design, values: Array, weight: Array, below: float) -> Array:
+    """[trait, column, row], from the plain mean of samples that hold only the clouds, less those uniformly `below`."""
+    layout, gains = design.layout, design.operator.gains[:, [CLOUD]]
+    sums, total = (
+        shift_sum.adjoint(design.only([CLOUD], factor), each, layout.length)[0][:, 0]
+        for factor, each in ((1.0, values * weight), (gains, weight))
+    )
+    seen = total > 0.02 * total.max()
+    total = np.maximum(total, np.float32(0.02 * total.max() + 1e-20))
+    clouds = sums / total
+    # The noise alone gives slopes too.
+    per_cell = _SLOPE_KM / layout.cell_km
+    slopes = [np.sqrt(np.maximum(each**2 - 0.5 / total, 0)) * per_cell for each in np.gradient(clouds)[::-1]]
+    if seen.any():
+        slopes = [np.where(seen, each, each[seen].mean()) for each in slopes]
+    clouds, along, across = ndimage.gaussian_filter(
+        np.array([clouds + below * design.mean_law[:, None], *slopes], np.float32),
+        _SMOOTHING_KM / layout.cell_km,
+        axes=(1, 2),
+        truncate=2.5,
+    )
+    tangents = np.float32(np.clip(layout.tan_across, -1.5, 1.5))[:, None]
+    return np.array([clouds, clouds, clouds * tangents, clouds * (tangents**2 - 1 / 3), along, across])
