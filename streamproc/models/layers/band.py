@@ -21,6 +21,7 @@ from streamproc.models.layers.spectra import (
     first_spectra,
     layer_variance,
     relearnt,
+    relearnt_unexplained,
     relearnt_wander,
 )
 from streamproc.models.track.settings import TrackSettings
@@ -124,7 +125,7 @@ class BandFit:
         terms, scene = job.settings.sheets + 1, self._scene
         if not scene or (scene.shares is None) != (self.lead is None) or len(scene.knots) != terms + 1:
             shares = None if not self.lead else np.full(2, self.total / (self.lead.total or 1))
-            scene = SceneState(first_spectra(terms, self.lead is not None), shares)
+            scene = SceneState(first_spectra(terms, self.lead is not None), np.ones(terms - 1), shares)
         self.scene = scene
         if self.lead:
             self._mask(self.lead.kept)
@@ -214,7 +215,12 @@ class BandFit:
 
     def layer_variances(self) -> Array:
         """Of a cell with each of the `VIEW_SHARES`."""
-        constant = self._solver.gauge[:, LAYER, LAYER]
+        # The maps are longer than the rows that tell a pattern from the scene.
+        constant = (
+            self._solver.gauge[:, LAYER, LAYER]
+            * self.job.layout.length
+            / max(self.taper.sum(axis=1).max(), self.job.layout.footprint_rows)
+        )
         return np.array([layer_variance(self.grouped, each, constant) for each in self.resolved])
 
     @property
@@ -266,7 +272,12 @@ class BandFit:
         resolved, power = self.resolved[-1], grouped(white.real**2 + white.imag**2)
         whole = grouped(np.abs(self._solver.modes.of_maps(self._x)) ** 2 / self.spectra.variance)
         knots = relearnt(self.grouped, resolved, power, area, 0.5 if self.job.windows else 1.0)
-        return replace(self.scene, knots=knots, wander_rms=relearnt_wander(self.grouped, resolved, whole * area))
+        return replace(
+            self.scene,
+            knots=knots,
+            unexplained=relearnt_unexplained(self.grouped, resolved, power, area),
+            wander_rms=relearnt_wander(self.grouped, resolved, whole * area),
+        )
 
     def _is_covered_by(self, lead: "BandFit") -> bool:
         own, other = (each.samples.views.sum(axis=0) for each in (self, lead))
@@ -306,7 +317,15 @@ class BandFit:
         below_sigma = _BELOW_SIGMA * (0.2 + abs(self.below)) if job.windows else _FIRST_BELOW_SIGMA
         scene, top_km = self.scene, settings.cloud_top_km
         self.spectra = Spectra(
-            self.design, scene.knots, scene.wander_rms, blur, top_km, below_sigma, not self.lead, *modes
+            self.design,
+            scene.knots,
+            scene.wander_rms,
+            scene.unexplained,
+            blur,
+            top_km,
+            below_sigma,
+            not self.lead,
+            *modes,
         )
         variance, camera = self.spectra.variance, self.camera
         self.pattern_prior = PatternPrior(
@@ -346,9 +365,7 @@ class BandFit:
 
     def learn_shading(self) -> Shading:
         found = self._solver.modes.of_maps(self._x)
-        return self.job.shading.learnt(
-            self._traits, found, self.spectra, self.resolved[-1], self.taper
-        )
+        return self.job.shading.learnt(self._traits, found, self.spectra, self.resolved[-1], self.taper)
 
     def residual_without_angles(self) -> Array:
         """What is left when the later cloud maps are not counted."""

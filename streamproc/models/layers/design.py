@@ -14,7 +14,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.models.layers.bins import Layout, Samples
-from streamproc.projection.layer_fit.shift_sum import ShiftSum
+from streamproc.projection.layer_fit.shift_sum import ShiftSum, adjoint
 
 # The first map of each kind.
 LAYER, CLOUD, GLOW = 0, 1, -2
@@ -63,6 +63,17 @@ class Design:
         """The operator of some of the maps, with each bin's gain times `factor`."""
         gains, offsets, spans = self.operator
         return ShiftSum(np.ascontiguousarray(gains[:, terms] * factor, np.float32), offsets[terms], spans)
+
+    def line_fit(self, which: int, values: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
+        """In each cell of one map: the samples' mean, their slope against tan ζ, and the weights of those two."""
+        length, powers = self.layout.length, self.layout.tan_along ** np.arange(3)[:, None]
+        sums, moment = adjoint(self.only([which] * 2, powers[:2]), weight * values, length)[0].swapaxes(0, 1)
+        squared = self.only([which] * 3, powers * self.operator.gains[:, which, None])
+        total, first, second = adjoint(squared, weight, length)[0].swapaxes(0, 1)
+        padded = total + np.float32(2e-3 * total.max() + 1e-20)
+        spread = np.maximum(second - first * first / padded, 0)
+        slope = (moment - first / padded * sums) / (spread + np.float32(0.02 * spread.max() + 1e-20))
+        return sums / padded, slope, total, spread
 
     def moments(self, totals: Array) -> tuple[Array, Array, Array]:
         """Σ w, Σ w·g and Σ w·g·g in each bin of a typical column, from weights w[column, bin]."""

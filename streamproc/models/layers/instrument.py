@@ -24,8 +24,10 @@ _PARTS = np.array([
     (0.01, 0.35, 0.35), (0.01, 0.12, 0.12), (0.005, 0.04, 0.04), (0.003, 0.013, 0.013),
     (0.003, 10, 0), (0.002, 0, 10), (0.002, 0, 0),
 ])  # fmt: skip
-# The guess counts as so many measurements, and no part is taken to be over so many times as strong.
-_GUESS_WEIGHT, _MOST_OVER_GUESS = 0.2, 4.0
+# The guess counts as so many measurements, and no part is taken to be so many times stronger or weaker.
+_GUESS_WEIGHT, _MOST_OVER_GUESS, _MOST_UNDER_GUESS = 0.2, 4.0, 10.0
+# The widest parts are judged from a few modes, and too weak a prior does more harm than too strong a one.
+_WIDE_MARGIN = 1.5
 # An offset is expected to be this share of an error in the response, at the level where it was first seen.
 _OFFSET_SHARE = 0.3
 # What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
@@ -142,6 +144,7 @@ class PatternPrior:
         by_col = totals.sum(axis=1, dtype=float)
         self._seen_share = by_col.sum() ** 2 / max(by_col @ by_col, 1e-300) / layout.cols
         self._variances = variances
+        self._odd = design.basis[1::2] * design.shares
 
         along, across = np.maximum(_PARTS[:, 1:] * layout.footprint_rows, 0.4).T
         apart = 5**0.5 * np.abs(layout.eye_rows[:, None] - layout.eye_rows) / along[:, None, None]
@@ -184,9 +187,16 @@ class PatternPrior:
         variances = (self._variances * found + _GUESS_WEIGHT * guess) / (
             freedom * self._seen_share + _GUESS_WEIGHT
         )
-        # Few modes bear on the two widest parts, and the scene takes up much of those.
-        variances[:2] = 1.5 * variances[:2].max()
-        return np.asarray(np.minimum(variances, _MOST_OVER_GUESS**2 * guess))
+        # The two widest parts are mostly taken up by the scene. But a smooth pattern is about as strong where it
+        # differs between fore and aft, which no scene does, as where it does not.
+        odd = self._odd @ fft.dct(pattern, axis=0, norm="ortho").T
+        wide = self._parts[:2].sum(axis=0)
+        sizes = np.einsum("ab,gbc,ac->g", self._odd, wide, self._odd) * self._counts
+        smooth = (sizes > 0.01 * sizes.max()).repeat(self._counts)
+        share = float((odd[:, smooth] ** 2).sum() / (sizes.sum() * self._seen_share + 1e-30))
+        variances[:2] = _WIDE_MARGIN * share * self._variances[:2]
+        variances[2:4] = np.maximum(variances[2:4], variances[1] * guess[2:4] / guess[1] / 10)
+        return np.asarray(np.clip(variances, guess / _MOST_UNDER_GUESS**2, guess * _MOST_OVER_GUESS**2))
 
 
 def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:

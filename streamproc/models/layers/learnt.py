@@ -25,6 +25,7 @@ class SceneState:
     """
 
     knots: Array
+    unexplained: Array
     shares: Array | None
     wander_rms: Array = field(default_factory=lambda: np.array(FIRST_WANDER_RMS))
     # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].

@@ -248,7 +248,11 @@ class LayerEstimator(Estimator):
     def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
         """The view on which a solve ends depends only on the views and their efforts, never on the machine."""
         own, bands = stretch.window.bands[newest.band], sum(map(bool, stretch.window.bands.values()))
-        advance = abs(newest.eye_row - own[-2].eye_row) / _span_rows(len(newest.rows), stretch) if len(own) > 1 else 0.0
+        advance = (
+            abs(newest.eye_row - own[-2].eye_row) / _span_rows(len(newest.rows), stretch)
+            if len(own) > 1
+            else 0.0
+        )
         share = np.clip(advance / (_STRIDE * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS)
         running.progress += share * max(effort, 1 / 3) / bands
         while running.progress >= 1 or running.done < running.progress * self._steps_expected:

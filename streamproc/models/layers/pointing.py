@@ -21,6 +21,9 @@ from streamproc.projection.layer_fit import shift_sum
 _OWN_DRIFT_KM = {LAYER: 2.5, CLOUD: 1.0}
 # Modes from this many cells up to this many footprints are used.
 _SHORTEST_CELLS, _LONGEST_FOOTPRINTS = 3.5, 0.35
+# A mode counts fully if it has this many times the power of the noise, and not at all with half that.
+_LEAST_SIGNAL = 6.0
+_LEAST_VISIBLE = 0.25
 # The layer may drift as a whole with the wind, which limits what it can say of the yaw.
 _WIND_YAW_RAD = np.radians(0.3)
 
@@ -71,11 +74,9 @@ def drift(
     """From a solved band, whose well seen rows have these `moments`. `taper[column, row of the maps]` falls to 0
     elsewhere. The second of the `residuals` does not count the later cloud maps, which took up the clouds' drift."""
     design, layout = grouped.design, grouped.design.layout
-    visible, pull = _layer_response(grouped, *moments)
-    layer, layer_covariance = _drift_of(design, LAYER, maps, residuals[0], weight, taper, visible, pull)
-    cloud, cloud_covariance = _drift_of(
-        design, CLOUD, maps, residuals[1], weight, taper, 1 + 0 * visible, 0 * pull
-    )
+    visible = _visible_share(grouped, *moments)
+    layer, layer_covariance = _drift_of(design, LAYER, maps, residuals[0], weight, taper, visible)
+    cloud, cloud_covariance = _drift_of(design, CLOUD, maps, residuals[1], weight, taper, 1 + 0 * visible)
     yaws = np.array([layer[1], cloud[1]]) / layout.range_rows
     variances = np.array([layer_covariance[1, 1], cloud_covariance[1, 1]]) / layout.range_rows**2
     weights = 1 / (variances + np.array([_WIND_YAW_RAD**2, 0]))
@@ -85,12 +86,8 @@ def drift(
     )
 
 
-def _layer_response(grouped: Spectra, weights: Array, second_moments: Array) -> tuple[Array, Array]:
-    """For each mode of a real 2D transform: the share of the layer's drift that the other maps do not take up,
-    and the product of the residual's slope and the layer that is expected with no drift at all.
-
-    That product is not zero because the solved layer holds a little of the clouds, which do drift.
-    """
+def _visible_share(grouped: Spectra, weights: Array, second_moments: Array) -> Array:
+    """For each mode of a real 2D transform: the share of the layer's drift that the maps do not take up."""
     design, layout = grouped.design, grouped.design.layout
     centred = layout.tan_along - weights @ layout.tan_along / (weights.sum() + 1e-30)
     coupling = design.curvature(second_moments * centred[:, None, None], grouped.along)[:, LAYER]
@@ -98,30 +95,19 @@ def _layer_response(grouped: Spectra, weights: Array, second_moments: Array) -> 
         weights @ centred**2 + 1e-30
     )
     visible = np.clip(1 - np.einsum("ykg,kg->yk", product, coupling.conj()).real, 0, 1)
-    # The floor under the layer's prior lets in noise, which says nothing of the altitude.
-    known, floor = grouped.resolved(second_moments)[:, LAYER], grouped.wave_floor
-    real = 1 - floor * grouped.seen_share[:, LAYER] / grouped.variance[:, LAYER]
-    real = np.clip(real, 0, 1) / (real * known + 1 - known + 1e-9)
     across = np.minimum(2 * layout.cols * np.abs(fft.fftfreq(layout.cols)), layout.cols - 1)
     at = np.ix_(group_of(layout.cols)[np.rint(across).astype(int)], group_of(layout.length // 2 + 1))
-    return (visible * real)[at], (product[..., LAYER] * grouped.colour)[at]
+    return np.asarray(visible[at])
 
 
 def _drift_of(
     design: Design, which: int, maps: Array, residual: Array, weight: Array, taper: Array,
-    visible: Array, pull: Array,
+    visible: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """How many cells a map moves along and across the track for each unit of tan ζ, and the covariance."""
-    layout, powers = design.layout, design.layout.tan_along ** np.arange(3)[:, None]
-    mean, slope = shift_sum.adjoint(design.only([which] * 2, powers[:2]), weight * residual, layout.length)[
-        0
-    ].swapaxes(0, 1)
-    squared = design.only([which] * 3, powers * design.operator.gains[:, which, None])
-    total, first, second = shift_sum.adjoint(squared, weight, layout.length)[0].swapaxes(0, 1)
-    total = total + np.float32(1e-3 * total.max() + 1e-20)
-    spread = second - first * first / total
-    slope = (slope - first / total * mean) / (np.maximum(spread, 0) + np.float32(0.02 * spread.max() + 1e-20))
-    across, along = np.gradient(maps[:, which] + (which == CLOUD) * mean / total)
+    layout = design.layout
+    mean, slope, total, spread = design.line_fit(which, residual, weight)
+    across, along = np.gradient(maps[:, which] + (which == CLOUD) * mean)
     found, along, across = fft.rfft2(np.array([slope, along, across]) * taper)
 
     y, x = fft.fftfreq(layout.cols)[:, None], fft.rfftfreq(layout.length)
@@ -131,15 +117,26 @@ def _drift_of(
     # A central difference understates short waves.
     gradients = np.array([along[used], across[used]]) * visible[used]
     gradients /= [np.broadcast_to(np.sinc(2 * each), used.shape)[used] for each in (x, y)]
-    power = np.abs(found) ** 2 + (_OWN_DRIFT_KM[which] / layout.cell_km) ** 2 * (
-        np.abs(along) ** 2 + np.abs(across) ** 2
+    noise, signal = ndimage.uniform_filter(
+        np.array([np.abs(found) ** 2, np.abs(along) ** 2 + np.abs(across) ** 2]),
+        5,
+        mode=("wrap", "reflect"),
+        axes=(1, 2),
+    )[:, used]
+    # A mode that is only noise or misfit seems not to drift. The slope's scatter says how strong those are.
+    as_gradient = (
+        (np.sin(2 * np.pi * x) ** 2 + np.sin(2 * np.pi * y) ** 2)[used]
+        * (spread * taper).sum()
+        / (total * taper).sum()
     )
-    scatter = ndimage.uniform_filter(power, 5, mode=("wrap", "reflect"))[used]
-    weights = 2 * np.mean(taper**2) / np.maximum(scatter, 1e-9 * power.max() + 1e-30)
+    is_real = np.clip(2 - _LEAST_SIGNAL * noise * as_gradient / (signal + 1e-30), 0, 1)
+    # Where the clouds can take up most of a drift, what is left says more of their priors than of the altitude.
+    is_real *= np.clip(visible[used] / _LEAST_VISIBLE - 1, 0, 1)
+    scatter = noise + (_OWN_DRIFT_KM[which] / layout.cell_km) ** 2 * signal
+    weights = is_real * 2 * np.mean(taper**2) / (np.abs(scatter) + 1e-9 * scatter.max(initial=0) + 1e-30)
     weighted = gradients.conj() * weights
-    expected = weights @ (2 * np.pi * x * visible * pull.imag)[used] * np.sum(taper**2)
     covariance = np.linalg.inv((weighted @ gradients.T).real + 1e-6 * np.eye(2))
-    return covariance @ ((weighted @ found[used]).real - [expected, 0]), covariance
+    return covariance @ ((weighted @ found[used]).real), covariance
 
 
 @dataclass(frozen=True, eq=False)

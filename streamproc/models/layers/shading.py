@@ -15,14 +15,13 @@ from scipy import fft, ndimage
 from streamproc.arrays import Array
 from streamproc.models.layers.design import CLOUD, Design
 from streamproc.models.layers.spectra import Spectra, group_of
-from streamproc.projection.layer_fit import shift_sum
 
-# For each trait, the cloud map that it shows in and how large its share may be. The traits are brightness,
-# brightness again, brightness times tan ζ across the track and times its square, and the slopes along and across.
-_MAPS, _SIGMAS = np.array([1, 2, 2, 2, 2, 2]), np.array([0.05, 0.03, 0.02, 0.02, 0.3, 0.3])
+# For each trait of `cloud_traits`, the cloud map that it shows in and how large its share may be.
+_MAPS = np.array([1, 2, 2, 2, 2, 2, 1, 1, 1])
+_SIGMAS = np.array([0.05, 0.03, 0.02, 0.02, 0.3, 0.3, 1.0, 1.0, 1.0])
 # The trait whose share is the same as a change of the clouds' law.
 LAW = 1
-_SLOPE_KM, _SMOOTHING_KM, _SHORTEST_KM = 3.0, 5.0, 25.0
+_SLOPE_KM, _SMOOTHING_KM, _SHORTEST_KM, _EDGE_KM = 3.0, 4.0, 25.0, 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +34,7 @@ class Shading:
             "nj,jcr->cnr", np.float32((np.arange(terms)[:, None] == _MAPS) * self.shares), traits
         )
 
-    def learnt(
-        self, traits: Array, found: Array, spectra: Spectra, resolved: Array, taper: Array
-    ) -> Self:
+    def learnt(self, traits: Array, found: Array, spectra: Spectra, resolved: Array, taper: Array) -> Self:
         """By generalised least squares on what the solve `found` beyond the expected, [across, map, along]."""
         layout, count = spectra.design.layout, len(_MAPS)
         y, x = spectra.across[:, None] / (2 * layout.cols), spectra.along / layout.length
@@ -51,9 +48,9 @@ class Shading:
 
         for term in range(1, min(len(spectra.design.basis), _MAPS.max() + 1)):
             index, own = CLOUD + term, np.flatnonzero(_MAPS == term)
-            # Heights put the clouds' own slope and curvature in these maps, except where crests run along the track.
+            # Heights put the clouds' curvature in the third map, except where crests run along the track.
             level = spectra.learnt[:, index] * spectra.seen_share[:, index] > 0.7 * spectra.variance[:, index]
-            whitening = np.float32((used & level) / np.sqrt(spectra.variance[:, index]))
+            whitening = np.float32((used & (level | (term == 1))) / np.sqrt(spectra.variance[:, index]))
             known = np.sqrt(
                 resolved[:, index][np.ix_(group_of(layout.cols), group_of(len(x)))], dtype=np.float32
             )
@@ -68,25 +65,32 @@ class Shading:
 
 
 def cloud_traits(design: Design, values: Array, weight: Array, below: float) -> Array:
-    """[trait, column, row], from the plain mean of samples that hold only the clouds, less those uniformly `below`."""
-    layout, gains = design.layout, design.operator.gains[:, [CLOUD]]
-    sums, total = (
-        shift_sum.adjoint(design.only([CLOUD], factor), each, layout.length)[0][:, 0]
-        for factor, each in ((1.0, values * weight), (gains, weight))
-    )
+    """[trait, column, row], from the plain mean of samples that hold only the clouds, less those uniformly `below`.
+
+    They are the brightness twice, that times tan ζ across the track and times its square, how sharp the edges
+    are along and across, and the slope along the track: plain, times the brightness, and times the height.
+    """
+    layout, per_cell = design.layout, _SLOPE_KM / design.layout.cell_km
+    clouds, lag, total, _ = design.line_fit(CLOUD, values, weight)
     seen = total > 0.02 * total.max()
-    total = np.maximum(total, np.float32(0.02 * total.max() + 1e-20))
-    clouds = sums / total
-    # The noise alone gives slopes too.
-    per_cell = _SLOPE_KM / layout.cell_km
-    slopes = [np.sqrt(np.maximum(each**2 - 0.5 / total, 0)) * per_cell for each in np.gradient(clouds)[::-1]]
-    if seen.any():
-        slopes = [np.where(seen, each, each[seen].mean()) for each in slopes]
-    clouds, along, across = ndimage.gaussian_filter(
-        np.array([clouds + below * design.mean_law[:, None], *slopes], np.float32),
-        _SMOOTHING_KM / layout.cell_km,
-        axes=(1, 2),
-        truncate=2.5,
+    across, along = np.gradient(clouds) * (ndimage.minimum_filter(seen, 3) * np.float32(per_cell))
+    # The noise alone makes edges too.
+    noise = 0.5 * per_cell**2 / np.maximum(total, np.float32(0.02 * total.max() + 1e-20))
+    edges = [np.sqrt(np.maximum(each**2 - noise, 0)) for each in (along, across)]
+    edges = [np.where(seen, each, each[seen].mean() if seen.any() else 0) for each in edges]
+
+    # An edge lags by its height, which its fine detail shows without any help from the large scales.
+    side = max(int(_EDGE_KM / layout.cell_km) // 2 * 2 + 1, 3)
+    sharp, lag = (each - ndimage.uniform_filter1d(each, side) for each in (along, lag))
+    both, own = ndimage.uniform_filter(np.array([sharp * lag, sharp * sharp]), 3, axes=(1, 2))
+    lagging = (
+        along * both / (own + 2 * noise) * np.float32(design.basis[1] * design.shares @ layout.tan_along)
     )
+    relative = clouds / np.float32(clouds[seen].std() + 1e-9 if seen.any() else 1)
+
+    maps = np.array(
+        [clouds + below * design.mean_law[:, None], *edges, along, along * relative, lagging], np.float32
+    )
+    clouds, *others = ndimage.gaussian_filter(maps, _SMOOTHING_KM / layout.cell_km, axes=(1, 2), truncate=2.5)
     tangents = np.float32(np.clip(layout.tan_across, -1.5, 1.5))[:, None]
-    return np.array([clouds, clouds, clouds * tangents, clouds * (tangents**2 - 1 / 3), along, across])
+    return np.array([clouds, clouds, clouds * tangents, clouds * (tangents**2 - 1 / 3), *others])

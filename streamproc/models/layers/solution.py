@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from streamproc.arrays import Array
@@ -23,6 +23,8 @@ from streamproc.projection.layer_fit.pixels import gather
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
 
 _LEAST_VIEWS = 0.5
+# The posterior takes the learnt spectra and shading as exact. In simulation, real errors are this much larger.
+_MARGIN = 1.25
 # The fit is poor where its residuals, beyond the noise, or the layer's uncertainty exceed these shares of the
 # scene's and of the layer's brightness.
 _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
@@ -82,7 +84,9 @@ class Solution:
         (smooth_layer, below), layer = nadir_maps(fit), fit.layer + fit.sharp_layer[:, layout.sample_rows]
         shares = np.log(np.maximum(fit.views / (fit.full_views or 1), 1e-3))
         variance = np.exp(np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)))
-        variance *= np.maximum(blocks.on_layer(ndimage.uniform_filter(judgement.local_scale, 7)), 0.7)
+        variance *= _MARGIN**2 * np.maximum(
+            blocks.on_layer(ndimage.uniform_filter(judgement.local_scale, 7)), 0.7
+        )
         if not lead:
             variance += (_GLOW_ERROR * _at_nadir(fit, fit.maps[:, -1])) ** 2
             variance += (_GLARE_ERROR * fit.beside_glare) ** 2
@@ -193,10 +197,9 @@ def _cloud_tops_km(fit: BandFit, learnt: Learnt) -> Array:
         np.exp(-2 * (np.pi * max(km / cell_km, cells)) ** 2 * (y * y + x * x))
         for km, cells in zip(_HEIGHT_DETAIL_KM, (0.5, 2.0), strict=True)
     )
-    gains = np.array(
-        [0 * fine, (fine - coarse) * (-2j * np.pi * x * spread / cell_km), fine - coarse], np.complex64
-    )
-    slope, lag = fit.filtered(gains.swapaxes(0, 1))[:, CLOUD:, layout.sample_rows].swapaxes(0, 1)
+    gains = np.array([(fine - coarse) * (-2j * np.pi * x * spread / cell_km), fine - coarse], np.complex64)
+    modes = fft.dct(fft.rfft(fit.maps[:, CLOUD : CLOUD + 2].swapaxes(0, 1)), axis=1) * gains
+    slope, lag = fft.irfft(fft.idct(modes, axis=1), layout.length)[..., layout.sample_rows]
     width = max(_HEIGHT_WIDTH_KM / cell_km, 1.5)
     across, both, own = ndimage.gaussian_filter(
         [slope * slope, slope * lag, lag * lag], (0, width, width), truncate=2.5

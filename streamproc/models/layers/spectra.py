@@ -14,10 +14,10 @@ from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.solver import groups
 
 _KNOTS_KM = 1280.0 / 2.0 ** np.arange(13)
-_OUTER_SCALE_KM = 400.0
+_OUTER_SCALE_KM = 900.0
 # The first guess: the RMS and the slope of the layer and of the clouds, and the share of the clouds' power
 # that changes with the angle. What a later band adds to the first is this much weaker.
-_LAYER_GUESS, _CLOUD_GUESS, _ANGULAR_SHARE, _FOLLOWER_SHARE = (0.07, 3.0), (0.15, 8 / 3), 2e-3, 0.1
+_LAYER_GUESS, _CLOUD_GUESS, _ANGULAR_SHARE, _FOLLOWER_SHARE = (0.1, 3.0), (0.2, 8 / 3), 2e-3, 0.1
 # From one octave to the next, a spectrum is expected to leave its guess by this much.
 _ROUGHNESS = 0.8
 # Waves come in packets, which a spectrum of the whole window understates. So that they keep their amplitude,
@@ -30,6 +30,7 @@ _WANDERING = [LAYER, GLOW, GLOW + 1]
 _WANDER_KM, _WANDER_RMS = np.array([1000.0, 600.0, 600.0]), (np.array([0.08, 0.003, 0.003]), 3.0)
 _WANDER_WIDTH_KM, _WANDER_ACROSS, _FLICKER_KM = 600.0, (1.0, 0.06, 0.005, 0.001), 2e-4
 FIRST_WANDER_RMS = (0.25, 0.03, 0.03)
+_SHADED_KM, _LEAST_UNEXPLAINED = 30.0, 0.02
 _LEAST_RESPONSE = 0.03
 
 
@@ -64,6 +65,7 @@ class Spectra:
     design: Design
     knots: Array
     wander_rms: Array
+    unexplained: Array
     blur: Blur
     cloud_top_km: float
     below_sigma: float
@@ -144,11 +146,23 @@ class Spectra:
         return np.asarray(self._wander_across * (variances[:, None] * along))
 
     @cached_property
+    def parallax(self) -> tuple[Array, Array]:
+        """What the clouds' heights add to the later cloud maps, at large scales and at small ones.
+
+        At large scales the shading accounts for all but the share that is `unexplained`.
+        """
+        power = self.learnt[:, CLOUD, None] * self._parallax_shares(self._cycles[1][0])
+        large = np.exp(-((2 ** self.octaves[CLOUD] * _SHADED_KM / _KNOTS_KM[0]) ** 2), dtype=np.float32)[
+            :, None
+        ]
+        return power * large * self.unexplained[:, None].astype(np.float32), power * (1 - large) ** 2
+
+    @cached_property
     def variance(self) -> Array:
-        layout, x = self.design.layout, self._cycles[1]
+        layout = self.design.layout
         variance = self.learnt.copy()
         variance[:, LAYER] += self.wave_floor
-        variance[:, CLOUD + 1 :] += variance[:, CLOUD, None] * self._parallax_shares(x[0])
+        variance[:, CLOUD + 1 :] += np.add(*self.parallax)
         variance *= self.seen_share
         flicker = _FLICKER_KM / layout.cell_km * self._wander_across
         variance = np.concatenate([variance, self.wander[:, 1:] + flicker], axis=1, dtype="f4")
@@ -209,6 +223,16 @@ def relearnt_wander(grouped: Spectra, resolved: Array, power: Array) -> Array:
     shares = group_counts(grouped)[:, None] * grouped.wander / grouped.variance[:, _WANDERING]
     found, expected = ((shares * each[:, _WANDERING]).sum(axis=(0, 2)) + 0.01 for each in (power, resolved))
     return np.asarray(np.clip(grouped.wander_rms * np.clip(found / expected, 0.25, 100) ** 0.5, *_WANDER_RMS))
+
+
+def relearnt_unexplained(grouped: Spectra, resolved: Array, power: Array, area: float) -> Array:
+    """By MacKay's update."""
+    later = np.s_[:, CLOUD + 1 : len(grouped.knots)]
+    shares = group_counts(grouped)[:, None] * area * grouped.parallax[0] * grouped.seen_share[later]
+    # The many short waves would have all the say, and it is the long ones that can pass for the layer.
+    shares = shares / grouped.variance[later] / np.maximum(2 ** grouped.octaves[CLOUD] / 8, 1)[:, None] ** 2
+    found, expected = ((shares * each[later]).sum(axis=(0, 2)) + 1 for each in (power, resolved))
+    return np.asarray(np.clip(grouped.unexplained * found / expected, _LEAST_UNEXPLAINED, 2))
 
 
 def relearnt(grouped: Spectra, resolved: Array, power: Array, area: float, rate: float) -> Array:

@@ -64,5 +64,5 @@ def layer_volume(grid: TrackGrid, band: str, layer: Array, profile: Array, max_v
     stride = stride_for(grid.shape, max_voxels)
     per_km = thinned(profile / grid.layer_km, stride).astype(np.float32)
     data = per_km[:, None, None] * np.nan_to_num(thinned(layer, stride)).astype(np.float32)
-    main = variable(grid.dims, data, "km-1", "radiance per length", band=band)
+    main = variable(grid.dims, data, "km-1", "radiance per length", band=band, altitude_profile="assumed")
     return Gridded.of("emission", main, coords=grid.coords(stride))
