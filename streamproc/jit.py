@@ -8,11 +8,14 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import is_jitted
 
 from streamproc.errors import InputError
+from streamproc.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -24,13 +27,34 @@ _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache the machine code on disk."""
-    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    compiled = _compiled(function, nogil=True)
+    # A closure's values are in no file, and neither is code typed at a prompt.
+    if is_jitted(compiled) and not function.__closure__ and Path(function.__code__.co_filename).is_file():
+        compiled._cache = KernelCache(function)
     return cast(Function, compiled)
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call, and that makes no array. Counting no references, it is cheap."""
+    return cast(Function, _compiled(function, no_cpython_wrapper=True, _nrt=False))
 
 
 def inlined(function: Function) -> Function:
     """A small helper of kernels, copied into each caller."""
-    return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+    return cast(Function, _compiled(function, inline="always"))
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
+    if is_jitted(compiled):
+        # Otherwise a function is compiled again for each constant that a kernel passes to it.
+        typed = compiled.get_call_template
+        compiled.get_call_template = lambda given, named: typed(
+            tuple(map(numba.types.unliteral, given)), named
+        )
+    return compiled
 
 
 @cache
