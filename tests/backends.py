@@ -8,6 +8,7 @@ import pytest
 
 import hostcupy
 from hostcupy.raw import COMPILER
+from streamproc.pipeline import backends
 from streamproc.projection.cpu import CpuBackend
 from streamproc_gpu import device
 from streamproc_gpu.backend import GpuBackend
@@ -55,9 +56,10 @@ def cuda(request):
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    """The stand-in installed as CuPy. Gives the books of its device, which start empty."""
+    """The stand-in installed as CuPy. Gives its device, with nothing counted yet."""
     _on_host()
     monkeypatch.setitem(sys.modules, "cupy", hostcupy)
     monkeypatch.setattr(device, "has_driver", lambda: True)
+    monkeypatch.setattr(backends, "TRIAL_PIXELS", 32)
     hostcupy.device.reset()
     return hostcupy.device

@@ -4,9 +4,12 @@ import ctypes
 import importlib
 import importlib.util
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from streamproc.errors import InputError
 from streamproc.projection.backend import Backend
 from streamproc_gpu.backend import GpuBackend
 
@@ -33,20 +36,27 @@ def open_gpu() -> Backend:
     # Importing CuPy is slow, and a machine with no driver need not wait for it.
     if not has_driver():
         raise GpuUnavailableError(f"the NVIDIA driver ({_DRIVER}) is not installed")
-    doing = "importing CuPy"
-    try:
+    with failures_named("importing CuPy"):
         cupy = importlib.import_module("cupy")
-        doing = "looking for a CUDA device"
+    with failures_named("looking for a CUDA device"):
         if cupy.cuda.runtime.getDeviceCount() == 0:
             raise LookupError("there is none")
-        doing = "compiling the CUDA kernels"
+    with failures_named("compiling the CUDA kernels"):
         backend = GpuBackend(cupy)
-        doing = "trying the GPU"
+    with failures_named("trying the GPU"):
         _try_out(backend)
+    return backend
+
+
+@contextmanager
+def failures_named(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
     except Exception as error:  # a broken installation can raise anything
         reason = " ".join((str(error) or type(error).__name__).split())[:_MAX_REASON_CHARACTERS]
         raise GpuUnavailableError(f"{doing} failed: {reason}") from error
-    return backend
 
 
 def _try_out(backend: Backend) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.config.load import load_config
 from streamproc.config.solver import SolverConfig
-from streamproc.pipeline.backends import select_backend
+from streamproc.pipeline.backends import select_backend, update_seconds
 from streamproc.pipeline.processor import Processor
-from streamproc.wire.inbound import End, Frame
+from streamproc.wire.inbound import End, Frame, Pose
 from streamproc.wire.outbound import Swath, Volume
 from streamproc_sim.scenario import open_scenario
 
@@ -68,7 +68,16 @@ def compare_with_cpu() -> Iterator[Comparison]:
             yield Comparison(f"{preset}, {method}, {projector}", worst)
 
 
-def _results(preset: str, overrides: Sequence[str], messages: Sequence[Frame | End]) -> list[Array]:
+def time_both(settings: SolverConfig) -> str:
+    """The trial by which `solver.backend = "auto"` chooses."""
+    gpu_s, cpu_s = (
+        update_seconds(select_backend(SolverConfig(backend=on)), settings) for on in ("gpu", "cpu")
+    )
+    times = f"a trial update takes {1e3 * gpu_s:.1f} ms on the GPU and {1e3 * cpu_s:.1f} ms on the CPU"
+    return f"{times}, so auto prefers the {'GPU' if gpu_s <= cpu_s else 'CPU'}"
+
+
+def _results(preset: str, overrides: Sequence[str], messages: Sequence[Frame | Pose | End]) -> list[Array]:
     processor = Processor(load_config(preset, overrides))
     results = (result for message in messages for result in processor.process(message))
     return [result.data for result in results if isinstance(result, Swath | Volume)]

@@ -1,27 +1,78 @@
 """Choosing a back end."""
 
+import time
+
+import numpy as np
 import structlog
 
 from streamproc.config.solver import SolverConfig
 from streamproc.errors import InputError
+from streamproc.geometry.box import BoxGrid
+from streamproc.geometry.camera import Pinhole
 from streamproc.projection.backend import Backend
 from streamproc.projection.cpu import CpuBackend
+from streamproc.projection.projector import make_projector
+from streamproc.solvers.measurement import Measurement
+from streamproc.solvers.solver import SOLVERS, solver_class
 
 log = structlog.get_logger()
 
+TRIAL_PIXELS = 256
+_TRIAL_VIEWS = 8
+_TRIALS = 3
+
 
 def select_backend(settings: SolverConfig, runs_on_gpu: bool = True) -> Backend:
-    """`auto` takes the GPU if it works and the method runs there."""
+    """`auto` takes the GPU if it works, the method runs there, and it is the faster in a short trial."""
     if settings.backend == "cpu":
         return CpuBackend()
-    from streamproc_gpu.device import GpuUnavailableError, open_gpu
+    from streamproc_gpu import device
 
     try:
         if not runs_on_gpu:
-            raise GpuUnavailableError(f"the method {settings.method} runs only on the CPU")
-        return open_gpu()
-    except GpuUnavailableError as error:
+            raise device.GpuUnavailableError(f"the method {settings.method} runs only on the CPU")
+        gpu = device.open_gpu()
+        if settings.backend == "gpu":
+            return gpu
+        with device.failures_named("timing the GPU"):
+            gpu_ms = 1e3 * update_seconds(gpu, settings)
+            gpu.release_unused()
+    except device.GpuUnavailableError as error:
         if settings.backend == "gpu":
             raise InputError(f"cannot use the GPU: {error}") from error
-        log.info("computing on the CPU", reason=str(error))
+        # Beside a driver, somebody expects the GPU to be used.
+        report = log.warning if runs_on_gpu and device.has_driver() else log.info
+        report("computing on the CPU", reason=str(error))
         return CpuBackend()
+    cpu_ms = 1e3 * update_seconds(CpuBackend(), settings)
+    if gpu_ms <= cpu_ms:
+        return gpu
+    log.warning(
+        "computing on the CPU", reason=f"a trial took {cpu_ms:.1f} ms there and {gpu_ms:.1f} ms on the GPU"
+    )
+    return CpuBackend()
+
+
+def update_seconds(backend: Backend, settings: SolverConfig) -> float:
+    """The least time for a streaming update from a camera that flies over a slab.
+
+    A method that is not a linear solver is represented by MLEM.
+    """
+    if settings.method not in SOLVERS:
+        settings = SolverConfig()
+    side = TRIAL_PIXELS
+    grid = BoxGrid(np.array([-side / 2, -side / 2, 0]), np.ones(3), (side // 4, side, side), 1.5 * side)
+    projector, image = make_projector(grid, backend, settings), np.ones((side, side), np.float32)
+    K = np.array([[side, 0, side / 2], [0, side, side / 2], [0, 0, 1]])
+    places = np.linspace((0, -side / 4, -side), (0, side / 4, -side), _TRIAL_VIEWS)
+    plans = [projector.plan(Pinhole(K, np.eye(3), place, (side, side))) for place in places]
+    views = [Measurement.of(projector, plan, image, image > 0) for plan in plans]
+    solver, times_s = solver_class(settings.method)(projector, settings), []
+    volume = solver.start(views)
+    # The first one compiles.
+    for tick in range(1 + _TRIALS):
+        start_s = time.perf_counter()
+        solver.stream(volume, views, tick)
+        backend.download(volume[0, 0])
+        times_s.append(time.perf_counter() - start_s)
+    return min(times_s)

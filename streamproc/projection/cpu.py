@@ -1,31 +1,33 @@
 """The CPU back end."""
 
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.errors import InputError
 from streamproc.geometry.rays import Rays
-from streamproc.jit import in_parts, map_threads
+from streamproc.jit import in_parts, kernel, map_threads
 from streamproc.projection.backend import Backend
-from streamproc.projection.rays import ray_kernels
-from streamproc.projection.shear_warp import gram_kernels, shear_kernels
+from streamproc.projection.rays import ray_kernels, sampled
+from streamproc.projection.rays.sampled import SampledRays
+from streamproc.projection.shear_warp import gram_kernels
 from streamproc.projection.shear_warp.fan import Fan
-from streamproc.projection.shear_warp.rail import Rail
+from streamproc.projection.shear_warp.shear import Shear
+from streamproc.projection.shear_warp.warp import Warp
 
-_VIEWS_PER_SWEEP = 8
-_MIN_VIEWS_ON_RAIL = 24
+# Their planes should stay in the last cache.
+_VIEWS_PER_SWEEP = 32
+_MAX_VOXELS = 2**32
 
 
 class CpuBackend(Backend):
     name = "cpu"
     xp = np
 
-    def __init__(self) -> None:
-        self._rails = weakref.WeakKeyDictionary[Fan, tuple[object, Rail | None]]()
-
     def upload(self, array: Array) -> Array:
+        if type(array) is np.ndarray and array.dtype == np.float32 and array.flags.carray:
+            return array
         # Arrays from the wire are read-only, which the compiled kernels take as another type.
         return np.require(np.asarray(array), np.float32, ["C", "A", "W"])
 
@@ -43,34 +45,37 @@ class CpuBackend(Backend):
     def trace_back(self, image: Array, rays: Rays, volume: Array, first_row: int) -> None:
         _trace(False, volume, first_row, rays, image)
 
+    def sample(self, volume: Array, rays: SampledRays) -> Array:
+        return sampled.sample(_indexable(volume), rays)
+
+    def sample_back(self, image: Array, rays: SampledRays, volume: Array) -> None:
+        sampled.sample_back(image, rays, _indexable(volume))
+
+    def count_shared(self, rays: SampledRays, shape: tuple[int, int, int]) -> Array:
+        return sampled.count_shared(rays, shape)
+
+    def apply_counts(self, counts: Array, rays: SampledRays, image: Array) -> Array:
+        return sampled.apply_counts(counts, rays, image)
+
+    def warp(self, source: Array, warp: Warp) -> Array:
+        return warp(source)
+
+    def warp_back(self, image: Array, warp: Warp, shape: tuple[int, int]) -> Array:
+        source = np.zeros(shape, np.float32)
+        warp.add_transposed(image, source)
+        return source
+
     def shear(self, volume: Array, first_row: int, fans: Sequence[Fan]) -> list[Array]:
-        slices = _slices(volume, fans[0].axis)
-        if fans[0].axis == 2:
-            in_parts(
-                shear_kernels.add_swapped, volume.reshape(-1, len(slices)), slices.reshape(len(slices), -1)
+        images: dict[int, Array] = {}
+        for views in _sweeps(fans):
+            images.update(
+                zip(views, Shear([fans[i] for i in views], volume, first_row).project(), strict=True)
             )
-        if rail := self._rail_of(fans, slices.shape, first_row):
-            return rail.shear(slices)
-        images = []
-        for start in range(0, len(fans), _VIEWS_PER_SWEEP):
-            sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
-            sweep.run(True, slices)
-            images += map_threads(lambda pair: pair[0].warp(pair[1]), sweep.planes)
-        return images
+        return [images[view] for view in range(len(fans))]
 
     def shear_back(self, images: Sequence[Array], fans: Sequence[Fan], volume: Array, first_row: int) -> None:
-        slices = _slices(volume, fans[0].axis)
-        if rail := self._rail_of(fans, slices.shape, first_row):
-            rail.shear_back(images, slices)
-        else:
-            for start in range(0, len(fans), _VIEWS_PER_SWEEP):
-                sweep = _Sweep(fans[start : start + _VIEWS_PER_SWEEP], first_row)
-                sweep.spread(images[start : start + _VIEWS_PER_SWEEP])
-                sweep.run(False, slices)
-        if fans[0].axis == 2:
-            in_parts(
-                shear_kernels.add_swapped, slices.reshape(len(slices), -1), volume.reshape(-1, len(slices))
-            )
+        for views in _sweeps(fans):
+            Shear([fans[i] for i in views], volume, first_row).back_project([images[i] for i in views])
 
     def shear_rescale(
         self,
@@ -81,81 +86,90 @@ class CpuBackend(Backend):
         first_row: int,
         relaxation: float,
     ) -> bool:
-        if len(fans) > 2 * _VIEWS_PER_SWEEP or any(fan.axis for fan in fans):
-            return False
-        sweep = _Sweep(fans, first_row, sets=2)
-        sweep.spread([*excess, *masks])
-        in_parts(shear_kernels.rescale, volume, *sweep.geometry, sweep.flat, np.float32(relaxation))
-        return True
+        views, *more = _sweeps(fans)
+        if not more:
+            shear = Shear([fans[i] for i in views], volume, first_row)
+            shear.back_project([excess[i] for i in views], [masks[i] for i in views], relaxation)
+        return not more
 
     def shear_gram(self, fan: Fan, shape: tuple[int, int, int], first_row: int) -> Callable[[Array], Array]:
-        rows, cols = (size for axis, size in enumerate(shape) if axis != fan.axis)
+        rows, cols = (shape[axis] for axis in fan.axes[1:])
         weights = gram_kernels.stencil(fan.row_edges, fan.col_edges, fan.first_row - first_row, rows, cols)
 
         def gram(image: Array) -> Array:
-            plane, mixed = np.zeros(fan.plane_shape, np.float32), np.empty(fan.plane_shape, np.float32)
-            fan.warp.add_transposed(image, plane)
-            in_parts(gram_kernels.apply_stencil, weights, plane, mixed)
+            mixed = np.zeros(fan.plane_shape, np.float32)
+            in_parts(
+                gram_kernels.apply_stencil, weights, self.warp_back(image, fan.warp, fan.plane_shape), mixed
+            )
             return fan.warp(mixed)
 
         return gram
 
+    def ratio_excess(
+        self, predicted: Array, data: Array, mask: Array, shift: float, max_ratio: float
+    ) -> None:
+        _ratio_excess(
+            *(each.reshape(-1) for each in (predicted, data, mask)), np.float32(shift), np.float32(max_ratio)
+        )
+
+    def residual_sums(self, images: Iterable[tuple[Array, Array, Array]]) -> Array:
+        sums = np.zeros(4)
+        for triple in images:
+            _add_residual_sums(*(self.upload(each).reshape(-1) for each in triple), sums)
+        return sums
+
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
         flat = (each.reshape(-1) for each in (volume, excess, sensitivity))
-        in_parts(shear_kernels.scale_by_ratio, *flat, np.float32(relaxation))
-
-    def _rail_of(self, fans: Sequence[Fan], shape: tuple[int, ...], first_row: int) -> Rail | None:
-        """A whole-set solve asks for the same fans again and again. The rail goes when they do."""
-        if len(fans) < _MIN_VIEWS_ON_RAIL or fans[0].warp.sharpness:
-            return None
-        key = (shape, first_row, *map(weakref.ref, fans))
-        if self._rails.get(fans[0], (None, None))[0] != key:
-            self._rails[fans[0]] = key, Rail.of(fans, shape, first_row)
-        return self._rails[fans[0]][1]
+        in_parts(_scale_by_ratio, *flat, np.float32(relaxation))
 
 
-class _Sweep:
-    """A few fans packed for the kernel, with a plane of zeros for each in each of `sets`."""
-
-    def __init__(self, fans: Sequence[Fan], first_row: int, sets: int = 1) -> None:
-        sizes = np.array([fan.plane_shape for fan in fans])
-        ends = np.cumsum(sizes.prod(axis=1))
-        starts = ends - sizes.prod(axis=1)
-        views = np.column_stack([sizes, [fan.first_row - first_row for fan in fans], starts])
-        self.geometry = (
-            _stacked([fan.row_edges for fan in fans]),
-            _stacked([fan.col_edges for fan in fans]),
-            views,
-        )
-        self.flat = np.zeros((sets, ends[-1]), np.float32)
-        self.planes = [
-            (fan, flat[start:end].reshape(fan.plane_shape))
-            for flat in self.flat
-            for fan, start, end in zip(fans, starts, ends, strict=True)
-        ]
-
-    def spread(self, images: Sequence[Array]) -> None:
-        jobs = [(fan.warp, image, plane) for (fan, plane), image in zip(self.planes, images, strict=True)]
-        map_threads(lambda job: job[0].add_transposed(job[1], job[2]), jobs)
-
-    def run(self, forward: bool, slices: Array) -> None:
-        layout = (*slices.shape, *(stride // slices.itemsize for stride in slices.strides[:2]))
-        in_parts(shear_kernels.sweep, forward, slices.ravel("K"), layout, *self.geometry, self.flat[0])
-
-
-def _slices(volume: Array, axis: int) -> Array:
-    """The volume with `axis` first. Rows must be contiguous, so the last axis gets a new array of zeros."""
-    moved = np.moveaxis(volume, axis, 0)
-    return np.zeros(moved.shape, np.float32) if axis == 2 else moved
-
-
-def _stacked(edges: Sequence[Array]) -> Array:
-    out = np.empty((len(edges), len(edges[0]), max(each.shape[1] for each in edges)), np.float32)
-    for target, each in zip(out, edges, strict=True):
-        target[:, : each.shape[1]] = each
-    return out
+def _sweeps(fans: Sequence[Fan]) -> Iterator[list[int]]:
+    """The fans' numbers in batches, with those that share their column edges side by side."""
+    bundles: dict[int, list[int]] = {}
+    for view, fan in enumerate(fans):
+        bundles.setdefault(id(fan.col_edges), []).append(view)
+    order = [view for bundle in bundles.values() for view in bundle]
+    count = -(-len(order) // _VIEWS_PER_SWEEP)
+    return (order[len(order) * i // count : len(order) * (i + 1) // count] for i in range(count))
 
 
 def _trace(forward: bool, volume: Array, first_row: int, rays: Rays, image: Array) -> None:
     geometry = (rays.first_row - first_row, rays.pixels, rays.knots, rays.lengths)
-    in_parts(ray_kernels.trace, forward, volume, *geometry, image.reshape(-1))
+    given = (forward, _indexable(volume), *geometry, image.reshape(-1))
+    in_parts(lambda part, parts: ray_kernels.trace(part, parts, *given, ray_kernels.new_tape(volume.shape)))
+
+
+def _indexable(volume: Array) -> Array:
+    if volume.size > _MAX_VOXELS:
+        raise InputError(
+            f"rays can cross at most {_MAX_VOXELS:,} voxels, not {volume.size:,}; use larger voxels"
+        )
+    return volume
+
+
+@kernel
+def _ratio_excess(predicted: Array, data: Array, mask: Array, shift: float, max_ratio: float) -> None:
+    for i in range(len(data)):
+        residual = (data[i] - predicted[i]) * mask[i]
+        predicted[i] = residual / max(predicted[i] + shift, residual / max_ratio)
+
+
+@kernel
+def _add_residual_sums(data: Array, predicted: Array, mask: Array, sums: Array) -> None:
+    count = total = squares = errors = 0.0
+    for i in range(len(data)):
+        used, residual = np.float64(data[i] * mask[i]), np.float64((data[i] - predicted[i]) * mask[i])
+        count, total = count + mask[i], total + used
+        squares, errors = squares + used * used, errors + residual * residual
+    for i, value in enumerate((count, total, squares, errors)):
+        sums[i] += value
+
+
+@kernel
+def _scale_by_ratio(
+    part: int, parts: int, volume: Array, excess: Array, sensitivity: Array, relaxation: float
+) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    for i in range(np.uint64(len(volume) * part // parts), np.uint64(len(volume) * (part + 1) // parts)):
+        factor = max(one + relaxation * excess[i] / sensitivity[i], zero)
+        volume[i] *= factor if sensitivity[i] > zero else one

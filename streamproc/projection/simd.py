@@ -1,10 +1,11 @@
 """Eight single-precision lanes as a Numba value. LLVM maps them to AVX, SSE or NEON.
 
 Nothing here checks bounds. `array` is any C-contiguous float32 array, and `at` is a flat index.
+A uint32 array is loaded and stored bit for bit.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from llvmlite import ir
@@ -12,10 +13,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from streamproc.jit import inlined
+from streamproc.jit import helper
 
 LANES = 8
+Lanes = Any
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_PAIR = ir.VectorType(ir.FloatType(), 2)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -41,8 +45,17 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(data, [arguments[1]])
 
 
-def _is_flat_float32(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def _is_flat(array: Any) -> bool:
+    return (
+        isinstance(array, types.Array)
+        and array.dtype in (types.float32, types.uint32)
+        and array.layout == "C"
+    )
 
 
 @_intrinsic
@@ -51,7 +64,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
 
-    return (_lanes(array, types.intp), generate) if _is_flat_float32(array) else None
+    return (_lanes(array, types.intp), generate) if _is_flat(array) else None
 
 
 @_intrinsic
@@ -61,7 +74,7 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
         return context.get_dummy_value()
 
-    return (types.void(array, types.intp, _lanes), generate) if _is_flat_float32(array) else None
+    return (types.void(array, types.intp, _lanes), generate) if _is_flat(array) else None
 
 
 @_intrinsic
@@ -69,8 +82,7 @@ def splat(_: Any, value: Any) -> Any:
     """The value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return _splat(builder, arguments[0])
 
     return _lanes(types.float32), generate
 
@@ -91,25 +103,169 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
+def _unary(name: str) -> Callable[..., Any]:
+    def definition(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = ir.FunctionType(_VECTOR, [_VECTOR])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+        return _lanes(_lanes), generate
+
+    return _intrinsic(definition)
+
+
+def _choice(comparison: str) -> Callable[..., Any]:
+    def definition(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *arguments), *arguments)
+
+        return _lanes(_lanes, _lanes), generate
+
+    return _intrinsic(definition)
+
+
+square_root, floor = _unary("llvm.sqrt.v8f32"), _unary("llvm.floor.v8f32")
+larger, smaller = _choice(">"), _choice("<")
+
+
 @_intrinsic
-def square_root(_: Any, value: Any) -> Any:
+def where_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        function_type = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, function_type, "llvm.sqrt.v8f32"), arguments
-        )
+        return builder.select(builder.fcmp_ordered(">", arguments[0], _VECTOR(None)), *arguments[1:])
 
-    return _lanes(_lanes), generate
+    return _lanes(_lanes, _lanes, _lanes), generate
 
 
 @_intrinsic
-def larger(_: Any, a: Any, b: Any) -> Any:
+def any_positive(_: Any, test: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+        bits = builder.bitcast(builder.fcmp_ordered(">", arguments[0], _VECTOR(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_lanes), generate
+
+
+@_intrinsic
+def add_integers(_: Any, a: Any, b: Any) -> Any:
+    """The sum of lanes whose bits are integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = (builder.bitcast(each, _INTEGERS) for each in arguments)
+        return builder.bitcast(builder.add(*whole), _VECTOR)
 
     return _lanes(_lanes, _lanes), generate
 
 
-@inlined
+@_intrinsic
+def flat_index(_: Any, rows: Any, cols: Any, width: Any) -> Any:
+    """rows · width + cols as integers in the lanes' bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row, col, stride = (builder.fptosi(each, _INTEGERS) for each in arguments)
+        return builder.bitcast(builder.add(builder.mul(row, stride), col), _VECTOR)
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, shift: Any = None) -> list[Any]:
+    """Of array[indices[at + lane] + shift], for arguments that begin with `array`, `indices` and `at`."""
+    array, indices, at = arguments[:3]
+    first = builder.gep(context.make_array(signature.args[1])(context, builder, indices).data, [at])
+    base = _address(context, builder, signature, (array, shift or at.type(0)))
+    offsets = (builder.load(builder.gep(first, [lane])) for lane in map(cgutils.int32_t, range(LANES)))
+    return [builder.gep(base, [builder.zext(each, at.type)]) for each in offsets]
+
+
+def _pair_addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    addresses = _addresses(context, builder, signature, arguments, arguments[3])
+    return [builder.bitcast(each, _PAIR.as_pointer()) for each in addresses]
+
+
+@_intrinsic
+def gather(_: Any, array: Any, indices: Any, at: Any) -> Any:
+    """array[indices[at + lane]]"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = _VECTOR(ir.Undefined)
+        for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+            lanes = builder.insert_element(lanes, builder.load(address), cgutils.int32_t(lane))
+        return lanes
+
+    return _lanes(array, indices, types.intp), generate
+
+
+@_intrinsic
+def scatter(_: Any, array: Any, indices: Any, at: Any, values: Any) -> Any:
+    """The transpose of `gather`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+            value = builder.extract_element(arguments[3], cgutils.int32_t(lane))
+            builder.store(builder.fadd(builder.load(address), value), address)
+        return context.get_dummy_value()
+
+    return types.void(array, indices, types.intp, _lanes), generate
+
+
+def _shuffled(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, len(order))(list(order)))
+
+
+@_intrinsic
+def gather_pairs(_: Any, array: Any, indices: Any, at: Any, shift: Any) -> Any:
+    """array[indices[at + lane] + shift], and the values after those."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = [
+            builder.load(each, align=4) for each in _pair_addresses(context, builder, signature, arguments)
+        ]
+        while len(parts) > 2:
+            joined = range(2 * parts[0].type.count)
+            parts = [_shuffled(builder, a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        sides = [_shuffled(builder, parts[0], parts[1], range(side, 2 * LANES, 2)) for side in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, sides)
+
+    return types.UniTuple(_lanes, 2)(array, indices, types.intp, types.intp), generate
+
+
+@_intrinsic
+def scatter_pairs(_: Any, array: Any, indices: Any, at: Any, shift: Any, first: Any, second: Any) -> Any:
+    """The transpose of `gather_pairs`. Pairs may overlap, but then each waits for the one before."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for lane, address in enumerate(_pair_addresses(context, builder, signature, arguments)):
+            pair = _shuffled(builder, arguments[4], arguments[5], (lane, LANES + lane))
+            builder.store(builder.fadd(builder.load(address, align=4), pair), address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, indices, types.intp, types.intp, _lanes, _lanes), generate
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to fetch a value into the cache. `at` may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        to_read_and_keep_as_data = map(cgutils.int32_t, (0, 3, 1))
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [address, *to_read_and_keep_as_data])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+@_intrinsic
+def ramp(_: Any, first: Any) -> Any:
+    """first, first + 1 and so on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(_splat(builder, arguments[0]), _VECTOR([float(lane) for lane in range(LANES)]))
+
+    return _lanes(types.float32), generate
+
+
+@helper
 def accumulate(array: Any, at: int, value: Any) -> None:
     store(array, at, load(array, at) + value)

@@ -5,29 +5,34 @@ from collections.abc import Callable
 from streamproc.arrays import Array
 
 
-def inner(a: Array, b: Array) -> float:
-    return float((a * b).sum())
-
-
 def conjugate_gradients(
-    apply: Callable[[Array], Array], right_side: Array, tolerance: float, max_iterations: int
+    apply: Callable[[Array], Array],
+    right_side: Array,
+    tolerance: float,
+    max_iterations: int,
+    may_wait: bool = True,
 ) -> Array:
-    """Start from zero and stop when the residual has fallen to `tolerance` of the right side."""
+    """Start from zero and stop when the residual has fallen to `tolerance` of the right side.
+
+    Unless it `may_wait` for a device to tell it so, it queues every iteration, and the spare ones do nothing.
+    """
     # Working at unit size keeps squares within single precision, whatever the data's unit.
-    size = float(abs(right_side).max()) or 1.0
+    size = abs(right_side).max()
+    size = size + (size == 0)
     residual = right_side / size
     solution, direction = 0 * residual, residual.copy()
-    norm = inner(residual, residual)
+    norm = (residual * residual).sum()
     goal = tolerance**2 * norm
     for _ in range(max_iterations):
-        if norm <= goal:
+        is_done = norm <= goal
+        if may_wait and is_done:
             break
         mapped = apply(direction)
-        length = norm / inner(direction, mapped)
+        length = norm * ~is_done / ((direction * mapped).sum() + is_done)
         solution += length * direction
         residual -= length * mapped
-        previous, norm = norm, inner(residual, residual)
-        direction *= norm / previous
+        previous, norm = norm, (residual * residual).sum()
+        direction *= norm * ~is_done / (previous + is_done)
         direction += residual
     solution *= size
     return solution

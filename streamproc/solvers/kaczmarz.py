@@ -22,14 +22,14 @@ class Kaczmarz(Solver):
 
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
         for view in views:
-            self._project(volume, view)
+            self._project(volume, view, may_wait=not (streaming and self.projector.backend.queues_work))
 
     def solve(self, volume: Array, views: Sequence[Measurement]) -> Iterator[Fit]:
         """Cycles in steps of `step` views, until one lowers the RMSE by `stop_decay` or less."""
         # A step that shares a factor with the number of views would never reach some of them.
         step = next(p for p in count(self.settings.step) if math.gcd(p, len(views)) == 1)
         order = [views[k * step % len(views)] for k in range(len(views))]
-        blank = Fit.of((view.data, 0 * view.data, view.mask) for view in views)
+        blank = self.fit_of(views, (0 * view.data for view in views))
         previous = self.fit(volume, views) if volume.any() else blank
         for _ in range(self.settings.max_cycles):
             self.step(volume, order, streaming=False)
@@ -39,7 +39,7 @@ class Kaczmarz(Solver):
                 return
             previous = fit
 
-    def _project(self, volume: Array, view: Measurement) -> None:
+    def _project(self, volume: Array, view: Measurement, may_wait: bool) -> None:
         settings = self.settings
         sigma = settings.regularization * self.projector.grid.length_scale_squared
         gram = self.projector.gram(view.plan)
@@ -49,5 +49,6 @@ class Kaczmarz(Solver):
             residual,
             settings.inner_tolerance,
             settings.inner_iterations,
+            may_wait,
         )
         self.projector.adjoint([(settings.relaxation or _RELAXATION) * dual], [view.plan], volume)

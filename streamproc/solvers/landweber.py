@@ -13,11 +13,11 @@ class Landweber(Simultaneous):
     A has no negative entry, so the largest entry of AᵀA·1 bounds ‖A‖² from above and no step diverges.
     """
 
-    def _scale(self, views: Sequence[Measurement]) -> float:
+    def _scale(self, views: Sequence[Measurement]) -> Array:
         lengths = self.predict(self.projector.zeros() + 1, views)
         masked = [image * view.mask for image, view in zip(lengths, views, strict=True)]
-        bound = float(self.projector.adjoint(masked, [view.plan for view in views]).max())
-        return 1 / bound if bound > 0 else 0.0
+        bound: Array = self.projector.adjoint(masked, [view.plan for view in views]).max()
+        return (bound > 0) / (bound + (bound <= 0))
 
     def _weights(self, views: Sequence[Measurement]) -> list[Array]:
         return [view.mask for view in views]

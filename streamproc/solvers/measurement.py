@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import kernel
+from streamproc.projection.cpu import CpuBackend
 from streamproc.projection.projector import Plan, Projector
 
 
@@ -37,7 +37,12 @@ class Fit:
     @classmethod
     def of(cls, images: Iterable[tuple[Array, Array, Array]]) -> Self:
         """Over all the pixels in use of (data, prediction, mask) triples."""
-        count, total, squares, errors = sum((_sums(*each) for each in images), np.zeros(4)).tolist()
+        return cls.from_sums(sum((_sums(*each) for each in images), np.zeros(4)))
+
+    @classmethod
+    def from_sums(cls, sums: Array) -> Self:
+        """From the number of pixels in use, and their sums of data, squared data and squared residuals."""
+        count, total, squares, errors = sums.tolist()
         if count == 0:
             return cls(0.0, 0.0)
         # Constant data have no spread to compare with; their level stands in.
@@ -47,19 +52,7 @@ class Fit:
 
 
 def _sums(data: Array, predicted: Array, mask: Array) -> Array:
-    """The number of pixels in use, and their sums of data, squared data and squared residuals."""
     if isinstance(data, np.ndarray) and data.shape == np.shape(predicted) == np.shape(mask):
-        flat = (np.require(a, np.float32, ["C", "W"]).reshape(-1) for a in (data, predicted, mask))
-        return _sums_on_host(*flat)
+        return CpuBackend().residual_sums([(data, predicted, mask)])
     used, residual = (data * mask).astype("float64"), ((data - predicted) * mask).astype("float64")
     return np.array([float(each.sum(dtype="float64")) for each in (mask, used, used**2, residual**2)])
-
-
-@kernel
-def _sums_on_host(data: Array, predicted: Array, mask: Array) -> Array:
-    count = total = squares = errors = 0.0
-    for i in range(len(data)):
-        used, residual = np.float64(data[i] * mask[i]), np.float64((data[i] - predicted[i]) * mask[i])
-        count, total = count + mask[i], total + used
-        squares, errors = squares + used * used, errors + residual * residual
-    return np.array([count, total, squares, errors])

@@ -27,7 +27,7 @@ class Mlem(Solver):
     def _stream(self, volume: Array, views: Sequence[Measurement]) -> Fit:
         """The step's own prediction gives the fit, which saves a pass over the volume."""
         predicted = self.predict(volume, views)
-        fit = Fit.of([(views[-1].data, predicted[-1], views[-1].mask)])
+        fit = self.fit_of(views[-1:], predicted[-1:])
         self._step(volume, views, self._excess(views, predicted), self._relaxation(streaming=True))
         return fit
 
@@ -44,21 +44,16 @@ class Mlem(Solver):
             back = self.projector.adjoint(self._excess(views, predicted), [view.plan for view in views])
             self._multiply(volume, back, sensitivity, 1.0)
             predicted = self.predict(volume, views)
-            yield Fit.of((view.data, image, view.mask) for view, image in zip(views, predicted, strict=True))
+            yield self.fit_of(views, predicted)
 
     def _sensitivity(self, views: Sequence[Measurement]) -> Array:
         return self.projector.adjoint([view.mask for view in views], [view.plan for view in views])
 
     def _excess(self, views: Sequence[Measurement], predicted: Sequence[Array]) -> list[Array]:
-        """The ratio of data to prediction, less 1. This spoils `predicted`."""
-        xp, excess = self.projector.backend.xp, []
+        """The ratio of data to prediction, less 1, in place of `predicted`."""
         for view, image in zip(views, predicted, strict=True):
-            residual = view.data - image
-            residual *= view.mask
-            image += _TINY - view.lowest
-            residual /= xp.maximum(image, residual * (1 / _MAX_RATIO))
-            excess.append(residual)
-        return excess
+            self.projector.backend.ratio_excess(image, view.data, view.mask, _TINY - view.lowest, _MAX_RATIO)
+        return list(predicted)
 
     def _step(
         self, volume: Array, views: Sequence[Measurement], excess: list[Array], relaxation: float

@@ -23,14 +23,17 @@ class MlemTv(Mlem):
         self._multiply(volume, back, self._sensitivity(views), relaxation)
 
     def _multiply(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
-        xp, level = self.projector.backend.xp, float(volume.sum(dtype="float64")) / volume.size
-        seen = int(xp.count_nonzero(sensitivity))
-        if level > 0 and seen:
-            push = variation_gradient(volume / level, self.settings.tv_exponent, _SMOOTHING)
-            # Where few rays pass, the penalty fades with them instead of taking over.
-            push *= xp.minimum(sensitivity, float(sensitivity.sum(dtype="float64")) / seen)
-            push *= self.settings.tv_weight
-            excess, sensitivity = excess - push, sensitivity + xp.maximum(push, 0)
+        # The means stay on the device. Where they are 0, so is the penalty.
+        xp = self.projector.backend.xp
+        level = (volume.sum(dtype="float64") / volume.size).astype("float32")
+        usual = (sensitivity.sum(dtype="float64") / xp.maximum(xp.count_nonzero(sensitivity), 1)).astype(
+            "float32"
+        )
+        push = variation_gradient(volume / (level + (level == 0)), self.settings.tv_exponent, _SMOOTHING)
+        # Where few rays pass, the penalty fades with them instead of taking over.
+        push *= xp.minimum(sensitivity, usual)
+        push *= self.settings.tv_weight
+        excess, sensitivity = excess - push, sensitivity + xp.maximum(push, 0)
         super()._multiply(volume, excess, sensitivity, relaxation)
 
 

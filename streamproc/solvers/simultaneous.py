@@ -12,7 +12,7 @@ class Simultaneous(Solver):
     """x ← (1 − η)·x + λ · scale · Aᵀ(weights · (y − A·x)), where η is `solver.damping`."""
 
     @abstractmethod
-    def _scale(self, views: Sequence[Measurement]) -> Array | float: ...
+    def _scale(self, views: Sequence[Measurement]) -> Array: ...
 
     @abstractmethod
     def _weights(self, views: Sequence[Measurement]) -> list[Array]: ...
@@ -29,10 +29,10 @@ class Simultaneous(Solver):
         for _ in range(self.iterations):
             self._update(volume, views, predicted, scale)
             predicted = self.predict(volume, views)
-            yield Fit.of((view.data, image, view.mask) for view, image in zip(views, predicted, strict=True))
+            yield self.fit_of(views, predicted)
 
     def _update(
-        self, volume: Array, views: Sequence[Measurement], predicted: Sequence[Array], scale: Array | float
+        self, volume: Array, views: Sequence[Measurement], predicted: Sequence[Array], scale: Array
     ) -> None:
         triples = zip(views, predicted, self._weights(views), strict=True)
         residuals = [(view.data - image) * weight for view, image, weight in triples]

@@ -1,7 +1,7 @@
 """What the solvers share: one step on a few views, driven by arriving frames or by cycles over a set."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from streamproc.arrays import Array
 from streamproc.config.solver import SolverConfig
@@ -86,11 +86,11 @@ class Solver(ABC):
 
     def fit(self, volume: Array, views: Sequence[Measurement]) -> Fit:
         batches = (views[start : start + _VIEWS_PER_FIT] for start in range(0, len(views), _VIEWS_PER_FIT))
-        return Fit.of(
-            (view.data, predicted, view.mask)
-            for batch in batches
-            for view, predicted in zip(batch, self.predict(volume, batch), strict=True)
-        )
+        return self.fit_of(views, (image for batch in batches for image in self.predict(volume, batch)))
+
+    def fit_of(self, views: Sequence[Measurement], predicted: Iterable[Array]) -> Fit:
+        triples = ((view.data, image, view.mask) for view, image in zip(views, predicted, strict=True))
+        return Fit.from_sums(self.projector.backend.residual_sums(triples))
 
 
 def scattered(count: int) -> float:

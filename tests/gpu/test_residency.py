@@ -27,8 +27,8 @@ def frames(preset, steps):
     return list(simulated(preset, *SCENES[preset])[1].messages(steps))[:-1]
 
 
-def books(device, preset, method, steps, *more):
-    """After each frame: allocations so far, the pool's size, and the bytes that went up and came down."""
+def traffic(device, preset, method, steps, *more):
+    """After each frame: allocations so far, the pool's size, bytes up, down and published, and waits."""
     quiet = ("solver.backend='gpu'", "publish.slice_every=0", "publish.volume_every=0", "detection.every=0")
     processor, rows = (
         Processor(load_config(preset, [*SCENES[preset], f"solver.method='{method}'", *quiet, *more])),
@@ -36,12 +36,21 @@ def books(device, preset, method, steps, *more):
     )
     device.reset()
     for frame in frames(preset, steps):
-        device.bytes_up = device.bytes_down = 0
+        device.reset_counts()
         results = processor.process(frame)
         assert results[0].kind == "metrics"
         published = sum(each.data.nbytes for each in results[1:])
         pool = device.settled_pool()
-        rows.append((pool.allocations, pool.total_bytes, device.bytes_up, device.bytes_down, published))
+        rows.append(
+            (
+                pool.allocations,
+                pool.total_bytes,
+                device.bytes_up,
+                device.bytes_down,
+                published,
+                device.synchronisations,
+            )
+        )
     processor.close()
     del processor, results
     assert device.settled_pool().used_bytes == 0
@@ -63,7 +72,8 @@ def slow(*values):
     ],
 )
 def test_only_the_frame_goes_up_and_only_results_come_down(stand_in, preset, method, steps):
-    allocations, _, up, down, published = books(stand_in, preset, method, steps)
+    allocations, _, up, down, published, waits = traffic(stand_in, preset, method, steps)
+    assert waits[3:].max() <= 3
     assert allocations[-1] == allocations[min(steps // 2, 50)]
     # The image, its mask and its geometry: three values a lattice node, and the edges on each slice.
     slices, cells = (24, 4 * PIXELS) if preset == "turntable" else (12, 2 * PIXELS)
@@ -74,6 +84,6 @@ def test_only_the_frame_goes_up_and_only_results_come_down(stand_in, preset, met
 
 @pytest.mark.slow
 def test_a_volume_that_keeps_growing_gives_back_the_memory_it_outgrew(stand_in):
-    _, size, *_ = books(stand_in, "airglow", "mlem", 44, "solver.schedule='whole'", "solver.iterations=1")
+    _, size, *_ = traffic(stand_in, "airglow", "mlem", 44, "solver.schedule='whole'", "solver.iterations=1")
     # Four volumes of up to 300 rows (the old one, the new one and two for an update), and the window.
     assert size[-1] < 4 * 4 * 12 * 40 * 300 + 44 * 7 * IMAGE_BYTES

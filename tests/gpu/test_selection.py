@@ -9,10 +9,12 @@ import hostcupy
 from streamproc.config.load import load_config
 from streamproc.config.solver import SolverConfig
 from streamproc.errors import InputError
+from streamproc.pipeline import backends
 from streamproc.pipeline.backends import select_backend
 from streamproc.pipeline.engine import Engine
 from streamproc.pipeline.processor import Processor
 from streamproc_gpu import device
+from streamproc_gpu.backend import GpuBackend
 
 
 def failing(message):
@@ -63,14 +65,29 @@ def test_a_fault_is_named(stand_in, monkeypatch, tmp_path, reason):
     assert refusal.match(reason)
     (line,) = lines
     assert str(refusal.value).endswith(line["reason"])
+    assert line["log_level"] == ("info" if "NVIDIA driver" in reason else "warning")
     assert len(line["reason"]) < 500 and "\n" not in line["reason"]
 
 
-@pytest.mark.parametrize(("asked", "chosen"), [("auto", "gpu"), ("gpu", "gpu"), ("cpu", "cpu")])
-def test_a_working_gpu_is_used_unless_the_cpu_is_asked_for(cuda, asked, chosen):
+@pytest.mark.parametrize(
+    ("asked", "faster", "chosen"),
+    [("auto", "gpu", "gpu"), ("auto", "cpu", "cpu"), ("gpu", "cpu", "gpu"), ("cpu", "gpu", "cpu")],
+)
+def test_auto_takes_the_faster_and_warns_if_that_is_the_cpu(cuda, monkeypatch, asked, faster, chosen):
+    monkeypatch.setattr(
+        backends, "update_seconds", lambda backend, _: 0.01 if backend.name == faster else 0.02
+    )
     with capture_logs() as lines:
         assert select_backend(SolverConfig(backend=asked)).name == chosen
-    assert not lines
+    warning = ("warning", "a trial took 10.0 ms there and 20.0 ms on the GPU")
+    assert [(each["log_level"], each["reason"]) for each in lines] == [warning] * (asked != chosen == "cpu")
+
+
+def test_a_gpu_that_fails_in_the_trial_is_not_used(stand_in, monkeypatch):
+    monkeypatch.setattr(GpuBackend, "shear", failing("out of memory"))
+    with capture_logs() as lines:
+        assert select_backend(SolverConfig()).name == "cpu"
+    assert [each["reason"] for each in lines] == ["timing the GPU failed: out of memory"]
 
 
 def test_a_method_without_gpu_kernels_does_not_claim_the_gpu(cuda):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from hostcupy.arrays import elementwise, ndarray, operand
+from hostcupy.arrays import computed, elementwise, ndarray, operand
 from hostcupy.memory import device
 from hostcupy.raw import RawKernel, RawModule
 
@@ -32,13 +32,13 @@ def asarray(a, dtype=None):
 def asnumpy(a):
     if not isinstance(a, ndarray):
         return np.asarray(a)
-    device.bytes_down += operand(a).nbytes
+    device.download(operand(a).nbytes)
     return operand(a).copy()
 
 
 def ascontiguousarray(a, dtype=None):
     values = np.ascontiguousarray(operand(a), dtype)
-    return a if values is operand(a) else ndarray(values)
+    return a if values is operand(a) else computed(values)
 
 
 def empty(shape, dtype=float):
@@ -49,11 +49,11 @@ def empty(shape, dtype=float):
 
 
 def zeros(shape, dtype=float):
-    return ndarray(np.zeros(shape, dtype))
+    return computed(np.zeros(shape, dtype))
 
 
 def ones(shape, dtype=float):
-    return ndarray(np.ones(shape, dtype))
+    return computed(np.ones(shape, dtype))
 
 
 def maximum(x1, x2, /):
@@ -64,5 +64,13 @@ def minimum(x1, x2, /):
     return elementwise(np.minimum)(x1, x2)
 
 
+def where(condition, x=None, y=None):
+    return elementwise(np.where)(condition, x, y)
+
+
+def stack(tup):
+    return computed(np.stack([operand(each) for each in tup]))
+
+
 def count_nonzero(a):
-    return ndarray(np.count_nonzero(operand(a)))
+    return computed(np.count_nonzero(operand(a)), a)

@@ -1,6 +1,7 @@
 """Device arrays that NumPy computes, and that refuse whatever CuPy's refuse."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -19,18 +20,24 @@ class ndarray:
     shape = property(lambda self: self._values.shape)
     dtype = property(lambda self: self._values.dtype)
     size = property(lambda self: self._values.size)
+    nbytes = property(lambda self: self._values.nbytes)
+    data = property(lambda self: SimpleNamespace(ptr=self._values.ctypes.data))
     ndim = property(lambda self: self._values.ndim)
     flags = property(lambda self: self._values.flags)
     T = property(lambda self: self._derived(self._values.T))
 
     def _derived(self, values):
         """A view shares the allocation. Reductions give arrays of no dimensions, never scalars."""
-        return ndarray(values, self._allocation if np.may_share_memory(values, self._values) else None)
+        return (
+            ndarray(values, self._allocation)
+            if np.may_share_memory(values, self._values)
+            else computed(values)
+        )
 
     def _scalar(self):
         if self.ndim:
             raise TypeError("only an array of no dimensions converts to a scalar")
-        device.bytes_down += self._values.nbytes
+        device.download(self._values.nbytes)
         return self._values.item()
 
     def __array__(self, dtype=None, copy=None):
@@ -53,15 +60,17 @@ class ndarray:
 
     def __setitem__(self, key, value):
         self._values[_index(key)] = operand(value)
+        device.launch(self._values[_index(key)].size)
 
     def astype(self, dtype):
-        return ndarray(self._values.astype(dtype))
+        return computed(self._values.astype(dtype), self)
 
     def copy(self):
-        return ndarray(self._values.copy())
+        return computed(self._values.copy(), self)
 
     def fill(self, value):
         self._values.fill(operand(value))
+        device.launch(self.size)
 
     def reshape(self, *shape):
         return self._derived(self._values.reshape(*shape))
@@ -70,16 +79,22 @@ class ndarray:
         return self._derived(self._values.transpose(*axes))
 
     def sum(self, axis=None, dtype=None):
-        return ndarray(self._values.sum(axis, dtype))
+        return computed(self._values.sum(axis, dtype), self)
 
     def mean(self, axis=None, dtype=None, *, keepdims=False):
-        return ndarray(self._values.mean(axis, dtype, keepdims=keepdims))
+        return computed(self._values.mean(axis, dtype, keepdims=keepdims), self)
 
     def max(self):
-        return ndarray(self._values.max())
+        return computed(self._values.max(), self)
 
     def any(self):
-        return ndarray(self._values.any())
+        return computed(self._values.any(), self)
+
+
+def computed(values, source=None):
+    """The result of one of CuPy's own kernels, taken to have a thread for each value read or made."""
+    device.launch(np.size(values) if source is None else source.size)
+    return ndarray(values)
 
 
 def operand(value):
@@ -95,7 +110,7 @@ def elementwise(function):
 
     def on_device(*operands):
         with np.errstate(all="ignore"):
-            return ndarray(np.asarray(function(*map(operand, operands)), order="C"))
+            return computed(np.asarray(function(*map(operand, operands)), order="C"))
 
     return on_device
 
@@ -111,6 +126,7 @@ def _in_place(function):
     def on_device(self, other):
         with np.errstate(all="ignore"):
             function(self._values, operand(other))
+        device.launch(self.size)
         return self
 
     return on_device

@@ -1,6 +1,6 @@
 // Enough of CUDA to build the kernels with a host compiler and to run them over a launch grid.
 //
-// Blocks and threads run one after another. In a kernel with barriers each thread is a coroutine, which
+// Blocks and threads run one after another. In a kernel with shared memory each thread is a coroutine, which
 // runs as far as it can before the next one starts, so a missing barrier gives a wrong answer.
 
 #undef _FORTIFY_SOURCE  // its longjmp refuses to change stacks
@@ -19,53 +19,17 @@
 
 #define __global__
 #define __device__
+#define __shared__ static
 
 struct Dimension {
     unsigned x;
 };
-static Dimension threadIdx, blockIdx, blockDim;
+static Dimension blockDim;
 
 static inline int min(int a, int b) { return a < b ? a : b; }
 static inline int max(int a, int b) { return a > b ? a : b; }
-static inline void atomicAdd(float* address, float value) { *address += value; }
 
 namespace host {
-
-constexpr size_t STACK_BYTES = 32 * 1024;
-
-static void (*run_thread)(void**);
-static void** arguments;
-static jmp_buf scheduler, waiting[1024];
-static unsigned finished;
-
-static void coroutine() {
-    run_thread(arguments);
-    ++finished;
-    _longjmp(scheduler, 1);
-}
-
-// swapcontext alone would do, but it makes a system call every time.
-__attribute__((noinline)) static void resume(char* new_stack) {
-    if (_setjmp(scheduler)) return;
-    if (!new_stack) _longjmp(waiting[threadIdx.x], 1);
-    static ucontext_t context;
-    getcontext(&context);
-    context.uc_stack.ss_sp = new_stack, context.uc_stack.ss_size = STACK_BYTES, context.uc_link = nullptr;
-    makecontext(&context, coroutine, 0);
-    setcontext(&context);
-}
-
-// False if some threads ended while others waited at a barrier.
-static bool run_together() {
-    static char* const stacks = static_cast<char*>(malloc(1024 * STACK_BYTES));
-    finished = 0;
-    for (unsigned round = 0; !finished; ++round)
-        for (unsigned i = 0; i < blockDim.x; ++i) {
-            threadIdx.x = (round + blockIdx.x) % 2 ? i : blockDim.x - 1 - i;
-            resume(round ? nullptr : stacks + threadIdx.x * STACK_BYTES);
-        }
-    return finished == blockDim.x;
-}
 
 // As the driver does: take as many bytes as the parameter has, whatever the caller meant.
 template <class T>
@@ -85,6 +49,58 @@ void call(void (*kernel)(T...), void** given) {
     call(kernel, given, std::index_sequence_for<T...>());
 }
 
+}  // namespace host
+
+#ifdef ON_THREADS
+#include "cuda_on_threads.h"
+#else
+
+static Dimension threadIdx, blockIdx;
+
+static inline void atomicAdd(float* address, float value) { *address += value; }
+
+namespace host {
+
+constexpr size_t STACK_BYTES = 32 * 1024;
+
+static void (*run_thread)(void**);
+static void** arguments;
+static jmp_buf scheduler, waiting[1024];
+static unsigned finished;
+
+// Each is made once and then serves every block.
+static void coroutine() {
+    for (;;) {
+        run_thread(arguments);
+        ++finished;
+        if (!_setjmp(waiting[threadIdx.x])) _longjmp(scheduler, 1);
+    }
+}
+
+// swapcontext alone would do, but it makes a system call every time.
+__attribute__((noinline)) static void resume() {
+    static char* stacks[1024];
+    if (_setjmp(scheduler)) return;
+    if (stacks[threadIdx.x]) _longjmp(waiting[threadIdx.x], 1);
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_sp = stacks[threadIdx.x] = static_cast<char*>(malloc(STACK_BYTES));
+    context.uc_stack.ss_size = STACK_BYTES, context.uc_link = nullptr;
+    makecontext(&context, coroutine, 0);
+    setcontext(&context);
+}
+
+// False if some threads ended while others waited at a barrier.
+static bool run_together() {
+    finished = 0;
+    for (unsigned round = 0; !finished; ++round)
+        for (unsigned i = 0; i < blockDim.x; ++i) {
+            threadIdx.x = (round + blockIdx.x) % 2 ? i : blockDim.x - 1 - i;
+            resume();
+        }
+    return finished == blockDim.x;
+}
+
 // CuPy compiles with -ftz=true.
 struct FlushToZero {
 #ifdef __SSE2__
@@ -95,12 +111,12 @@ struct FlushToZero {
 };
 
 // Last first, so that nothing can lean on the natural order.
-static bool launch(void (*thread)(void**), bool has_barriers, unsigned blocks, unsigned threads,
+static bool launch(void (*thread)(void**), bool cooperates, unsigned blocks, unsigned threads,
                    void** given) {
     [[maybe_unused]] const FlushToZero flushing;
     run_thread = thread, arguments = given, blockDim.x = threads;
     for (blockIdx.x = blocks; blockIdx.x--;)
-        if (!has_barriers)
+        if (!cooperates)
             for (threadIdx.x = threads; threadIdx.x--;) thread(given);
         else if (!run_together())
             return false;
@@ -113,8 +129,10 @@ __attribute__((noinline)) static void __syncthreads() {
     if (!_setjmp(host::waiting[threadIdx.x])) _longjmp(host::scheduler, 1);
 }
 
-#define EXPORT(kernel, has_barriers)                                                      \
+#endif
+
+#define EXPORT(kernel, cooperates)                                                        \
     extern "C" int launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
         const auto thread = [](void** given) { host::call(kernel, given); };              \
-        return host::launch(thread, has_barriers, blocks, threads, arguments);            \
+        return host::launch(thread, cooperates, blocks, threads, arguments);            \
     }

@@ -1,4 +1,4 @@
-"""The books of the stand-in's device: its memory pool, and the bytes that cross the bus."""
+"""The stand-in's device: its memory pool, and counts of launches and of what crosses the bus."""
 
 from bisect import bisect_left, insort
 
@@ -61,8 +61,18 @@ class Device:
         self.reset()
 
     def reset(self):
-        self.pool, self.bytes_up, self.bytes_down = Pool(), 0, 0
-        self._freed = []
+        self.pool, self._freed = Pool(), []
+        self.reset_counts()
+
+    def reset_counts(self):
+        self.bytes_up = self.bytes_down = self.launches = self.threads = self.synchronisations = 0
+
+    def launch(self, threads):
+        self.launches, self.threads = self.launches + 1, self.threads + threads
+
+    def download(self, size):
+        """The host waits for all the work that is queued."""
+        self.bytes_down, self.synchronisations = self.bytes_down + size, self.synchronisations + 1
 
     def allocate(self, size):
         return Allocation(self.settled_pool(), self._freed, size)

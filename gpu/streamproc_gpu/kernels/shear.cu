@@ -27,63 +27,83 @@ __device__ inline int cell_after(const float* edges, int cells, float place) {
     return cell;
 }
 
-// A volume as slices normal to one of its axes.
-struct Slices {
-    int count, rows, cols, slice_stride, row_stride, col_stride;
+// A row of the table of views. Their planes lie one after another in one array.
+struct Fan {
+    static constexpr int WORDS = 6;
+    int plane_at, height, width, row_shift;
+    const float *row_edges, *col_edges;
 
-    __device__ Slices(int nz, int ny, int nx, int axis)
-        : count(axis == 0   ? nz
-                : axis == 1 ? ny
-                            : nx),
-          rows(axis == 0 ? ny : nz),
-          cols(axis == 2 ? ny : nx),
-          slice_stride(axis == 0   ? ny * nx
-                       : axis == 1 ? nx
-                                   : 1),
-          row_stride(axis == 0 ? nx : ny * nx),
-          col_stride(axis == 2 ? nx : 1) {}
+    __device__ Fan(const Word* row, int k)
+        : plane_at(row[0]),
+          height(row[1]),
+          width(row[2]),
+          row_shift(row[3]),
+          row_edges((const float*)row[4] + k * (height + 1)),
+          col_edges((const float*)row[5] + k * (width + 1)) {}
 };
 
-// One thread a cell.
-KERNEL shear(int count, const float* volume, float* plane, const float* row_edges, const float* col_edges,
-             int height, int width, int nz, int ny, int nx, int axis, int row_shift) {
+// One thread a cell of any view's plane.
+KERNEL shear(int count, const float* volume, float* planes, const Word* fans, int views, const int* layout) {
     const unsigned i = thread_index();
     if (i >= count) return;
-    const Slices slices(nz, ny, nx, axis);
+    const Slices slices(layout);
+    const Fan fan(row_of(fans, views, Fan::WORDS, i), 0);
+    const int cell = i - fan.plane_at, shift = fan.row_shift;
     float total = 0;
     for (int k = 0; k < slices.count; ++k) {
-        const Cell down(row_edges + k * (height + 1), i / width),
-            across(col_edges + k * (width + 1), i % width);
-        for (int row = down.first(-row_shift); row < down.stop(slices.rows - row_shift); ++row) {
-            const float* line = volume + k * slices.slice_stride + (row + row_shift) * slices.row_stride;
+        const Cell down(fan.row_edges + k * (fan.height + 1), cell / fan.width),
+            across(fan.col_edges + k * (fan.width + 1), cell % fan.width);
+        for (int row = down.first(-shift); row < down.stop(slices.rows - shift); ++row) {
             float sum = 0;
             for (int col = across.first(0); col < across.stop(slices.cols); ++col)
-                sum += across.share(col) * line[col * slices.col_stride];
+                sum += across.share(col) * volume[slices.at(k, row + shift, col)];
             total += down.share(row) * sum;
         }
     }
-    plane[i] = total;
+    planes[i] = total;
 }
 
-// One thread a voxel, in the volume's own order so that writes coalesce for every axis.
-KERNEL shear_back(int count, float* volume, const float* plane, const float* row_edges,
-                  const float* col_edges, int height, int width, int nz, int ny, int nx, int axis,
-                  int row_shift) {
-    const unsigned i = thread_index();
-    if (i >= count) return;
-    const Slices slices(nz, ny, nx, axis);
-    const int k = i / slices.slice_stride % slices.count, col = i / slices.col_stride % slices.cols;
-    const int row = (int)(i / slices.row_stride % slices.rows) - row_shift;
-    const float *down = row_edges + k * (height + 1), *across = col_edges + k * (width + 1);
-    const int left = cell_after(across, width, col);
-    float total = 0;
-    for (int a = cell_after(down, height, row); a < height && down[a] < row + 1; ++a) {
-        float sum = 0;
-        for (int b = left; b < width && across[b] < col + 1; ++b)
-            sum += Cell(across, b).share(col) * plane[a * width + b];
-        total += Cell(down, a).share(row) * sum;
+constexpr int TILE_ROWS = 8, TILE_COLS = 32, TILE_LINES = TILE_ROWS + TILE_COLS, MAX_VIEWS = 32;
+
+// One block a tile of a slice and one thread a voxel, which is read and written once for all the views.
+// If `masks_at` is 0 their sum is added. Otherwise a second set of planes begins there, and the voxel is
+// multiplied by 1 + relaxation times the ratio of the two sums.
+KERNEL shear_back(int count, float* volume, const float* planes, const Word* fans, int views,
+                  const int* layout, int masks_at, float relaxation) {
+    const Slices slices(layout);
+    const int k = blockIdx.x % slices.count, tile = blockIdx.x / slices.count;
+    const int per_row = (slices.cols + TILE_COLS - 1) / TILE_COLS;
+    const int top = tile / per_row * TILE_ROWS, left = tile % per_row * TILE_COLS;
+
+    // The search for the first cell is done once for each row and each column of the tile.
+    __shared__ int first_cell[MAX_VIEWS * TILE_LINES];
+    for (int i = threadIdx.x; i < views * TILE_LINES; i += blockDim.x) {
+        const Fan fan(fans + i / TILE_LINES * Fan::WORDS, k);
+        const int line = i % TILE_LINES;
+        first_cell[i] = line < TILE_ROWS ? cell_after(fan.row_edges, fan.height, top + line - fan.row_shift)
+                                         : cell_after(fan.col_edges, fan.width, left + line - TILE_ROWS);
     }
-    if (total != 0) volume[i] += total;
+    __syncthreads();
+
+    const int y = threadIdx.x / TILE_COLS, x = threadIdx.x % TILE_COLS, col = left + x;
+    if (top + y >= slices.rows || col >= slices.cols) return;
+    float total = 0, sensitivity = 0;
+    for (int view = 0; view < views; ++view) {
+        const Fan fan(fans + view * Fan::WORDS, k);
+        const int row = top + y - fan.row_shift, *first = first_cell + view * TILE_LINES;
+        for (int a = first[y]; a < fan.height && fan.row_edges[a] < row + 1; ++a) {
+            const float down = Cell(fan.row_edges, a).share(row);
+            const float* line = planes + fan.plane_at + a * fan.width;
+            for (int b = first[TILE_ROWS + x]; b < fan.width && fan.col_edges[b] < col + 1; ++b) {
+                const float share = down * Cell(fan.col_edges, b).share(col);
+                total += share * line[b];
+                if (masks_at) sensitivity += share * line[masks_at + b];
+            }
+        }
+    }
+    float& voxel = volume[slices.at(k, top + y, col)];
+    if (sensitivity > 0) voxel *= fmaxf(1 + relaxation * total / sensitivity, 0.0f);
+    if (!masks_at && total != 0) voxel += total;
 }
 
 // bands[k, d, cell] is the entry of R R^T between `cell` and `cell + d - reach`, where R resamples slice k.

@@ -16,48 +16,53 @@ struct Interval {
     }
 };
 
-// Where a pixel reads the plane: its upper left cell, the two fractions, and a gain that is 0 outside.
+// Where a pixel reads its plane: the upper left cell, the two fractions, and a gain that is 0 outside.
+//
+// A row of the table is a view's first thread, its image and its nodes, the sizes of the lattice, the image
+// and the plane, and where that begins among the planes.
 struct Tap {
-    int at;
+    static constexpr int WORDS = 10;
+    float* pixel;
+    int at, width;
     float down, across, gain;
 
-    __device__ Tap(const float* nodes, int node_rows, int node_cols, int pixel, int rows, int cols,
-                   int height, int width) {
-        const Interval v(pixel / cols, rows, node_rows), u(pixel % cols, cols, node_cols);
+    __device__ Tap(const Word* warps, int views, unsigned i) {
+        const Word* row = row_of(warps, views, WORDS, i);
+        const int own = i - row[0], node_rows = row[3], node_cols = row[4], cols = row[6], height = row[7];
+        pixel = (float*)row[1] + own, width = row[8];
+        const Interval v(own / cols, row[5], node_rows), u(own % cols, cols, node_cols);
         const auto field = [&](int which) {
-            const float* p = nodes + (which * node_rows + v.node) * node_cols + u.node;
-            return blend(blend(p[0], p[node_cols], v.share), blend(p[1], p[node_cols + 1], v.share), u.share);
+            const float* p = (const float*)row[2] + (which * node_rows + v.node) * node_cols + u.node;
+            return blend(blend(p[0], p[1], u.share), blend(p[node_cols], p[node_cols + 1], u.share), v.share);
         };
         const float y = field(0), x = field(1);
         const bool inside = y >= 0 && y < height - 1 && x >= 0 && x < width - 1;
-        at = inside ? (int)y * width + (int)x : 0;
+        at = (int)row[9] + (inside ? (int)y * width + (int)x : 0);
         down = y - floorf(y), across = x - floorf(x), gain = inside ? field(2) : 0;
     }
 };
 
-KERNEL warp(int count, const float* plane, float* image, const float* nodes, int node_rows, int node_cols,
-            int rows, int cols, int height, int width) {
+KERNEL warp(int count, const float* planes, const Word* warps, int views) {
     const unsigned i = thread_index();
     if (i >= count) return;
-    const Tap tap(nodes, node_rows, node_cols, i, rows, cols, height, width);
-    const float* p = plane + tap.at;
-    image[i] = tap.gain == 0 ? 0
-                             : tap.gain * blend(blend(p[0], p[1], tap.across),
-                                                blend(p[width], p[width + 1], tap.across), tap.down);
+    const Tap tap(warps, views, i);
+    const float *p = planes + tap.at, *q = p + tap.width;
+    *tap.pixel = tap.gain == 0 ? 0
+                               : tap.gain * blend(blend(p[0], p[1], tap.across),
+                                                  blend(q[0], q[1], tap.across), tap.down);
 }
 
 // A warp has no inverse to gather by, so this scatters.
-KERNEL warp_back(int count, float* plane, const float* image, const float* nodes, int node_rows,
-                 int node_cols, int rows, int cols, int height, int width) {
+KERNEL warp_back(int count, float* planes, const Word* warps, int views) {
     const unsigned i = thread_index();
     if (i >= count) return;
-    const Tap tap(nodes, node_rows, node_cols, i, rows, cols, height, width);
-    const float value = tap.gain * image[i], top = value * (1 - tap.down), bottom = value * tap.down;
-    if (tap.gain == 0) return;
-    atomicAdd(plane + tap.at, top * (1 - tap.across));
-    atomicAdd(plane + tap.at + 1, top * tap.across);
-    atomicAdd(plane + tap.at + width, bottom * (1 - tap.across));
-    atomicAdd(plane + tap.at + width + 1, bottom * tap.across);
+    const Tap tap(warps, views, i);
+    const float value = tap.gain * *tap.pixel, top = value * (1 - tap.down), bottom = value * tap.down;
+    if (tap.gain == 0 || value == 0) return;
+    atomicAdd(planes + tap.at, top * (1 - tap.across));
+    atomicAdd(planes + tap.at + 1, top * tap.across);
+    atomicAdd(planes + tap.at + tap.width, bottom * (1 - tap.across));
+    atomicAdd(planes + tap.at + tap.width + 1, bottom * tap.across);
 }
 
 // The filter (-s, 1 + 2s, -s) along both axes, with zeros outside the plane. It is its own transpose.

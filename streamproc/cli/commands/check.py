@@ -10,6 +10,9 @@ from streamproc.cli.options import CONFIG_HELP, Overrides
 if TYPE_CHECKING:
     from streamproc.config.root import Config
 
+if TYPE_CHECKING:
+    from streamproc.config.solver import SolverConfig
+
 _USUAL_IMAGE = (256, 256)
 
 
@@ -29,7 +32,7 @@ def check(
         ),
     ] = None,
     gpu: Annotated[
-        bool, typer.Option("--gpu", help="Also compare the GPU's results with the CPU's.")
+        bool, typer.Option("--gpu", help="Also compare the GPU's results and speed with the CPU's.")
     ] = False,
     period: Annotated[
         float, typer.Option(metavar="SECONDS", min=1e-6, max=1e9, help="The time between frames of one band.")
@@ -79,7 +82,7 @@ def check(
     print(f"under overload, up to {settings.daemon.queue_mb:.0f} MB more for the queue")
     print(*describe_rates(settings, (rows, cols), bands, period), sep="\n")
     if gpu:
-        _check_gpu()
+        _check_gpu(settings.solver)
 
 
 def _check_source(source: Path, settings: "Config") -> "Config":
@@ -93,12 +96,13 @@ def _check_source(source: Path, settings: "Config") -> "Config":
     return settings
 
 
-def _check_gpu() -> None:
-    from streamproc.cli.compare_backends import compare_with_cpu
+def _check_gpu(settings: "SolverConfig") -> None:
+    from streamproc.cli.compare_backends import compare_with_cpu, time_both
 
     passed = True
     for comparison in compare_with_cpu():
         print(comparison, flush=True)
         passed &= comparison.passed
+    print(time_both(settings))
     if not passed:
         raise typer.Exit(1)

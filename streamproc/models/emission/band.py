@@ -90,15 +90,16 @@ def volume_product(grid: Grid, bands: Mapping[str, Emission], max_voxels: int | 
 
 
 def warm_up_emission(config: Config, backend: Backend) -> None:
-    """Solve a tiny box, seen along two axes and from inside, which takes every path through the kernels."""
+    """Solve a tiny box, seen with large pixels, with small ones and from inside, which uses every kernel."""
     if config.solver.deconvolution and not config.solves_whole_set:
         raise InputError('solver.deconvolution needs a whole-set solve: set solver.schedule = "whole"')
     emission = Emission(BoxGrid(np.zeros(3), np.ones(3), (8, 8, 8), 14.0), config, backend)
-    K, image = np.array([[30.0, 0, 4], [0, 30, 4], [0, 0, 1]]), np.ones((8, 8), np.float32)
-    for turn, position in ((0, (4, 4, -30)), (-1, (-30, 4, 4)), (0, (4, 4, 1))):
-        camera = Pinhole(K, np.roll(np.eye(3), turn, axis=0), np.array(position, float), (8, 8))
-        emission.add(View(camera, image, image), image > 0, 1.0)
+    image = np.ones((8, 8), np.float32)
+    for focal, height in ((30.0, -30), (120.0, -30), (120.0, 1)):
+        K = np.array([[focal, 0, 4], [0, focal, 4], [0, 0, 1]])
+        emission.add(
+            View(Pinhole(K, np.eye(3), np.array([4.0, 4, height]), (8, 8)), image, image), image > 0, 1.0
+        )
     assert emission.volume is not None
     if config.solves_whole_set:
-        # Many views from one line have kernels of their own.
-        next(emission.solver.solve(emission.volume, emission.window[:1] * 24))
+        next(emission.solver.solve(emission.volume, emission.window))

@@ -9,7 +9,7 @@ from streamproc.projection.projector import Plan, Projector
 
 class ExactProjector(Projector):
     def plan(self, camera: Camera) -> Plan:
-        return self.backend.keep_rays(self.grid.trace(camera))
+        return self.backend.keep(self.grid.trace(camera))
 
     def _forward(self, volume: Array, plans: Sequence[Plan]) -> list[Array]:
         return [self.backend.trace(volume, self.grid.first_row, rays) for rays in plans]

@@ -1,71 +1,117 @@
-"""CPU kernels of the exact projector: the length of each ray in each voxel."""
+"""The walk of rays through voxels on the CPU, and the exact projector's kernel."""
 
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import kernel
+from streamproc.jit import helper, kernel
+from streamproc.projection.simd import (
+    LANES,
+    Lanes,
+    add_integers,
+    any_positive,
+    floor,
+    gather,
+    larger,
+    load,
+    smaller,
+    splat,
+    store,
+    where_positive,
+)
 
-_CHUNK = 256
+_CHUNK = 32 * LANES
+_STILL = 1e-20
+# Where the scratch holds the segments' ends, their first voxels and their directions.
+_ENDS, _VOXEL, _STEP, _SCRATCH = (LANES * row for row in (0, 6, 9, 12))
+
+Shape = tuple[int, int, int]
+Tape = tuple[Array, Array, Array]
+"""What `walk` fills: the flat index of each voxel, the share of the segment in it, and its own scratch."""
 
 
-@kernel
-def _clip(start: float, delta: float, low: int, high: int, enter: float, leave: float) -> tuple[float, float]:
-    if delta == 0:
-        return (enter, leave) if low <= start < high else (1.0, 0.0)
-    a, b = (low - start) / delta, (high - start) / delta
-    return max(enter, min(a, b)), min(leave, max(a, b))
+def new_tape(shape: tuple[int, ...]) -> Tape:
+    size = (sum(shape) + 3) * LANES
+    return np.zeros(size, np.uint32), np.zeros(size, np.float32), np.zeros(_SCRATCH, np.float32)
 
 
-@kernel
-def first_voxel(start: float, delta: float, t: float, low: int, high: int) -> tuple[int, float, float, int]:
-    """The voxel at t, when the ray next leaves it, the interval between faces, and how many lie ahead."""
-    voxel = min(max(int(np.floor(start + t * delta)), low), high - 1)
-    if delta == 0:
-        return voxel, np.inf, 0.0, 0
-    if delta > 0:
-        return voxel, (voxel + 1 - start) / delta, 1 / delta, high - 1 - voxel
-    return voxel, (voxel - start) / delta, -1 / delta, voxel - low
+@helper
+def walk(
+    knots: Array, first: int, segment: int, shape: Shape, low: Shape, high: Shape, shift: int, tape: Tape
+) -> int:
+    """List the voxels from `low` to before `high` that a segment of eight rays crosses, from ray `first` on.
 
-
-@kernel
-def _walk(
-    volume: Array,
-    shape: tuple[int, int, int],
-    bounds: tuple[int, int, int, int, int, int],
-    start: tuple[float, float, float],
-    delta: tuple[float, float, float],
-    deposit: float,
-) -> float:
-    """The mean of the flat volume along a segment, within `bounds`; or, given a deposit, add that."""
-    t, end = _clip(start[0], delta[0], bounds[0], bounds[1], 0.0, 1.0)
-    t, end = _clip(start[1], delta[1], bounds[2], bounds[3], t, end)
-    t, end = _clip(start[2], delta[2], bounds[4], bounds[5], t, end)
-    if not t < end:
-        return 0.0
-    z, next_z, every_z, left_z = first_voxel(start[0], delta[0], t, bounds[0], bounds[1])
-    y, next_y, every_y, left_y = first_voxel(start[1], delta[1], t, bounds[2], bounds[3])
-    x, next_x, every_x, left_x = first_voxel(start[2], delta[2], t, bounds[4], bounds[5])
-    at = (z * shape[1] + y) * shape[2] + x
-    step_z = shape[1] * shape[2] * (1 if delta[0] > 0 else -1)
-    step_y, step_x = shape[2] * (1 if delta[1] > 0 else -1), 1 if delta[2] > 0 else -1
-    total = 0.0
+    Rays go in step, without a branch. Entry `step · LANES + lane` of the tape is the lane's voxel at that
+    step, for as many steps as are returned. A ray that has ended, or does not exist, has shares of 0.
+    `shift` is added to the knots' rows.
+    """
+    voxels, shares, scratch = tape
+    for lane in range(LANES):
+        for i in range(6):
+            exists = first + lane < len(knots)
+            scratch[_ENDS + i * LANES + lane] = (
+                knots[first + lane, segment + i // 3, i % 3] if exists else -1e9
+            )
+    z0, per_z, enter_z, leave_z = _course(scratch, 0, low[0], high[0])
+    y0, per_y, enter_y, leave_y = _course(scratch, 1, low[1] - shift, high[1] - shift)
+    x0, per_x, enter_x, leave_x = _course(scratch, 2, low[2], high[2])
+    zero, one = splat(0), splat(1)
+    t = smaller(larger(larger(enter_z, enter_y), larger(enter_x, zero)), one)
+    end = smaller(smaller(leave_z, leave_y), smaller(leave_x, one))
+    if not any_positive(end - t):
+        return 0
+    z, to_z = _first_face(scratch, 0, t, per_z, low[0], high[0])
+    y, to_y = _first_face(scratch, 1, t, per_y, low[1] - shift, high[1] - shift)
+    x, to_x = _first_face(scratch, 2, t, per_x, low[2], high[2])
+    # Indices are integers in the lanes' bits. They pass through the head of the tape, which has that type.
+    for lane in range(LANES):
+        layer, row = int(scratch[_VOXEL + lane]), int(scratch[_VOXEL + LANES + lane]) + shift
+        voxels[lane] = (layer * shape[1] + row) * shape[2] + int(scratch[_VOXEL + 2 * LANES + lane])
+        voxels[LANES + lane] = int(scratch[_STEP + lane]) * shape[1] * shape[2]
+        voxels[2 * LANES + lane] = int(scratch[_STEP + LANES + lane]) * shape[2]
+        voxels[3 * LANES + lane] = int(scratch[_STEP + 2 * LANES + lane])
+    at, step_z, step_y = load(voxels, 0), load(voxels, LANES), load(voxels, 2 * LANES)
+    step_x, used = load(voxels, 3 * LANES), 0
     while True:
-        reach = min(min(next_z, next_y), min(next_x, end))
-        if deposit == 0:
-            total += (reach - t) * volume[np.uint64(at)]
-        else:
-            volume[np.uint64(at)] += (reach - t) * deposit
-        t = reach
-        if reach == next_x:
-            at, next_x, left_x = at + step_x, next_x + every_x, left_x - 1
-        elif reach == next_y:
-            at, next_y, left_y = at + step_y, next_y + every_y, left_y - 1
-        elif reach == next_z:
-            at, next_z, left_z = at + step_z, next_z + every_z, left_z - 1
-        else:
-            return total
-        if (left_x | left_y | left_z) < 0:
-            return total
+        # Each crossing is computed afresh, so no error builds up and none lies beyond `end`.
+        next_z, next_y, next_x = (z - z0) * per_z, (y - y0) * per_y, (x - x0) * per_x
+        reach = smaller(smaller(next_z, next_y), next_x)
+        store(voxels, used, at)
+        store(shares, used, larger(smaller(reach, end) - t, zero))
+        t, used = larger(t, reach), used + LANES
+        if not any_positive(end - t):
+            return used // LANES
+        reach = where_positive(end - t, reach, splat(-np.inf))
+        z, at = z + _unless(next_z - reach, to_z), add_integers(at, _unless(next_z - reach, step_z))
+        y, at = y + _unless(next_y - reach, to_y), add_integers(at, _unless(next_y - reach, step_y))
+        x, at = x + _unless(next_x - reach, to_x), add_integers(at, _unless(next_x - reach, step_x))
+
+
+@helper
+def _course(scratch: Array, axis: int, low: int, high: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Along one axis: the start, the share of the segment to a voxel, and when it enters and leaves."""
+    start = load(scratch, _ENDS + axis * LANES)
+    delta = load(scratch, _ENDS + (3 + axis) * LANES) - start
+    per_voxel = splat(1) / where_positive(delta * delta, delta, splat(_STILL))
+    a, b = (splat(low) - start) * per_voxel, (splat(high) - start) * per_voxel
+    return start, per_voxel, smaller(a, b), larger(a, b)
+
+
+@helper
+def _first_face(
+    scratch: Array, axis: int, t: Lanes, per_voxel: Lanes, low: int, high: int
+) -> tuple[Lanes, Lanes]:
+    """The face that comes next after t, and the direction. The voxel and the direction go into `scratch`."""
+    place = floor(load(scratch, _ENDS + axis * LANES) + t / per_voxel)
+    voxel = smaller(larger(place, splat(low)), splat(high - 1))
+    direction = where_positive(per_voxel, splat(1), splat(-1))
+    store(scratch, _VOXEL + axis * LANES, voxel)
+    store(scratch, _STEP + axis * LANES, direction)
+    return voxel + larger(direction, splat(0)), direction
+
+
+@helper
+def _unless(later: Lanes, step: Lanes) -> Lanes:
+    return where_positive(later, splat(0), step)
 
 
 @kernel
@@ -79,35 +125,43 @@ def trace(
     knots: Array,
     lengths: Array,
     image: Array,
+    tape: Tape,
 ) -> None:
-    """image = A·volume, with the rays shared out; or volume += Aᵀ·image, with the volume shared out."""
-    if len(pixels) == 0:
-        return
-    shape, flat = (volume.shape[0], volume.shape[1], volume.shape[2]), volume.reshape(-1)
-    limits = np.array([0, shape[0], 0, shape[1], 0, shape[2]])
-    if not forward:
+    """image += A·volume, with the rays shared out; or volume += Aᵀ·image, with the volume shared out."""
+    shape, flat = volume.shape, volume.reshape(volume.size)
+    low, high, (voxels, shares, scratch) = (0, 0, 0), shape, tape
+    if len(pixels) and not forward:
         # Cut along the rays, so that each falls mostly into one part.
-        middle = knots[len(knots) // 2]
-        axis = 0 if abs(middle[-1, 0] - middle[0, 0]) < abs(middle[-1, 2] - middle[0, 2]) else 2
-        limits[2 * axis], limits[2 * axis + 1] = (
-            shape[axis] * part // parts,
-            shape[axis] * (part + 1) // parts,
-        )
-    bounds = (limits[0], limits[1], limits[2], limits[3], limits[4], limits[5])
-    first, stride = (part * _CHUNK, parts * _CHUNK) if forward else (0, _CHUNK)
-    for chunk in range(first, len(pixels), stride):
-        for ray in range(chunk, min(chunk + _CHUNK, len(pixels))):
-            total, value = 0.0, 0.0 if forward else np.float64(image[pixels[ray]])
-            if not forward and value == 0:
-                continue
-            for i in range(lengths.shape[1]):
-                z, y, x = (
-                    np.float64(knots[ray, i, 0]),
-                    np.float64(knots[ray, i, 1]),
-                    np.float64(knots[ray, i, 2]),
-                )
-                delta = (knots[ray, i + 1, 0] - z, knots[ray, i + 1, 1] - y, knots[ray, i + 1, 2] - x)
-                mean = _walk(flat, shape, bounds, (z, y + row_shift, x), delta, value * lengths[ray, i])
-                total += mean * lengths[ray, i]
+        ray = len(knots) // 2
+        if abs(knots[ray, -1, 0] - knots[ray, 0, 0]) < abs(knots[ray, -1, 2] - knots[ray, 0, 2]):
+            low, high = (shape[0] * part // parts, 0, 0), (shape[0] * (part + 1) // parts, shape[1], shape[2])
+        else:
+            low, high = (0, 0, shape[2] * part // parts), (shape[0], shape[1], shape[2] * (part + 1) // parts)
+    for first in range(0, len(pixels) if low[0] < high[0] and low[2] < high[2] else 0, LANES):
+        if forward and first // _CHUNK % parts != part:
+            continue
+        rays = min(LANES, len(pixels) - first)
+        for segment in range(lengths.shape[1]):
+            used = LANES * walk(knots, first, segment, shape, low, high, row_shift, tape)
             if forward:
-                image[pixels[ray]] = total
+                total = splat(0)
+                for entry in range(0, used, LANES):
+                    total = total + load(shares, entry) * gather(flat, voxels, entry)
+                store(scratch, 0, total)
+            for lane in range(rays if used else 0):
+                pixel, length = pixels[first + lane], lengths[first + lane, segment]
+                if forward:
+                    image[pixel] += scratch[lane] * length
+                elif image[pixel] != 0:
+                    _deposit(flat, voxels, shares, lane, used, image[pixel] * length)
+
+
+@helper
+def _deposit(flat: Array, voxels: Array, shares: Array, lane: int, used: int, value: float) -> None:
+    # An ended ray stays in its last voxel, where each addition would wait for the one before.
+    last = used - LANES + lane
+    while last >= 0 and shares[last] == 0:
+        last -= LANES
+    for step in range(np.uint64(last // LANES + 1)):
+        entry = np.uint64(step * np.uint64(LANES) + np.uint64(lane))
+        flat[voxels[entry]] += shares[entry] * value

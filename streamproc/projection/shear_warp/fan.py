@@ -5,15 +5,18 @@ a shear, which adds the slices onto one intermediate plane, and a warp from that
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
-from streamproc.geometry.camera import Camera, Parallel, Pinhole
+from streamproc.geometry.camera import Camera, Central, Parallel
 from streamproc.geometry.earth import MEAN_RADIUS_M
 from streamproc.geometry.lattice import Lattice
 from streamproc.geometry.track import TrackGrid
+from streamproc.projection.rays.sampled import FRACTION_BITS, SampledRays
 from streamproc.projection.shear_warp.warp import Warp
 from streamproc.projection.simd import LANES
 
@@ -23,10 +26,13 @@ _MAX_SIDESTEP = 2.0
 _MAX_MAGNIFICATION = 4.0
 # Cell sizes come in these steps, so that similar views get the very same plane.
 _CELLS_PER_OCTAVE = 16
-_OVERSAMPLING = 2.0
-# With under two rays to a voxel's side, it matters just where in the voxel each one passes.
+OVERSAMPLING = 2.0
+# With few rays to a voxel's side, it matters just where in the voxel each one passes.
 _DENSE_PIXEL_VOXELS = 0.5
-_SPARSE_OVERSAMPLING = 3.5
+# Beyond these the fixed-point places of sampled rays overflow, or their stencil is too large.
+_MAX_SAMPLED_SIDE = 4096
+_MAX_SAMPLED_PIXEL_VOXELS = 6
+_MAX_SAMPLED_REACH = 6
 _SHARP_CELLS_PER_PIXEL = 3.0
 # Undoes the blur of the plane's cells and of the bilinear warp, up to 0.35 cycles a cell.
 _SHARPNESS = 0.25
@@ -36,11 +42,11 @@ _SHARPNESS = 0.25
 class Fan:
     """`row_edges[k]` and `col_edges[k]` are the edges of the plane's cells on slice k, in voxels.
 
-    Slices are normal to the volume's `axis`; rows and columns run along the other two axes in order.
+    Slices are normal to the volume's `axes[0]`; their rows and columns run along the other two `axes`.
     Row edges count from `first_row`.
     """
 
-    axis: int
+    axes: tuple[int, int, int]
     row_edges: Array
     col_edges: Array
     warp: Warp
@@ -54,59 +60,140 @@ class Fan:
     def plane_shape(self) -> tuple[int, int]:
         return self.row_edges.shape[1] - 1, self.col_edges.shape[1] - 1
 
+    @cached_property
+    def row_heights(self) -> tuple[float, float]:
+        """The least and the greatest, in voxels."""
+        heights = np.diff(self.row_edges)
+        return float(heights.min()), float(heights.max())
 
-def box_fan(grid: BoxGrid, camera: Camera, oversampling: float | None, sharp: bool = False) -> Fan | None:
-    """None where no axis will do, as for a camera inside the box or a very wide view.
 
-    A `sharp` fan comes closer to thin rays, at the price of a finer plane and of negative weights.
+@dataclass(frozen=True, eq=False)
+class Slicing:
+    """How a view crosses the slices of a box. On slice k a ray is at `places` · `scale[k]` + `shifts[k]`.
+
+    `places` holds the row and the column on the middle plane, and `gain` the length from slice to slice, for
+    the `Lattice` of an image of this `shape`.
     """
-    if not isinstance(camera, Pinhole | Parallel) or min(grid.shape) < LANES:
-        return None
-    origins, directions = camera.rays(*Lattice(camera.shape).nodes)
-    # Coordinates come first from here on, and a pinhole's rays share one origin.
-    starts = np.moveaxis(grid.to_index(origins[:1, :1] if isinstance(camera, Pinhole) else origins), -1, 0)
-    steps = np.ascontiguousarray(np.moveaxis(directions, -1, 0)[::-1]) / grid.voxel[::-1, None, None]
-    sizes = np.abs(steps).reshape(3, -1)
-    if not np.isfinite(sizes).all():
-        return None
-    with np.errstate(divide="ignore"):
-        sidesteps = (sizes.max(axis=0) / sizes).max(axis=1)
-    # Among equals the order is by how squarely each axis is faced.
-    for axis in np.lexsort((-sizes.min(axis=1), sidesteps)):
-        depths = np.arange(grid.shape[axis]) + 0.5
-        middle, eye, forward = grid.shape[axis] / 2, starts[:, 0, 0], steps[axis]
-        if sidesteps[axis] > _MAX_SIDESTEP:
-            break
-        if isinstance(camera, Pinhole):
-            distance = abs(middle - eye[axis])
-            in_front = ((middle - eye[axis]) * forward > 0).all()
-            if not in_front or distance + middle > _MAX_MAGNIFICATION * (distance - middle):
-                continue
-        on_plane = starts + (middle - starts[axis]) / forward * steps
-        edges, places = [], []
-        pixels = {side: Lattice(camera.shape).pixel_size(on_plane[side]) for side in range(3) if side != axis}
-        sparse = sharp and min(pixels.values()) > _DENSE_PIXEL_VOXELS
-        finest = 1 / (oversampling or (_SPARSE_OVERSAMPLING if sparse else _OVERSAMPLING))
-        for side, pixel in pixels.items():
-            if isinstance(camera, Pinhole):
+
+    axes: tuple[int, int, int]
+    places: Array
+    gain: Array
+    scale: Array
+    shifts: Array
+    sizes: Array
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, grid: BoxGrid, camera: Camera) -> "Slicing | None":
+        """None where no axis will do, as for a camera inside the box or a very wide view."""
+        if not isinstance(camera, Central | Parallel) or min(grid.shape) < LANES:
+            return None
+        origins, directions = camera.rays(*Lattice(camera.shape).nodes)
+        # Coordinates come first from here on, and a central camera's rays share one origin.
+        starts = np.moveaxis(
+            grid.to_index(origins[:1, :1] if isinstance(camera, Central) else origins), -1, 0
+        )
+        steps = np.ascontiguousarray(np.moveaxis(directions, -1, 0)[::-1]) / grid.voxel[::-1, None, None]
+        sizes = np.abs(steps).reshape(3, -1)
+        if not np.isfinite(sizes).all():
+            return None
+        with np.errstate(divide="ignore"):
+            sidesteps = (sizes.max(axis=0) / sizes).max(axis=1)
+        # Among equals the order is by how squarely each axis is faced.
+        for axis in np.lexsort((-sizes.min(axis=1), sidesteps)).tolist():
+            depths, sides = np.arange(grid.shape[axis]) + 0.5, [side for side in range(3) if side != axis]
+            middle, eye, forward = grid.shape[axis] / 2, starts[:, 0, 0], steps[axis]
+            if sidesteps[axis] > _MAX_SIDESTEP:
+                break
+            if isinstance(camera, Central):
+                distance = abs(middle - eye[axis])
+                in_front = ((middle - eye[axis]) * forward > 0).all()
+                if not in_front or distance + middle > _MAX_MAGNIFICATION * (distance - middle):
+                    continue
                 scale = (depths - eye[axis]) / (middle - eye[axis])
-                shift = eye[side] * (1 - scale)
+                shifts = np.outer(eye[sides], 1 - scale)
             else:
-                scale, shift = np.ones_like(depths), (depths - middle) * steps[side, 0, 0] / forward[0, 0]
-            shadow = (np.array([[0], [grid.shape[side]]]) - shift) / scale
-            cell = max(pixel / _SHARP_CELLS_PER_PIXEL if sharp else pixel, finest)
-            cells, place = _plane_axis(on_plane[side], cell, shadow.min(), shadow.max())
-            edges.append((cells * scale[:, None] + shift[:, None]).astype(np.float32))
+                scale, shifts = (
+                    np.ones_like(depths),
+                    np.outer(steps[sides, 0, 0] / forward[0, 0], depths - middle),
+                )
+            places = (starts + (middle - starts[axis]) / forward * steps)[sides]
+            axes = (axis, sides[0], sides[1])
+            return cls(
+                axes, places, 1 / np.abs(forward), scale, shifts, np.take(grid.shape, sides), camera.shape
+            )
+        return None
+
+    @cached_property
+    def pixel_voxels(self) -> list[float]:
+        """The usual size of a pixel on the middle plane, along its rows and its columns."""
+        return [Lattice(self.shape).pixel_size(each) for each in self.places]
+
+    @cached_property
+    def shadow(self) -> Array:
+        """Along each side of the middle plane, the range of places of the rays that meet the box."""
+        ends = np.concatenate([-self.shifts, self.sizes[:, None] - self.shifts], axis=1) / np.tile(
+            self.scale, 2
+        )
+        return np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+
+    def fan(self, oversampling: float | None, sharp: bool) -> Fan:
+        """A `sharp` fan comes closer to thin rays, at the price of a finer plane and of negative weights."""
+        edges, places = [], []
+        for seen, pixel, shift, shadow in zip(
+            self.places, self.pixel_voxels, self.shifts, self.shadow, strict=True
+        ):
+            cell = max(pixel / _SHARP_CELLS_PER_PIXEL if sharp else pixel, 1 / (oversampling or OVERSAMPLING))
+            cells, place = _plane_axis(seen, cell, *shadow)
+            edges.append((cells * self.scale[:, None] + shift[:, None]).astype(np.float32))
             places.append(place)
-        warp = Warp.of(places[0], places[1], 1 / np.abs(forward), camera.shape)
-        return Fan(int(axis), edges[0], edges[1], replace(warp, sharpness=_SHARPNESS * sharp))
-    return None
+        warp = Warp.of(places[0], places[1], self.gain, self.shape)
+        return Fan(self.axes, edges[0], edges[1], replace(warp, sharpness=_SHARPNESS * sharp))
+
+    def sampled_rays(self) -> SampledRays | None:
+        """None where pixels are so small that a fan is cheaper, or where the limits above are passed."""
+        lattice, places, slices = Lattice(self.shape), self.places, len(self.scale)
+        down, right = (np.diff(places, axis=1 + i) / lattice.axis(i)[1] for i in (0, 1))
+        corners = np.array([places[:, 1:, 1:], places[:, 1:, :-1], places[:, :-1, 1:], places[:, :-1, :-1]])
+        low, high = self.shadow.T[..., None, None]
+        meets = ((corners.max(axis=0) >= low) & (corners.min(axis=0) <= high)).all(axis=0)
+        if (
+            min(self.pixel_voxels) < _DENSE_PIXEL_VOXELS
+            or max(abs(down).max(), abs(right).max()) > _MAX_SAMPLED_PIXEL_VOXELS
+            or max(*self.sizes, slices) > _MAX_SAMPLED_SIDE
+            or not meets.any()
+        ):
+            return None
+        first, last = (places * self.scale[k] + self.shifts[:, k, None, None] for k in (0, -1))
+        step = (last - first) / (2 * slices - 2)
+        # Two rays share a voxel up to this far apart. Rounding moves each by up to half a unit a step.
+        apart = 1 + abs(step).max(axis=(1, 2)) + 2 * slices / 2**FRACTION_BITS
+        reach = np.zeros(2, int)
+        # Between four nodes the places are bilinear, so their slopes are extreme at the corners.
+        for d, r in product((down[..., 1:], down[..., :-1]), (right[:, 1:], right[:, :-1])):
+            d, r = d[:, meets], r[:, meets]
+            area = np.maximum(abs(d[0] * r[1] - d[1] * r[0]), 1e-9) * self.scale.min()
+            reach = np.maximum(reach, (apart[::-1] @ np.abs([r, d]) / area).max(axis=1).astype(int))
+        if reach.max() > _MAX_SAMPLED_REACH:
+            return None
+        (top, by_row), (left, by_col) = (_spanned(lattice, i, meets.any(axis=1 - i)) for i in (0, 1))
+        nodes = np.concatenate([first - step / 2, step]) * 2**FRACTION_BITS
+        lines = np.rint(by_row @ nodes @ by_col.T).clip(-(2**30), 2**30).astype(np.int32)
+        gain = (by_row @ (self.gain / 2) @ by_col.T).astype(np.float32)
+        return SampledRays(self.shape, self.axes, (top, left), lines, gain, (int(reach[0]), int(reach[1])))
+
+
+def _spanned(lattice: Lattice, axis: int, intervals: Array) -> tuple[int, Array]:
+    """The first pixel of the span of these intervals, and weights[pixel, node] that interpolate over it."""
+    nodes, chosen = lattice.axis(axis), np.flatnonzero(intervals)
+    pixels = np.arange(int(nodes[chosen[0]]), min(int(nodes[chosen[-1] + 1]) + 1, lattice.shape[axis]))
+    return int(pixels[0]), np.maximum(1 - abs(pixels[:, None] - nodes) / nodes[1], 0)
 
 
 def track_fan(grid: TrackGrid, camera: Camera, oversampling: float) -> Fan | None:
     """Exact at the reference altitude. Elsewhere the round Earth is taken as separable."""
     at = grid.lattice_crossing(camera, grid.settings.reference_km)
-    if not isinstance(camera, Pinhole) or min(grid.shape[1:]) < LANES or np.isnan(at.rows).all():
+    if not isinstance(camera, Central) or min(grid.shape[1:]) < LANES or np.isnan(at.rows).all():
         return None
     eye_row, eye_col, eye_km = grid.locate_camera(camera)
     (row_cells, rows), (col_cells, cols) = (
@@ -115,11 +202,11 @@ def track_fan(grid: TrackGrid, camera: Camera, oversampling: float) -> Fan | Non
     )
     row_edges = eye_row + _layer_offsets(grid, eye_km, row_cells - eye_row, col_cells - eye_col)
     col_edges = eye_col + _layer_offsets(grid, eye_km, col_cells - eye_col, row_cells - eye_row)
+    row_edges, col_edges = (row_edges - grid.first_row).astype(np.float32), col_edges.astype(np.float32)
     if not (np.diff(row_edges) > 0).all() or not (np.diff(col_edges) > 0).all():
         return None
     warp = Warp.of(rows, cols, grid.layer_km / at.cos_zenith, camera.shape)
-    row_edges = (row_edges - grid.first_row).astype(np.float32)
-    return Fan(0, row_edges, col_edges.astype(np.float32), warp, grid.first_row)
+    return Fan((0, 1, 2), row_edges, col_edges, warp, grid.first_row)
 
 
 def stretch(grid: TrackGrid, eye_km: float, distances: Array, altitudes_km: Array) -> Array:

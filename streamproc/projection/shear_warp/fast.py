@@ -1,23 +1,46 @@
-"""The fast projector: shear, then warp. Views that do not factor that way get exact rays."""
+"""The fast projector: for each view, the cheapest of its ways that suits the view."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Camera
 from streamproc.projection.projector import Plan
 from streamproc.projection.rays.exact import ExactProjector
-from streamproc.projection.shear_warp.fan import Fan, box_fan, track_fan
+from streamproc.projection.rays.sampled import SampledRays
+from streamproc.projection.rays.thinned import ThinnedRays
+from streamproc.projection.shear_warp.fan import OVERSAMPLING, Fan, Slicing, track_fan
+from streamproc.projection.shear_warp.sharing import SharedColumns, widened
+
+_MAX_KEPT_BYTES = 128 * 2**20
 
 
 class FastProjector(ExactProjector):
+    """A `Fan` as a rule, and `SampledRays` in place of a sharp fan whose plane would have to be very fine.
+
+    A view that does not factor into a shear and a warp gets exact rays, or `ThinnedRays` if fewer will do.
+    """
+
     def plan(self, camera: Camera) -> Plan:
-        if isinstance(self.grid, BoxGrid):
-            fan = box_fan(self.grid, camera, self.settings.oversampling, self.settings.sharpens)
+        grid, keep, oversampling = self.grid, self.backend.keep, self.settings.oversampling
+        sharp = self.settings.sharpens
+        if not isinstance(grid, BoxGrid):
+            fan = track_fan(grid, camera, oversampling or 1.0)
+        elif slicing := Slicing.of(grid, camera):
+            if sharp and not oversampling and (sampled := slicing.sampled_rays()):
+                return keep(sampled)
+            fan = slicing.fan(oversampling, sharp)
+        elif thinned := ThinnedRays.of(grid, camera, 1 / (oversampling or OVERSAMPLING)):
+            return ThinnedRays(keep(thinned.rays), keep(thinned.warp))
         else:
-            fan = track_fan(self.grid, camera, self.settings.oversampling or 1.0)
-        return super().plan(camera) if fan is None else self.backend.keep_fan(fan)
+            fan = None
+        if fan is None:
+            return super().plan(camera)
+        # Sharpening goes with solving one view at a time, which gains nothing by sharing.
+        return keep(widened(fan) if sharp else self._share_columns(fan))
 
     def rescale(
         self,
@@ -27,38 +50,65 @@ class FastProjector(ExactProjector):
         plans: Sequence[Plan],
         relaxation: float,
     ) -> None:
-        all_fans, first_row = all(isinstance(plan, Fan) for plan in plans), self.grid.first_row
-        if not (all_fans and self.backend.shear_rescale(excess, masks, plans, volume, first_row, relaxation)):
+        alike, first_row = (
+            list(_fans_by_axes(plans).values()) == [list(range(len(plans)))],
+            self.grid.first_row,
+        )
+        if not (alike and self.backend.shear_rescale(excess, masks, plans, volume, first_row, relaxation)):
             super().rescale(volume, excess, masks, plans, relaxation)
 
     def gram(self, plan: Plan) -> Callable[[Array], Array]:
         if isinstance(plan, Fan):
             return self.backend.shear_gram(plan, self.grid.shape, self.grid.first_row)
+        if isinstance(plan, SampledRays):
+            if (counts := self._kept_counts.get(plan)) is None:
+                counts = self.backend.count_shared(plan, self.grid.shape)
+                if sum(each.nbytes for each in (counts, *self._kept_counts.values())) <= _MAX_KEPT_BYTES:
+                    self._kept_counts[plan] = counts
+            return partial(self.backend.apply_counts, counts, plan)
         return super().gram(plan)
 
+    @cached_property
+    def _kept_counts(self) -> WeakKeyDictionary[SampledRays, Array]:
+        return WeakKeyDictionary()
+
+    @cached_property
+    def _share_columns(self) -> SharedColumns:
+        return SharedColumns(self.grid.shape, is_box=isinstance(self.grid, BoxGrid))
+
     def _forward(self, volume: Array, plans: Sequence[Plan]) -> list[Array]:
-        images: dict[int, Array] = {}
-        for axis, members in _by_axis(plans).items():
-            group = [plans[index] for index in members]
-            if axis is None:
-                images.update(zip(members, super()._forward(volume, group), strict=True))
-            else:
-                images.update(
-                    zip(members, self.backend.shear(volume, self.grid.first_row, group), strict=True)
-                )
-        return [images[index] for index in range(len(plans))]
+        backend, first_row, images = self.backend, self.grid.first_row, dict[int, Array]()
+        for views in _fans_by_axes(plans).values():
+            images.update(
+                zip(views, backend.shear(volume, first_row, [plans[i] for i in views]), strict=True)
+            )
+        for view, plan in enumerate(plans):
+            if isinstance(plan, SampledRays):
+                images[view] = backend.sample(volume, plan)
+            elif isinstance(plan, ThinnedRays):
+                images[view] = backend.warp(backend.trace(volume, first_row, plan.rays), plan.warp)
+            elif not isinstance(plan, Fan):
+                images[view] = backend.trace(volume, first_row, plan)
+        return [images[view] for view in range(len(plans))]
 
     def _adjoint(self, images: Sequence[Array], plans: Sequence[Plan], out: Array) -> None:
-        for axis, members in _by_axis(plans).items():
-            own_images, group = [images[index] for index in members], [plans[index] for index in members]
-            if axis is None:
-                super()._adjoint(own_images, group, out)
-            else:
-                self.backend.shear_back(own_images, group, out, self.grid.first_row)
+        backend, first_row = self.backend, self.grid.first_row
+        for views in _fans_by_axes(plans).values():
+            backend.shear_back([images[i] for i in views], [plans[i] for i in views], out, first_row)
+        for image, plan in zip(images, plans, strict=True):
+            if isinstance(plan, SampledRays):
+                backend.sample_back(image, plan, out)
+            elif isinstance(plan, ThinnedRays):
+                backend.trace_back(
+                    backend.warp_back(image, plan.warp, plan.rays.shape), plan.rays, out, first_row
+                )
+            elif not isinstance(plan, Fan):
+                backend.trace_back(image, plan, out, first_row)
 
 
-def _by_axis(plans: Sequence[Plan]) -> dict[int | None, list[int]]:
-    groups: dict[int | None, list[int]] = defaultdict(list)
-    for index, plan in enumerate(plans):
-        groups[plan.axis if isinstance(plan, Fan) else None].append(index)
+def _fans_by_axes(plans: Sequence[Plan]) -> dict[tuple[int, int, int], list[int]]:
+    groups = defaultdict(list)
+    for view, plan in enumerate(plans):
+        if isinstance(plan, Fan):
+            groups[plan.axes].append(view)
     return groups

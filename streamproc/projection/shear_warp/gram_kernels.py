@@ -3,8 +3,7 @@
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import in_parts, inlined, kernel, map_threads
-from streamproc.projection.shear_warp.resampling import overlaps
+from streamproc.jit import in_parts, kernel, map_threads
 
 
 def stencil(row_edges: Array, col_edges: Array, row_shift: int, rows: int, cols: int) -> Array:
@@ -25,37 +24,40 @@ def stencil(row_edges: Array, col_edges: Array, row_shift: int, rows: int, cols:
     return product.reshape(down.shape[2], down.shape[1], across.shape[1], across.shape[2])
 
 
-@kernel
 def _bands(edges: Array, shift: int, voxels: int) -> Array:
     """The upper diagonals of R·Rᵀ for the resampling R of each slice."""
-    slices, cells = edges.shape[0], edges.shape[1] - 1
-    reach = int(np.ceil(1 / (edges[:, 1:] - edges[:, :-1]).min()))
-    bands = np.zeros((slices, reach + 1, cells), np.float32)
-    index, share = np.empty((2, cells + voxels), np.int64), np.empty(cells + voxels, np.float32)
-    cell, voxel = index[0], index[1]
-    for k in range(slices):
-        count = overlaps(edges[k], shift, voxels, cell, voxel, share)
-        for a in range(count):
-            for b in range(a, min(a + reach + 1, count)):
-                if voxel[a] == voxel[b]:
-                    bands[k, cell[b] - cell[a], cell[a]] += share[a] * share[b]
+    reach = int(np.ceil(1 / np.diff(edges).min()))
+    bands = np.zeros((len(edges), reach + 1, edges.shape[1] - 1), np.float32)
+    _fill_bands(edges, -shift, voxels - shift, bands)
     return bands
 
 
 @kernel
+def _fill_bands(edges: Array, first: int, stop: int, bands: Array) -> None:
+    slices, diagonals, cells = bands.shape
+    for k in range(slices):
+        for cell in range(cells):
+            low, high = edges[k, cell], edges[k, cell + 1]
+            for voxel in range(max(int(np.floor(low)), first), min(int(np.ceil(high)), stop)):
+                share = (min(high, voxel + 1) - max(low, voxel)) / (high - low)
+                for other in range(cell, min(cell + diagonals, cells)):
+                    begin, end = edges[k, other], edges[k, other + 1]
+                    if begin >= voxel + 1:
+                        break
+                    bands[k, other - cell, cell] += (
+                        share * (min(end, voxel + 1) - max(begin, voxel)) / (end - begin)
+                    )
+
+
+@kernel
 def apply_stencil(part: int, parts: int, weights: Array, plane: Array, out: Array) -> None:
+    """out += the stencil times the plane."""
     rows, height, width, cols = weights.shape
     for i in range(rows * part // parts, rows * (part + 1) // parts):
-        out[i] = 0
         for other in range(max(i - height + 1, 0), min(i + height, rows)):
-            for b in range(min(width, cols)):
-                weight, count = weights[min(i, other), abs(i - other), b], cols - b
-                _add_product(out[i], weight, plane[other, b:], count)
-                if b:
-                    _add_product(out[i, b:], weight, plane[other], count)
-
-
-@inlined
-def _add_product(total: Array, a: Array, b: Array, count: int) -> None:
-    for j in range(count):
-        total[j] += a[j] * b[j]
+            upper, apart = min(i, other), abs(i - other)
+            for b in range(np.uint64(min(width, cols))):
+                for j in range(np.uint64(cols) - b):
+                    out[i, j] += weights[upper, apart, b, j] * plane[other, j + b]
+                for j in range(np.uint64(cols) - b if b else np.uint64(0)):
+                    out[i, j + b] += weights[upper, apart, b, j] * plane[other, j]

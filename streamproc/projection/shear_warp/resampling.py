@@ -1,140 +1,178 @@
-"""An area-weighted resampling of one slice: destination += R · source · Cᵀ.
+"""The two passes of an area-weighted resampling between a slice's voxels and a plane's cells.
 
-The row pass is a sum of whole rows. In the column pass eight neighbouring outputs read a short run of
-neighbouring inputs, so it is a few unaligned loads times zero-padded weights.
+Down the rows, an output row is a weighted sum of whole input rows. Across the columns, eight neighbouring
+outputs read a short run of neighbouring inputs, which is a few unaligned loads times zero-padded weights.
+All arrays are flat, and arguments that end in `at` are offsets into them.
 """
-
-from typing import Any
 
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import inlined, kernel
-from streamproc.projection.simd import LANES, accumulate, load, splat, store
+from streamproc.jit import helper
+from streamproc.projection.simd import LANES, Lanes, larger, load, prefetch, ramp, smaller, splat, store
 
-_ROWS = 4  # share each load of column weights
-_PAD = 2 * LANES
+# Rows of planes are multiples of this long.
+STRIP = 4 * LANES
+# Rows that are read across have as many zeros on each side.
+PAD = 2 * LANES
 
 
-@kernel
-def overlaps(edges: Array, shift: float, voxels: int, cell_of: Array, voxel_of: Array, share: Array) -> int:
-    """List every (cell, voxel, fraction of the cell) in rising order, and return how many there are."""
-    count = 0
-    for cell in range(len(edges) - 1):
-        low, high = edges[cell] + shift, edges[cell + 1] + shift
-        if high <= 0 or low >= voxels or not high > low:
-            continue
-        per_width = 1 / (high - low)
-        voxel = int(max(low, 0))
-        while voxel < voxels and voxel < high and count < len(share):
-            cell_of[count], voxel_of[count] = cell, voxel
-            share[count] = (min(high, voxel + 1) - max(low, voxel)) * per_width
-            count += 1
+@helper
+def cell_after(edges: Array, at: int, cells: int, place: float) -> int:
+    """The first cell that ends after `place`. Edges are nearly even, so a linear guess is close."""
+    guess = (place - edges[at]) / (edges[at + cells] - edges[at]) * cells
+    cell = int(guess) if 0 < guess < cells else 0 if guess <= 0 else cells
+    while cell > 0 and edges[at + cell] > place:
+        cell -= 1
+    while cell < cells and edges[at + cell + 1] <= place:
+        cell += 1
+    return cell
+
+
+@helper
+def list_rows(
+    forward: bool,
+    edges: Array,
+    at: int,
+    cells: tuple[int, int],
+    voxels: tuple[int, int],
+    source: tuple[int, int],
+    terms: tuple[Array, Array, Array],
+) -> tuple[int, int]:
+    """Add the overlaps of these ranges of rows to `terms`, and return the range of cells that had any.
+
+    `terms` holds each output row's count of terms, their offsets and their weights. Output rows are cells
+    going forward, and else voxels, counted from the first. `source` is the input's offset and row stride.
+    """
+    counts, offsets, weights = terms
+    top, bottom = voxels
+    first = cell = cells[0] + cell_after(edges, at + cells[0], cells[1] - cells[0], top)
+    low = edges[at + cell]
+    while cell < cells[1] and low < bottom:
+        high = edges[np.uint64(at + cell + 1)]
+        voxel, per_width = max(int(np.floor(low)), top), np.float32(1) / (high - low)
+        while True:
+            row = np.uint64(cell if forward else voxel - top)
+            term, stop = np.uint64(counts[row]), np.float32(voxel + 1)
+            counts[row] += 1
+            offsets[row, term] = source[0] + (voxel - top if forward else cell) * source[1]
+            weights[row, term] = (min(high, stop) - max(low, np.float32(voxel))) * per_width
             voxel += 1
-    return count
+            if stop >= high or voxel == bottom:
+                break
+        cell, low = cell + 1, high
+    return first, cell
 
 
-@kernel
-def column_blocks(to: Array, source: Array, share: Array, width: int, blocks: Array, weights: Array) -> int:
-    """Regroup weights as diagonals for each eight outputs: blocks[b] = (output, input, diagonals)."""
-    count = entry = used = 0
-    while entry < len(to):
-        # The last block moves left to stay inside the row; lanes that it shares get no weight twice.
-        start = min(to[entry], width - LANES)
-        stop, low, high = entry, 1 << 30, -(1 << 30)
-        while stop < len(to) and to[stop] < start + LANES:
-            diagonal = source[stop] - (to[stop] - start)
-            low, high = min(low, diagonal), max(high, diagonal)
-            stop += 1
-        high = max(high, low + 2)  # the first three diagonals are always read
-        for diagonal in range(high - low + 1):
-            store(weights, used + diagonal * LANES, splat(0))
-        for each in range(entry, stop):
-            lane = to[each] - start
-            weights[used + (source[each] - lane - low) * LANES + lane] = share[each]
-        blocks[count, 0], blocks[count, 1], blocks[count, 2] = start, low, high - low + 1
-        used += (high - low + 1) * LANES
-        count, entry = count + 1, stop
-    return count
-
-
-@kernel
-def resample(
+@helper
+def sum_rows(
+    terms: tuple[Array, Array, Array],
+    rows: tuple[int, int],
     source: Array,
-    source_layout: tuple[int, int, int, int],
-    target: Array,
-    target_layout: tuple[int, int, int, int],
-    rows: tuple[Array, Array, Array],
-    blocks: Array,
-    weights: Array,
-    lines: Array,
+    target: tuple[Array, int, int],
+    width: int,
+    adds: bool,
 ) -> None:
-    """target += R · source · Cᵀ. Layouts are (offset, row stride, first, one past the last), which are
-    the columns needed of the source and the rows wanted of the target."""
-    source_at, source_stride, first_col, stop_col = source_layout
-    target_at, target_stride, first_row, stop_row = target_layout
-    row_to, row_from, row_share = rows
-    stride, entries = lines.shape[1], len(row_to)
-    last_col, vectors = stop_col - LANES, (stop_col - first_col) // LANES
-    entry = 0
-    while entry < entries and row_to[entry] < first_row:
-        entry += 1
-    while entry < entries and row_to[entry] < stop_row:
-        top = row_to[entry]
-        for line in range(_ROWS):
-            out, begin = line * stride + _PAD, entry
-            while entry < entries and row_to[entry] == top + line and top + line < stop_row:
-                entry += 1
-            if entry == begin:
-                lines[line] = 0
-                continue
-            # Two rows at a time, which is nearly always all of them or all but one.
-            second = min(begin + 1, entry - 1)
-            a, b = source_at + row_from[begin] * source_stride, source_at + row_from[second] * source_stride
-            weight_a, weight_b = splat(row_share[begin]), splat(row_share[second] if second > begin else 0)
-            for block in range(vectors):
-                x = first_col + block * LANES
-                store(lines, out + x, weight_a * load(source, a + x) + weight_b * load(source, b + x))
-            last = weight_a * load(source, a + last_col) + weight_b * load(source, b + last_col)
-            for more in range(begin + 2, entry):
-                a, weight_a = source_at + row_from[more] * source_stride, splat(row_share[more])
-                for block in range(vectors):
-                    x = first_col + block * LANES
-                    store(lines, out + x, load(lines, out + x) + weight_a * load(source, a + x))
-                last = last + weight_a * load(source, a + last_col)
-            store(lines, out + last_col, last)
-        # Rows past the end add their zeros to the last row.
-        out0 = target_at + top * target_stride
-        out1 = target_at + min(top + 1, stop_row - 1) * target_stride
-        out2 = target_at + min(top + 2, stop_row - 1) * target_stride
-        out3 = target_at + min(top + 3, stop_row - 1) * target_stride
-        used = 0
-        for block in range(len(blocks)):
-            x, at = blocks[block, 0], blocks[block, 1] + _PAD
-            a, b, c = load(weights, used), load(weights, used + LANES), load(weights, used + 2 * LANES)
-            sum0, sum1 = _three(a, b, c, lines, at), _three(a, b, c, lines, at + stride)
-            sum2, sum3 = _three(a, b, c, lines, at + 2 * stride), _three(a, b, c, lines, at + 3 * stride)
-            used += 3 * LANES
-            for i in range(at + 3, at + blocks[block, 2]):
-                weight = load(weights, used)
-                sum0, sum1 = sum0 + weight * load(lines, i), sum1 + weight * load(lines, i + stride)
-                sum2 = sum2 + weight * load(lines, i + 2 * stride)
-                sum3 = sum3 + weight * load(lines, i + 3 * stride)
-                used += LANES
-            accumulate(target, out0 + x, sum0)
-            accumulate(target, out1 + x, sum1)
-            accumulate(target, out2 + x, sum2)
-            accumulate(target, out3 + x, sum3)
+    """This range of output rows, a strip at a time. Sums stay in registers until all their terms are in.
+
+    `target` is (array, offset, row stride).
+    """
+    (counts, offsets, weights), (out, out_at, step) = terms, target
+    zero, wide = splat(0), width // (8 * LANES) * 8 * LANES
+    for left in range(0, wide, 8 * LANES):
+        for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
+            to = out_at + np.int64(row) * step + left
+            for i in range(to + step, to + step + 8 * LANES if adds else 0, 2 * LANES):
+                prefetch(out, i)
+            a = b = c = d = e = f = g = h = zero
+            for term in range(np.uint64(counts[row])):
+                i, w = offsets[row, term] + left, splat(weights[row, term])
+                a, b = a + w * load(source, i), b + w * load(source, i + LANES)
+                c, d = c + w * load(source, i + 2 * LANES), d + w * load(source, i + 3 * LANES)
+                e, f = e + w * load(source, i + 4 * LANES), f + w * load(source, i + 5 * LANES)
+                g, h = g + w * load(source, i + 6 * LANES), h + w * load(source, i + 7 * LANES)
+            _put(out, to, LANES, a, b, c, d, adds)
+            _put(out, to + 4 * LANES, LANES, e, f, g, h, adds)
+    if width > wide:
+        for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
+            a = b = c = d = zero
+            for term in range(np.uint64(counts[row])):
+                i, w = offsets[row, term] + wide, splat(weights[row, term])
+                a, b = a + w * load(source, i), b + w * load(source, i + LANES)
+                c, d = c + w * load(source, i + 2 * LANES), d + w * load(source, i + 3 * LANES)
+            _put(out, out_at + np.int64(row) * step + wide, LANES, a, b, c, d, adds)
 
 
-@inlined
-def _three(a: Any, b: Any, c: Any, lines: Array, at: int) -> Any:
-    return a * load(lines, at) + b * load(lines, at + 1) + c * load(lines, at + 2)
+@helper
+def tabulate_columns(
+    forward: bool, edges: Array, at: int, cells: int, voxels: int, blocks: Array, weights: Array, used: int
+) -> int:
+    """For each eight outputs, blocks[b] = (first input, diagonals, offset of their weights).
+
+    Weights go in from `used` on, and the new end is returned. `edges` is read up to `LANES` beyond each end.
+    """
+    outputs, cell = cells if forward else voxels, 0
+    for left in range(0, outputs, LANES):
+        low, high = voxels + cells, -LANES
+        if forward:
+            for lane in range(LANES):
+                begin, end = edges[np.uint64(at + left + lane)], edges[np.uint64(at + left + lane + 1)]
+                if end > 0 and begin < voxels:
+                    low = min(low, max(int(np.floor(begin)), 0) - lane)
+                    high = max(high, min(int(np.ceil(end)), voxels) - lane)
+        else:
+            # The diagonals that matter to a cell are set by the first and the last voxel that it meets.
+            while cell < cells and edges[np.uint64(at + cell + 1)] <= left:
+                cell += 1
+            for each in range(cell, cells):
+                begin, end = edges[np.uint64(at + each)], edges[np.uint64(at + each + 1)]
+                if begin >= left + LANES:
+                    break
+                low = min(low, each + 1 - min(int(np.ceil(end)) - left, LANES))
+                high = max(high, each + 1 - max(int(np.floor(begin)) - left, 0))
+        block = left // LANES
+        blocks[block, 0], blocks[block, 1], blocks[block, 2] = low, max(high - low, 0), used
+        for diagonal in range(low, high):
+            own = at + (left if forward else diagonal)
+            lows, highs, voxel = load(edges, own), load(edges, own + 1), ramp(diagonal if forward else left)
+            overlap = larger(smaller(highs, voxel + splat(1)) - larger(lows, voxel), splat(0))
+            store(weights, used, overlap / larger(highs - lows, splat(1e-30)))
+            used += LANES
+    return used
 
 
-@inlined
-def scratch(row_entries: int, col_entries: int) -> tuple[Array, Array, Array, Array, Array]:
-    most = max(row_entries, col_entries)
-    index, share = np.empty((4, most), np.int64), np.empty((2, most), np.float32)
-    blocks, weights = np.empty((most, 3), np.int64), np.empty(4 * (most + LANES) * LANES, np.float32)
-    return index, share, blocks, weights, np.zeros((_ROWS, (most // _PAD + 4) * _PAD), np.float32)
+@helper
+def resample_columns(
+    table: tuple[Array, Array],
+    outputs: int,
+    rows: int,
+    source: tuple[Array, int, int],
+    target: tuple[Array, int, int],
+    adds: bool,
+) -> None:
+    """Apply `tabulate_columns` to rows, eight at a time. Each side is (array, offset, row stride)."""
+    (blocks, weights), (values, at, step), (out, out_at, out_step) = table, source, target
+    for top in range(0, rows, 8):
+        for block in range((outputs + LANES - 1) // LANES):
+            first, used = at + top * step + blocks[block, 0], blocks[block, 2]
+            a = b = c = d = e = f = g = h = splat(0)
+            for i in range(first, first + blocks[block, 1]):
+                w, used = load(weights, used), used + LANES
+                a, b = a + w * load(values, i), b + w * load(values, i + step)
+                c, d = c + w * load(values, i + 2 * step), d + w * load(values, i + 3 * step)
+                e, f = e + w * load(values, i + 4 * step), f + w * load(values, i + 5 * step)
+                g, h = g + w * load(values, i + 6 * step), h + w * load(values, i + 7 * step)
+            to = out_at + top * out_step + block * LANES
+            _put(out, to, out_step, a, b, c, d, adds)
+            _put(out, to + 4 * out_step, out_step, e, f, g, h, adds)
+
+
+@helper
+def _put(out: Array, at: int, step: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes, adds: bool) -> None:
+    if adds:
+        a, b = a + load(out, at), b + load(out, at + step)
+        c, d = c + load(out, at + 2 * step), d + load(out, at + 3 * step)
+    store(out, at, a)
+    store(out, at + step, b)
+    store(out, at + 2 * step, c)
+    store(out, at + 3 * step, d)

@@ -1,12 +1,28 @@
 """A smooth 2D resampling with a gain, and its transpose."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import inlined, kernel
+from streamproc.jit import helper, kernel
+from streamproc.projection.simd import (
+    LANES,
+    Lanes,
+    any_positive,
+    flat_index,
+    floor,
+    gather,
+    gather_pairs,
+    larger,
+    load,
+    scatter_pairs,
+    splat,
+    store,
+    where_positive,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,106 +45,124 @@ class Warp:
         return cls(nodes, shape)
 
     def __call__(self, source: Array) -> Array:
-        out, source = np.empty(self.shape, np.float32), np.ascontiguousarray(source, np.float32)
+        out, source = np.empty(self.shape, np.float32), np.require(source, np.float32, ["C", "W"])
         if self.sharpness:
             blurred, source = source, np.zeros_like(source)
-            _add_sharpened(blurred, self.sharpness, source)
-        _sample(self.nodes, source, out)
+            self._add_sharpened(blurred, source)
+        if min(source.shape) < 2:
+            out.fill(0)
+        else:
+            self._resample(True, source, out)
         return out
 
     def add_transposed(self, image: Array, source: Array) -> None:
         blurred = np.zeros_like(source) if self.sharpness else source
-        _spread(self.nodes, np.ascontiguousarray(image, np.float32), blurred)
+        if min(source.shape) >= 2:
+            self._resample(False, blurred, np.require(image, np.float32, ["C", "W"]))
         if self.sharpness:
-            _add_sharpened(blurred, self.sharpness, source)
+            self._add_sharpened(blurred, source)
+
+    def _add_sharpened(self, source: Array, out: Array) -> None:
+        _add_sharpened(source, np.float32(self.sharpness), out, np.zeros(source.shape[1] + 2, np.float32))
+
+    def _resample(self, forward: bool, source: Array, image: Array) -> None:
+        columns = _columns(self.shape[1], self.nodes.shape[2], forward)
+        size = len(columns[0])
+        scratch = np.zeros((7, size), np.float32), np.empty(size, np.uint32), np.empty((3, size), np.float32)
+        _resample(forward, self.nodes, *columns, source, image, *scratch)
+
+
+@lru_cache(64)
+def _columns(cols: int, node_cols: int, forward: bool) -> tuple[Array, Array, Array]:
+    """The columns in the order of the lanes, the node before each, and its share of the way to the next.
+
+    Going back, lanes lie far apart: neighbours add to the same pixels, and would wait for each other.
+    """
+    order = np.arange(-(-cols // LANES) * LANES)
+    order = order if forward else order.reshape(LANES, -1).T.reshape(-1)
+    places = np.minimum(order, cols - 1) * (node_cols - 1) / max(cols - 1, 1)
+    lefts = np.minimum(places.astype(np.uint32), node_cols - 2)
+    return order.astype(np.uint32), lefts, (places - lefts).astype(np.float32)
 
 
 @kernel
-def _add_sharpened(source: Array, sharpness: float, out: Array) -> None:
+def _add_sharpened(source: Array, sharpness: float, out: Array, line: Array) -> None:
     rows, cols = source.shape
-    side, centre, line = np.float32(-sharpness), np.float32(1 + 2 * sharpness), np.zeros(cols + 2, np.float32)
+    side, centre = -sharpness, np.float32(1 + 2 * sharpness)
     for i in range(rows):
-        above, below = source[max(i - 1, 0)], source[min(i + 1, rows - 1)]
+        above, below = max(i - 1, 0), min(i + 1, rows - 1)
         up, down = side * np.float32(i > 0), side * np.float32(i < rows - 1)
         for j in range(cols):
-            line[j + 1] = centre * source[i, j] + up * above[j] + down * below[j]
+            line[j + 1] = centre * source[i, j] + up * source[above, j] + down * source[below, j]
         for j in range(cols):
             out[i, j] += centre * line[j + 1] + side * (line[j] + line[j + 2])
 
 
 @kernel
-def _widened(nodes: Array, cols: int) -> Array:
-    """The nodes interpolated to every column, so that what is left for each row is vector work."""
-    _, node_rows, node_cols = nodes.shape
-    places = np.arange(cols) * (node_cols - 1) / max(cols - 1, 1)
-    lefts = np.minimum(places.astype(np.uint32), np.uint32(node_cols - 2))
-    shares, wide = (places - lefts).astype(np.float32), np.empty((node_rows, 3, cols), np.float32)
-    for row in range(node_rows):
-        for which in range(3):
-            line = nodes[which, row]
-            for col, left in enumerate(lefts):
-                wide[row, which, col] = line[left] + shares[col] * (line[left + np.uint32(1)] - line[left])
-    return wide
+def _resample(
+    forward: bool,
+    nodes: Array,
+    order: Array,
+    lefts: Array,
+    shares: Array,
+    source: Array,
+    image: Array,
+    lines: Array,
+    at: Array,
+    taps: Array,
+) -> None:
+    """image = the warp of source, or source += its transpose.
 
-
-@inlined
-def _locate_row(wide: Array, row: int, rows: int, height: int, width: int, at: Array, taps: Array) -> None:
-    """For one row of output: the first source pixel of each output, its two fractions and its gain."""
-    cols, place = len(at), row * (len(wide) - 1) / max(rows - 1, 1)
-    above = min(int(place), len(wide) - 2)
-    share = np.float32(place - above)
-    for which in range(3):
-        upper, lower, line = wide[above, which], wide[above + 1, which], taps[which]
-        for col in range(cols):
-            line[col] = upper[col] + share * (lower[col] - upper[col])
-    down, across, gain = taps[0], taps[1], taps[2]
-    last_row, last_col, zero = np.float32(height - 1), np.float32(width - 1), np.float32(0)
-    for col in range(cols):
-        y, x = down[col], across[col]
-        inside = (y >= zero) & (y < last_row) & (x >= zero) & (x < last_col)
-        y, x = y if inside else zero, x if inside else zero
-        whole_y, whole_x = np.int32(y), np.int32(x)
-        at[col] = whole_y * np.int32(width) + whole_x
-        down[col], across[col] = y - np.float32(whole_y), x - np.float32(whole_x)
-        gain[col] = gain[col] if inside else zero
-
-
-@kernel
-def _sample(nodes: Array, source: Array, out: Array) -> None:
-    height, width = source.shape
-    if height < 2 or width < 2:
-        out[:] = 0
-        return
-    rows, cols = out.shape
-    flat, below, one = source.reshape(-1), np.uint32(width), np.uint32(1)
-    wide, at, taps = _widened(nodes, cols), np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
+    The first six `lines` hold the rows of nodes above and below, interpolated to every column, and the last
+    one a row of the image. `taps` holds each pixel's two fractions and its gain.
+    """
+    (height, width), (rows, cols), (_, node_rows, node_cols) = source.shape, image.shape, nodes.shape
+    size, widened, zero = len(order), -1, splat(0)
     for row in range(rows):
-        _locate_row(wide, row, rows, height, width, at, taps)
-        for col in range(cols):
-            i, across = at[col], taps[1, col]
-            top = flat[i] + across * (flat[i + one] - flat[i])
-            bottom = flat[i + below] + across * (flat[i + below + one] - flat[i + below])
-            out[row, col] = taps[2, col] * (top + taps[0, col] * (bottom - top))
+        place = row * (node_rows - 1) / max(rows - 1, 1)
+        above = min(int(place), node_rows - 2)
+        while widened <= above:
+            widened += 1
+            for which in range(3):
+                for i in range(0, size, LANES):
+                    left, right = gather_pairs(nodes, lefts, i, (which * node_rows + widened) * node_cols)
+                    store(lines, (widened % 2 * 3 + which) * size + i, _blend(left, right, load(shares, i)))
+        upper, lower, share = above % 2 * 3 * size, (3 - above % 2 * 3) * size, splat(place - above)
+        for i in range(0, size, LANES):
+            y = _blend(load(lines, upper + i), load(lines, lower + i), share)
+            x = _blend(load(lines, upper + size + i), load(lines, lower + size + i), share)
+            gain = _blend(load(lines, upper + 2 * size + i), load(lines, lower + 2 * size + i), share)
+            inside = where_positive(splat(height - 1) - y, where_positive(zero - y, zero, splat(1)), zero)
+            inside = where_positive(splat(width - 1) - x, where_positive(zero - x, zero, inside), zero)
+            y, x = where_positive(inside, y, zero), where_positive(inside, x, zero)
+            store(at, i, flat_index(y, x, splat(width)))
+            store(taps, i, y - floor(y))
+            store(taps, size + i, x - floor(x))
+            store(taps, 2 * size + i, where_positive(inside, gain, zero))
+        if not forward:
+            for col in range(cols):
+                lines[6, col] = image[row, col]
+        for i in range(0, size, LANES):
+            down, across, gain = load(taps, i), load(taps, size + i), load(taps, 2 * size + i)
+            is_used = larger(gain, zero - gain)
+            if not any_positive(is_used):
+                value = zero
+            elif forward:
+                (a, b), (c, d) = gather_pairs(source, at, i, 0), gather_pairs(source, at, i, width)
+                value = gain * _blend(_blend(a, b, across), _blend(c, d, across), down)
+            else:
+                value = where_positive(is_used, gain * gather(lines[6], order, i), zero)
+                bottom = value * down
+                top = value - bottom
+                scatter_pairs(source, at, i, 0, top - top * across, top * across)
+                scatter_pairs(source, at, i, width, bottom - bottom * across, bottom * across)
+            if forward:
+                store(lines, 6 * size + i, where_positive(is_used, value, zero))
+        if forward:
+            for col in range(cols):
+                image[row, col] = lines[6, col]
 
 
-@kernel
-def _spread(nodes: Array, image: Array, source: Array) -> None:
-    height, width = source.shape
-    if height < 2 or width < 2:
-        return
-    rows, cols = image.shape
-    flat, below, one = source.reshape(-1), np.uint32(width), np.uint32(1)
-    wide, at, taps = _widened(nodes, cols), np.empty(cols, np.uint32), np.empty((3, cols), np.float32)
-    for row in range(rows):
-        _locate_row(wide, row, rows, height, width, at, taps)
-        for col in range(cols):
-            if taps[2, col] == 0:
-                continue
-            i, across = at[col], taps[1, col]
-            value = taps[2, col] * image[row, col]
-            bottom = value * taps[0, col]
-            top = value - bottom
-            flat[i] += top - top * across
-            flat[i + one] += top * across
-            flat[i + below] += bottom - bottom * across
-            flat[i + below + one] += bottom * across
+@helper
+def _blend(start: Lanes, stop: Lanes, share: Lanes) -> Lanes:
+    return start + share * (stop - start)

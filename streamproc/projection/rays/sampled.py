@@ -1,0 +1,260 @@
+"""Thin rays that take two samples from each slice, a quarter and three quarters of the way through it.
+
+Where pixels are nearly as large as voxels, this is cheaper than a plane fine enough to tell the rays apart.
+Places are fixed-point integers, so that every kernel, on any device, puts a ray into the same voxel.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.jit import helper, in_parts, kernel
+from streamproc.projection.simd import LANES, gather, load, prefetch, scatter, store
+
+FRACTION_BITS = 16
+_TILE = 16
+_STENCIL_TILE = 32
+_SLICES_AHEAD = 2
+_STILL = np.float32(1e-10)
+_OUTSIDE = 0x8000
+
+Sizes = tuple[int, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class SampledRays:
+    """The rays of the rectangle of pixels from `corner` on, outside which all miss the volume.
+
+    Slices are normal to the volume's `axes[0]`. `lines[:, row, col]` is the row and the column of a ray's
+    first sample and their steps to the next, and `gain` is the length of a step. Rays that are further apart
+    than `reach` rows or columns share no voxel.
+    """
+
+    shape: tuple[int, int]
+    axes: tuple[int, int, int]
+    corner: tuple[int, int]
+    lines: Array
+    gain: Array
+    reach: tuple[int, int]
+
+    @property
+    def window(self) -> tuple[slice, slice]:
+        (top, left), (rows, cols) = self.corner, self.gain.shape
+        return slice(top, top + rows), slice(left, left + cols)
+
+    @cached_property
+    def taps(self) -> Array:
+        """Half of the offsets within `reach`, as rows and columns, beginning with none."""
+        down, across = self.reach
+        offsets = [(a, b) for a in range(down + 1) for b in range(-across if a else 0, across + 1)]
+        return np.array(offsets, np.int32)
+
+
+def sample(volume: Array, rays: SampledRays) -> Array:
+    image, sums = np.zeros(rays.shape, np.float32), np.empty_like(rays.gain)
+    _run(True, volume, rays, sums)
+    np.multiply(sums, rays.gain, out=image[rays.window])
+    return image
+
+
+def sample_back(image: Array, rays: SampledRays, volume: Array) -> None:
+    _run(False, volume, rays, image[rays.window] * rays.gain)
+
+
+def count_shared(rays: SampledRays, shape: tuple[int, int, int]) -> Array:
+    """A·Aᵀ as a stencil: counts[tap, row, col] pairs of samples of the two rays lie in one voxel."""
+    (down, across), taps, sizes = rays.reach, rays.taps, tuple(shape[axis] for axis in rays.axes)
+    counts, size = (
+        np.empty((len(taps), *rays.gain.shape), np.uint16),
+        (_STENCIL_TILE + down + 1) * (_STENCIL_TILE + 2 * across),
+    )
+
+    def work(part: int, parts: int) -> None:
+        scratch = np.empty((4, size), np.int32), *(np.empty((n, size), np.uint16) for n in (2, len(taps)))
+        _count_shared(part, parts, sizes, rays.lines, rays.reach, taps, counts, *scratch)
+
+    in_parts(work)
+    return counts
+
+
+def apply_counts(counts: Array, rays: SampledRays, image: Array) -> Array:
+    out, mixed = np.zeros(rays.shape, np.float32), np.zeros_like(rays.gain)
+    in_parts(_apply_counts, counts, rays.taps, image[rays.window] * rays.gain, mixed)
+    np.multiply(mixed, rays.gain, out=out[rays.window])
+    return out
+
+
+def _run(forward: bool, volume: Array, rays: SampledRays, values: Array) -> None:
+    turned = volume.transpose(rays.axes)
+    layout = (turned.shape, tuple(stride // volume.itemsize for stride in turned.strides))
+
+    def work(part: int, parts: int) -> None:
+        size = _TILE * _TILE
+        scratch = np.empty((4, size), np.int32), np.empty(size, np.uint32), *np.zeros((2, size), np.float32)
+        _sweep(part, parts, forward, volume.reshape(-1), *layout, rays.lines, values, *scratch)
+
+    in_parts(work)
+
+
+@helper
+def _line(lines: Array, row: int, col: int, tile: Array, ray: int) -> None:
+    """Copy a ray into the tile. One that does not exist is put beside the volume."""
+    exists = row < lines.shape[1] and 0 <= col < lines.shape[2]
+    for which in range(4):
+        tile[which, np.uint64(ray)] = (
+            lines[which, np.uint64(row), np.uint64(col)] if exists else -(2**30) * (which < 2)
+        )
+
+
+@helper
+def _voxel(tile: Array, axis: int, ray: int, step: int) -> Any:
+    """Unsigned, so that one comparison tells whether it is inside. The casts keep vectors of it narrow."""
+    return np.uint32(np.int32(tile[axis, ray] + np.int32(step * tile[2 + axis, ray])) >> FRACTION_BITS)
+
+
+@helper
+def _slices_met(tile: Array, sizes: Sizes) -> tuple[int, int]:
+    """A range of slices outside which no ray of the tile is in the volume."""
+    first, last, unit = np.float32(np.inf), np.float32(0), np.float32(2**FRACTION_BITS)
+    for ray in range(tile.shape[1]):
+        enter, leave = np.float32(0), np.float32(2 * sizes[0])
+        for axis in range(2):
+            start, per_step = (
+                np.float32(tile[axis, ray]),
+                np.float32(1) / (np.float32(tile[2 + axis, ray]) + _STILL),
+            )
+            # The margin covers rounding.
+            a, b = (
+                (np.float32(-1) * unit - start) * per_step,
+                (np.float32(sizes[1 + axis] + 1) * unit - start) * per_step,
+            )
+            enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
+        if enter <= leave:
+            first, last = min(first, enter), max(last, leave)
+    return (int(first) // 2, min(int(last) // 2 + 1, sizes[0])) if first <= last else (0, 0)
+
+
+@helper
+def _pixel(ray: int) -> tuple[int, int]:
+    """Every other row and column comes first, as neighbours that add to one voxel wait for each other."""
+    half = _TILE // 2
+    return ray // half % half * 2 + ray // (half * _TILE), ray % half * 2 + ray // (half * half) % 2
+
+
+@helper
+def _locate(tile: Array, step: int, sizes: Sizes, strides: Sizes, voxels: Array, inside: Array) -> None:
+    """Rays that are outside get one of a few voxels of the slice, to add nothing to."""
+    height, width = np.uint32(sizes[1]), np.uint32(sizes[2])
+    start, down, across = np.uint32(step // 2 * strides[0]), np.uint32(strides[1]), np.uint32(strides[2])
+    for ray in range(_TILE * _TILE):
+        row, col = _voxel(tile, 0, ray, step), _voxel(tile, 1, ray, step)
+        hit = (row < height) & (col < width)
+        row, col = row if hit else np.uint32(0), col if hit else np.uint32(ray % LANES)
+        voxels[ray] = np.uint32(np.uint32(row * down) + np.uint32(col * across)) + start
+        inside[ray] = np.float32(1) if hit else np.float32(0)
+
+
+@kernel
+def _sweep(
+    part: int,
+    parts: int,
+    forward: bool,
+    volume: Array,
+    sizes: Sizes,
+    strides: Sizes,
+    lines: Array,
+    values: Array,
+    tile: Array,
+    voxels: Array,
+    inside: Array,
+    own: Array,
+) -> None:
+    """values = each ray's sum, with the tiles shared out; or the transpose, with the slices shared out."""
+    (rows, cols), slices = values.shape, sizes[0]
+    front, back = (0, slices) if forward else (slices * part // parts, slices * (part + 1) // parts)
+    per_row, ahead = (cols + _TILE - 1) // _TILE, _SLICES_AHEAD * strides[0]
+    for index in range(
+        part if forward else 0, (rows + _TILE - 1) // _TILE * per_row, parts if forward else 1
+    ):
+        top, left = index // per_row * _TILE, index % per_row * _TILE
+        for ray in range(_TILE * _TILE):
+            i, j = _pixel(ray)
+            _line(lines, top + i, left + j, tile, ray)
+            own[ray] = 0 if forward or top + i >= rows or left + j >= cols else values[top + i, left + j]
+        first, stop = _slices_met(tile, sizes)
+        for step in range(2 * max(first, front), 2 * min(stop, back)):
+            _locate(tile, step, sizes, strides, voxels, inside)
+            for ray in range(0, _TILE * _TILE, LANES):
+                prefetch(volume, voxels[np.uint64(ray + step % LANES)] + ahead)
+                if forward:
+                    store(own, ray, load(own, ray) + load(inside, ray) * gather(volume, voxels, ray))
+                else:
+                    scatter(volume, voxels, ray, load(inside, ray) * load(own, ray))
+        for ray in range(_TILE * _TILE if forward else 0):
+            i, j = _pixel(ray)
+            if top + i < rows and left + j < cols:
+                values[top + i, left + j] = own[ray]
+
+
+@kernel
+def _count_shared(
+    part: int,
+    parts: int,
+    sizes: Sizes,
+    lines: Array,
+    reach: tuple[int, int],
+    taps: Array,
+    counts: Array,
+    tile: Array,
+    codes: Array,
+    sums: Array,
+) -> None:
+    """Neighbours' voxels are told apart by their lowest bits, many at a time."""
+    (_, rows, cols), height, width = counts.shape, np.uint32(sizes[1]), np.uint32(sizes[2])
+    per_row, stride = (cols + _STENCIL_TILE - 1) // _STENCIL_TILE, _STENCIL_TILE + 2 * reach[1]
+    for index in range(part, (rows + _STENCIL_TILE - 1) // _STENCIL_TILE * per_row, parts):
+        top, left = index // per_row * _STENCIL_TILE, index % per_row * _STENCIL_TILE
+        for ray in range(tile.shape[1]):
+            _line(lines, top + ray // stride, left - reach[1] + ray % stride, tile, ray)
+            for tap in range(len(taps)):
+                sums[tap, ray] = 0
+        first, stop = _slices_met(tile, sizes)
+        for k in range(first, stop):
+            for half in range(2):
+                for ray in range(tile.shape[1]):
+                    row, col = _voxel(tile, 0, ray, 2 * k + half), _voxel(tile, 1, ray, 2 * k + half)
+                    hit = (row < height) & (col < width)
+                    code = np.uint16(np.uint32((row & 127) << 8) | np.uint32(col & 255))
+                    codes[half, ray] = code if hit else np.uint16(_OUTSIDE)
+            for tap in range(len(taps)):
+                offset = np.uint64(taps[tap, 0] * stride + taps[tap, 1])
+                for i in range(np.uint64(_STENCIL_TILE * stride)):
+                    a, b, c, d = codes[0, i], codes[1, i], codes[0, i + offset], codes[1, i + offset]
+                    of_a = np.uint16(np.uint16(a == c) + np.uint16(a == d)) if a < _OUTSIDE else np.uint16(0)
+                    of_b = np.uint16(np.uint16(b == c) + np.uint16(b == d)) if b < _OUTSIDE else np.uint16(0)
+                    sums[tap, i] = np.uint16(sums[tap, i] + of_a) + of_b
+        for tap in range(len(taps)):
+            for i in range(min(_STENCIL_TILE, rows - top)):
+                for j in range(min(_STENCIL_TILE, cols - left)):
+                    counts[tap, top + i, np.uint64(left + j)] = sums[
+                        tap, np.uint64(i * stride + reach[1] + j)
+                    ]
+
+
+@kernel
+def _apply_counts(part: int, parts: int, counts: Array, taps: Array, values: Array, out: Array) -> None:
+    """The taps are half of a symmetric stencil."""
+    rows, cols = values.shape
+    for i in range(rows * part // parts, rows * (part + 1) // parts):
+        for tap in range(len(taps)):
+            a, b = taps[tap, 0], taps[tap, 1]
+            own, other, count = np.uint64(max(-b, 0)), np.uint64(max(b, 0)), np.uint64(max(cols - abs(b), 0))
+            if i + a < rows:
+                for j in range(count):
+                    out[i, own + j] += np.float32(counts[tap, i, own + j]) * values[i + a, other + j]
+            if i >= a and tap > 0:
+                for j in range(count):
+                    out[i, other + j] += np.float32(counts[tap, i - a, own + j]) * values[i - a, own + j]

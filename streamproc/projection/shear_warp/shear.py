@@ -1,0 +1,317 @@
+"""The shear on the CPU: slices added onto planes, and planes spread back over slices.
+
+The volume is taken in tiles of a few slices by a few rows, which stay in cache while they serve every view.
+The fans of a bundle share their column edges, so a tile is resampled across once for all of them.
+"""
+
+import threading
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from streamproc.arrays import Array
+from streamproc.jit import helper, in_parts, kernel, map_threads
+from streamproc.projection.shear_warp.fan import Fan
+from streamproc.projection.shear_warp.resampling import (
+    PAD,
+    cell_after,
+    list_rows,
+    resample_columns,
+    sum_rows,
+    tabulate_columns,
+)
+from streamproc.projection.simd import LANES, larger, load, splat, store, where_positive
+
+_SLICES, _ROWS = 8, 16
+_READ, _ADD, _MULTIPLY = range(3)
+_kept = threading.local()
+
+Layout = tuple[int, int, int, int, int, int]
+"""A volume's numbers of slices, rows and columns, and their strides."""
+
+
+class Shear:
+    """Fans with the same axes, packed for the kernels. Those of a bundle should follow one another."""
+
+    def __init__(self, fans: Sequence[Fan], volume: Array, first_row: int) -> None:
+        self._fans, self._volume = fans, volume.reshape(-1)
+        turned = volume.transpose(fans[0].axes)
+        self._layout = (*turned.shape, *(stride // volume.itemsize for stride in turned.strides))
+        bundles = [list(each) for _, each in groupby(fans, lambda fan: id(fan.col_edges))]
+        edges = [*(fan.row_edges for fan in fans), *(bundle[0].col_edges for bundle in bundles)]
+        margin = np.zeros(PAD, np.float32)
+        edges_at = PAD + np.cumsum([0, *(each.size for each in edges)])
+        heights, widths = np.array([fan.plane_shape for fan in fans]).T
+        self._planes_at, self._width = np.cumsum([0, *(heights * widths)]), int(widths.max())
+        shifts = [fan.first_row - first_row for fan in fans]
+        firsts = np.cumsum([0, *map(len, bundles)])
+        self._geometry = (
+            np.concatenate([margin, *(each.reshape(-1) for each in edges), margin]),
+            np.column_stack([heights, shifts, self._planes_at[:-1], edges_at[: len(fans)]]),
+            np.column_stack([firsts[:-1], firsts[1:], widths[firsts[:-1]], edges_at[len(fans) : -1]]),
+        )
+
+    def project(self) -> list[Array]:
+        """The fans' images."""
+        planes = _blank_planes(self._planes_at[-1])
+        rows = max(fan.plane_shape[0] for fan in self._fans)
+        terms = _SLICES * min(int(max(fan.row_heights[1] for fan in self._fans)) + 3, _ROWS)
+
+        def work(part: int, parts: int) -> None:
+            scratch = self._scratch(rows, terms, 1, _SLICES)
+            _project(part, parts, self._volume, self._layout, *self._geometry, planes, *scratch)
+
+        in_parts(work)
+        return map_threads(
+            lambda view: self._fans[view].warp(self._plane(planes, view)), range(len(self._fans))
+        )
+
+    def back_project(
+        self, images: Sequence[Array], masks: Sequence[Array] = (), relaxation: float = 0
+    ) -> None:
+        """volume += Aᵀ·images; or with masks, volume *= 1 + relaxation · Aᵀ·images / Aᵀ·masks."""
+        sets = [images, masks] if masks else [images]
+        planes = _blank_planes(len(sets) * self._planes_at[-1]).reshape(len(sets), -1)
+        terms = sum(min(int(1 / fan.row_heights[0]) + 3, fan.plane_shape[0]) for fan in self._fans)
+
+        def spread(view: int) -> None:
+            for each, plane in zip(sets, planes, strict=True):
+                self._fans[view].warp.add_transposed(each[view], self._plane(plane, view))
+
+        def work(part: int, parts: int) -> None:
+            scratch, step = self._scratch(_ROWS, terms, len(sets), 1), np.float32(relaxation)
+            _back_project(part, parts, self._volume, self._layout, *self._geometry, planes, step, *scratch)
+
+        map_threads(spread, range(len(self._fans)))
+        in_parts(work)
+
+    def _plane(self, planes: Array, view: int) -> Array:
+        return planes[self._planes_at[view] : self._planes_at[view + 1]].reshape(self._fans[view].plane_shape)
+
+    def _scratch(self, rows: int, terms: int, tiles: int, slices: int) -> tuple[object, ...]:
+        """One thread's tiles of voxels, its rows of cells, its tables of columns and its terms of rows."""
+        cols, bundles = self._layout[2], len(self._geometry[2])
+        blocks = max(cols, self._width) // LANES + 1
+        # A block's diagonals are at most the inputs that it spans and one for each lane.
+        diagonals = max(cols, self._width) + blocks * (LANES + 2)
+        return (
+            _aligned_zeros(tiles * _SLICES * _ROWS * _stride(cols) + PAD),
+            _aligned_zeros(slices * _ROWS * _stride(self._width) + PAD),
+            np.empty((bundles, _SLICES, blocks, 3), np.int64),
+            np.empty(bundles * _SLICES * diagonals * LANES, np.float32),
+            (
+                np.zeros(rows, np.int64),
+                np.empty((rows, terms), np.int64),
+                np.empty((rows, terms), np.float32),
+            ),
+        )
+
+
+def _blank_planes(size: int) -> Array:
+    """In memory that this thread keeps, as having fresh pages mapped takes longer than filling them."""
+    if len(getattr(_kept, "planes", ())) < size:
+        _kept.planes = _aligned_zeros(size)
+    planes: Array = _kept.planes[:size]
+    planes.fill(0)
+    return planes
+
+
+def _aligned_zeros(size: int) -> Array:
+    memory = np.zeros(size + PAD, np.float32)
+    return memory[-memory.ctypes.data // memory.itemsize % PAD :][:size]
+
+
+@kernel
+def _stride(width: int) -> int:
+    """Room for a row and the zeros before it. An odd number of cache lines keeps rows from colliding."""
+    return ((width + 2 * PAD - 1) // PAD | 1) * PAD
+
+
+@kernel
+def _project(
+    part: int,
+    parts: int,
+    volume: Array,
+    layout: Layout,
+    edges: Array,
+    views: Array,
+    bundles: Array,
+    planes: Array,
+    tile: Array,
+    lines: Array,
+    blocks: Array,
+    weights: Array,
+    terms: tuple[Array, Array, Array],
+) -> None:
+    """planes += S·volume. A part owns those rows of each plane that cross its share of the middle slice.
+
+    `views[v]` is (rows, row shift, offset of the plane, offset of the row edges), and `bundles[b]` is
+    (first view, one past the last, columns, offset of the column edges).
+    """
+    slices, rows, cols = layout[0], layout[1], layout[2]
+    low, high = _rows_seen(edges, views, slices // 2, rows)
+    begin, end = low + (high - low) * part / parts, low + (high - low) * (part + 1) / parts
+    stride, counts = _stride(cols), terms[0]
+    for front in range(0, slices, _SLICES):
+        depth = min(_SLICES, slices - front)
+        _tabulate(True, edges, bundles, front, depth, cols, blocks, weights)
+        for top in range(0, rows, _ROWS):
+            bottom, is_read = min(top + _ROWS, rows), False
+            for b in range(len(bundles)):
+                width, is_resampled = bundles[b, 2], False
+                step = _stride(width)
+                for v in range(bundles[b, 0], bundles[b, 1]):
+                    height, shift, plane_at, at = views[v, 0], views[v, 1], views[v, 2], views[v, 3]
+                    middle = at + slices // 2 * (height + 1)
+                    own = (
+                        cell_after(edges, middle, height, begin - shift) if part else 0,
+                        cell_after(edges, middle, height, end - shift) if part < parts - 1 else height,
+                    )
+                    first, stop = height, 0
+                    for k in range(depth if own[1] > own[0] else 0):
+                        voxels, source = (top - shift, bottom - shift), (k * _ROWS * step, step)
+                        met = list_rows(
+                            True, edges, at + (front + k) * (height + 1), own, voxels, source, terms
+                        )
+                        if met[1] > met[0]:
+                            first, stop = min(first, met[0]), max(stop, met[1])
+                    if stop > first and not is_read:
+                        _exchange(_READ, volume, layout, front, depth, top, bottom, tile)
+                        is_read = True
+                    if stop > first and not is_resampled:
+                        for k in range(depth):
+                            given, made = (
+                                (tile, PAD + k * _ROWS * stride, stride),
+                                (lines, k * _ROWS * step, step),
+                            )
+                            resample_columns((blocks[b, k], weights), width, _ROWS, given, made, False)
+                        is_resampled = True
+                    sum_rows(terms, (first, stop), lines, (planes, plane_at, width), width, True)
+                    for row in range(first, stop):
+                        counts[row] = 0
+
+
+@kernel
+def _back_project(
+    part: int,
+    parts: int,
+    volume: Array,
+    layout: Layout,
+    edges: Array,
+    views: Array,
+    bundles: Array,
+    planes: Array,
+    relaxation: float,
+    tiles: Array,
+    lines: Array,
+    blocks: Array,
+    weights: Array,
+    terms: tuple[Array, Array, Array],
+) -> None:
+    """volume += Sᵀ·planes[0], or the multiplicative update if there are two sets. Parts own slices."""
+    slices, rows, cols = layout[0], layout[1], layout[2]
+    stride, counts, back = _stride(cols), terms[0], slices * (part + 1) // parts
+    size, step = _SLICES * _ROWS * stride, (len(lines) - PAD) // _ROWS
+    for front in range(slices * part // parts, back, _SLICES):
+        depth = min(_SLICES, back - front)
+        _tabulate(False, edges, bundles, front, depth, cols, blocks, weights)
+        for top in range(0, rows, _ROWS):
+            bottom, is_touched = min(top + _ROWS, rows), False
+            for b in range(len(bundles)):
+                width = bundles[b, 2]
+                for k in range(depth):
+                    cells = 0
+                    for v in range(bundles[b, 0], bundles[b, 1]):
+                        height, shift, at = views[v, 0], views[v, 1], views[v, 3]
+                        voxels, source = (top - shift, bottom - shift), (views[v, 2], width)
+                        at += (front + k) * (height + 1)
+                        met = list_rows(False, edges, at, (0, height), voxels, source, terms)
+                        cells += met[1] - met[0]
+                    for which in range(len(planes) if cells else 0):
+                        sum_rows(terms, (0, _ROWS), planes[which], (lines, PAD, step), width, False)
+                        # Past the end of a narrow plane lie the cells of a wider one.
+                        for row in range(_ROWS):
+                            store(lines, PAD + row * step + width, splat(0))
+                        made = (tiles, PAD + which * size + k * _ROWS * stride, stride)
+                        resample_columns((blocks[b, k], weights), cols, _ROWS, (lines, PAD, step), made, True)
+                        is_touched = True
+                    for row in range(_ROWS):
+                        counts[row] = 0
+            if is_touched:
+                if len(planes) == 2:
+                    _make_factors(tiles, size, relaxation)
+                _exchange(
+                    _MULTIPLY if len(planes) == 2 else _ADD, volume, layout, front, depth, top, bottom, tiles
+                )
+                for i in range(0, len(tiles), LANES):
+                    store(tiles, i, splat(0))
+
+
+@helper
+def _rows_seen(edges: Array, views: Array, k: int, rows: int) -> tuple[float, float]:
+    low, high = float(rows), 0.0
+    for v in range(len(views)):
+        at = views[v, 3] + k * (views[v, 0] + 1)
+        low, high = min(low, edges[at] + views[v, 1]), max(high, edges[at + views[v, 0]] + views[v, 1])
+    low = max(low, 0.0)
+    return low, max(min(high, float(rows)), low)
+
+
+@helper
+def _tabulate(
+    forward: bool,
+    edges: Array,
+    bundles: Array,
+    front: int,
+    depth: int,
+    cols: int,
+    blocks: Array,
+    weights: Array,
+) -> None:
+    used = 0
+    for b in range(len(bundles)):
+        for k in range(depth):
+            at = bundles[b, 3] + (front + k) * (bundles[b, 2] + 1)
+            used = tabulate_columns(forward, edges, at, bundles[b, 2], cols, blocks[b, k], weights, used)
+
+
+@helper
+def _make_factors(tiles: Array, size: int, relaxation: float) -> None:
+    zero, one = splat(0), splat(1)
+    for i in range(0, size, LANES):
+        sensitivity = load(tiles, size + i)
+        factor = larger(one + splat(relaxation) * load(tiles, i) / sensitivity, zero)
+        store(tiles, i, where_positive(sensitivity, factor, one))
+
+
+@helper
+def _exchange(
+    how: int, volume: Array, layout: Layout, front: int, depth: int, top: int, bottom: int, tile: Array
+) -> None:
+    """Read a tile from the volume, or add or multiply it in. The volume is walked in its own order."""
+    stride = _stride(layout[2])
+    # Each axis as its count, its stride in the volume and its stride in the tile.
+    a, b, c = (depth, layout[3], _ROWS * stride), (bottom - top, layout[4], stride), (layout[2], layout[5], 1)
+    if a[1] < c[1]:
+        a, c = c, a
+    if b[1] < c[1]:
+        b, c = c, b
+    vectors = c[0] // LANES * LANES if c[1] == c[2] == 1 else 0
+    for i in range(a[0]):
+        for j in range(b[0]):
+            at, own = front * layout[3] + top * layout[4] + i * a[1] + j * b[1], PAD + i * a[2] + j * b[2]
+            for n in range(0, vectors, LANES):
+                voxels, held = load(volume, at + n), load(tile, own + n)
+                if how == _READ:
+                    store(tile, own + n, voxels)
+                else:
+                    store(volume, at + n, voxels + held if how == _ADD else voxels * held)
+            for n in range(vectors, c[0]):
+                voxel, place = np.uint64(at + n * c[1]), np.uint64(own + n * c[2])
+                if how == _READ:
+                    tile[place] = volume[voxel]
+                else:
+                    volume[voxel] = (
+                        volume[voxel] + tile[place] if how == _ADD else volume[voxel] * tile[place]
+                    )
