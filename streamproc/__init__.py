@@ -15,23 +15,27 @@ __all__ = [
     "End",
     "Frame",
     "InputError",
+    "Operator",
     "Pose",
     "Processor",
     "Sender",
     "Subscriber",
     "__version__",
     "load_config",
+    "operator",
 ]
 
 _HOMES = {
     "Config": "config.root",
     "End": "wire.inbound",
     "Frame": "wire.inbound",
+    "Operator": "pipeline.operator",
     "Pose": "wire.inbound",
     "Processor": "pipeline.processor",
     "Sender": "client.sender",
     "Subscriber": "client.subscriber",
     "load_config": "config.load",
+    "operator": "pipeline.operator",
 }
 
 if TYPE_CHECKING:
@@ -39,6 +43,7 @@ if TYPE_CHECKING:
     from streamproc.client.subscriber import Subscriber
     from streamproc.config.load import load_config
     from streamproc.config.root import Config
+    from streamproc.pipeline.operator import Operator, operator
     from streamproc.pipeline.processor import Processor
     from streamproc.wire.inbound import End, Frame, Pose
 else:

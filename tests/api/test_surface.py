@@ -28,6 +28,8 @@ SIGNATURES = {
     "Processor.process_parts": "(self, parts, arrived_ns=0)",
     "Processor.close": "(self)",
     "load_config": "(source=None, overrides=())",
+    "operator": "(config, cameras, image_shape)",
+    "Operator.__call__": "(self, x)",
     "extend.Model": "(config, backend, rolling=True)",
     "extend.Model.add": "(self, view, effort)",
     "extend.Model.volume": "(self, max_voxels=None)",
@@ -42,7 +44,11 @@ SIGNATURES = {
 @pytest.mark.parametrize(
     ("module", "names"),
     [
-        (streamproc, "Config End Frame InputError Pose Processor Sender Subscriber __version__ load_config"),
+        (
+            streamproc,
+            "Config End Frame InputError Operator Pose Processor Sender Subscriber __version__ "
+            "load_config operator",
+        ),
         (results, "Detection Metrics Quicklook Result Slice Status Summary Swath Volume"),
         (extend, "Backend Bookmark Config Fit Gridded Model Progress Section View variable"),
     ],
