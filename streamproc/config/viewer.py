@@ -1,6 +1,6 @@
 """`[viewer]`: the HTTP server."""
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from streamproc.config.section import Section
 
@@ -11,3 +11,4 @@ class ViewerConfig(Section):
     port: int = Field(8750, ge=0, le=65535)
     allowed_hosts: tuple[str, ...] = ()
     stale_after_s: PositiveFloat = 5.0
+    passes: NonNegativeInt = 100

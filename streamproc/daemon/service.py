@@ -30,6 +30,7 @@ from streamproc.storage.retention import prune_products, prune_recordings
 from streamproc.transport.sockets import check_endpoint
 from streamproc.version import __version__
 from streamproc.wire.base import Message
+from streamproc.wire.inbound import Frame
 from streamproc.wire.outbound import Disk, Rejection, Status, Summary
 
 log = structlog.get_logger()
@@ -52,7 +53,9 @@ class Daemon:
         self.ready = asyncio.Event()
         self.endpoint = config.daemon.publish
         self.url: str | None = None
-        self.viewer = Viewer(config, lambda: self.engine.latest, once) if config.viewer.enabled else None
+        self.viewer: Viewer | None = None
+        if config.viewer.enabled:
+            self.viewer = Viewer(config, lambda: self.engine.latest, once, self._rejected_frame)
         self._once = once
         self._access = Access(config.access)
         self._alarms = Alarms()
@@ -190,6 +193,9 @@ class Daemon:
             usage = min(map(shutil.disk_usage, folders), key=lambda each: each.free)
             return Disk(free_mb=round(usage.free / 1e6), total_mb=round(usage.total / 1e6))
         return None
+
+    def _rejected_frame(self) -> Frame | None:
+        return last.frame if (last := self.engine.intake.last_rejected) else None
 
     def _last_rejected(self) -> Rejection | None:
         if (last := self.engine.intake.last_rejected) is None:

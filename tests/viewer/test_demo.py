@@ -14,6 +14,7 @@ from support import SMALL_AIRGLOW, SMALL_TURNTABLE, read_summary, settings, star
 pytestmark = pytest.mark.slow
 
 SMALLER = {"airglow": SMALL_AIRGLOW, "turntable": SMALL_TURNTABLE}
+PANELS = {"airglow": ("locator", "profile"), "diffuse-surface": ("raw",)}
 
 
 async def watch_demo(page, folder, preset, *arguments):
@@ -26,8 +27,9 @@ async def watch_demo(page, folder, preset, *arguments):
         assert await asyncio.to_thread(demo.wait, 1800) == 0
     await expect(page.locator("#lamp")).to_have_text("Finished")
     await expect(page.locator("#used")).to_have_text(f"{read_summary(*folder.iterdir())['counts']['used']:,}")
-    for panel in ("raw", "calibrated", "map", "slices", "projection"):
-        await expect(page.locator(f"#{panel} p")).not_to_be_empty()
+    for panel in ("calibrated", "map", *PANELS.get(preset, ("slices", "projection"))):
+        await expect(page.locator(f"#{panel} canvas").first).to_be_visible()
+    await expect(page.locator("#map p")).not_to_be_empty()
 
 
 @pytest.mark.asyncio(loop_scope="module")

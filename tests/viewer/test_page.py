@@ -1,50 +1,19 @@
 """The page in headless Chromium."""
 
-import io
-from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from PIL import Image
 from playwright.async_api import expect
 
-from showing import boxed, detection, eastward_map, frame_and_view, metrics, status, summary
-from streamproc.config.root import Config
-from streamproc.config.viewer import ViewerConfig
-from streamproc.daemon.web.server import serving
-from streamproc.daemon.web.viewer import Viewer
+from browsing import pixels_of, read_at, showing, tell
+from showing import boxed, detection, eastward_map, metrics, status, summary
+from streamproc.wire.gridded import variable
+from streamproc.wire.outbound import Disk, Link, Rejection
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 MARK_COLOUR = (0xFF, 0xC0, 0x61)
-
-
-@asynccontextmanager
-async def showing(page, *messages, image=((1, 2), (3, 4)), port=0, once=False, stale_after_s=1000):
-    config = Config(viewer=ViewerConfig(port=port, stale_after_s=stale_after_s))
-    viewer = Viewer(config, lambda: frame_and_view(image), once)
-    async with serving(config.viewer, viewer.routes()) as url:
-        if not port:
-            await page.goto(url)
-        await tell(page, viewer, *messages)
-        yield viewer
-
-
-async def tell(page, viewer, *messages):
-    for message in messages:
-        viewer.board.observe(message)
-    await expect(page.locator("body")).to_have_attribute("data-drawn", str(viewer.board.revision))
-
-
-async def pixels_of(page, section):
-    picture = await page.locator(f"#{section} canvas").first.screenshot()
-    return np.asarray(Image.open(io.BytesIO(picture)).convert("RGB")).astype(int)
-
-
-async def read_at(page, section, x, y):
-    await page.locator(f"#{section} canvas").first.hover(position={"x": float(x), "y": float(y)})
-    return await page.locator(f"#{section} output").text_content()
 
 
 async def brightest_spot(page, section):
@@ -63,7 +32,7 @@ async def test_figures_and_pictures_stand_where_they_belong(page):
         await expect(page.locator("#waves")).to_be_hidden()
         x, y = await brightest_spot(page, "map")
         box = await page.locator("#map canvas").bounding_box()
-        assert x < box["width"] / 3 and y < box["height"] / 3
+        assert x < box["width"] / 2 - box["height"] / 4 and y < box["height"] / 3
         assert await read_at(page, "map", x, y) == "x 0, y 7: 5"
 
 
@@ -96,12 +65,10 @@ async def test_contrast_is_relative_to_the_local_mean(page):
     # The window is 11 cells of 11.12 km, so it holds one period of this wave.
     wave = 500 * (1 + 0.03 * np.cos(2 * np.pi * np.arange(81) / 11))[:, None] * np.ones(41)
     async with showing(page, eastward_map().model_copy(update={"data": wave})):
-        spot = 180, 180
-        contrast = (await read_at(page, "map", *spot)).split()[-2]
-        await page.locator("#map select").select_option("radiance")
-        radiance = float((await read_at(page, "map", *spot)).split()[-1])
-        assert radiance != 500
-        assert float(contrast.replace("−", "-")) == pytest.approx((radiance - 500) / 5, abs=0.01)
+        box = await page.locator("#map canvas").bounding_box()
+        *_, contrast, _, _, radiance = (await read_at(page, "map", box["width"] / 2, 150)).split()
+        assert float(radiance) != 500
+        assert float(contrast.replace("−", "-")) == pytest.approx((float(radiance) - 500) / 5, abs=0.01)
 
 
 async def test_the_altitude_control_picks_a_slice_and_holds_it(page):
@@ -109,7 +76,7 @@ async def test_the_altitude_control_picks_a_slice_and_holds_it(page):
     volume[3, 0, 0] = 0
     async with showing(page, boxed(volume)) as viewer:
         await expect(page.locator("#slices p")).to_contain_text("z 3 m")
-        await page.locator("#slices input").press("ArrowDown")
+        await page.locator("#slices .level input").press("ArrowDown")
         await tell(page, viewer, boxed(10 * volume))
         box = await page.locator("#slices canvas").first.bounding_box()
         assert (await read_at(page, "slices", box["width"] / 2, box["height"] / 2)).endswith(": 20")
@@ -149,12 +116,13 @@ async def test_depth_fade_dims_the_far_one_of_two_equal_blocks(page):
 
 async def test_odd_shapes_and_values_are_drawn(page):
     async with showing(page, metrics(rrse=np.nan), image=[[7]]) as viewer:
-        await expect(page.locator("#calibrated p")).to_have_text("light curve")
+        await expect(page.locator("#calibrated h2")).to_have_text("Light curve")
         ramp = np.arange(1.0, 17)
         for data in (ramp.reshape(1, 4, 4), ramp.reshape(4, 1, 4), ramp.reshape(16, 1, 1), [[[3]]]):
             await tell(page, viewer, boxed(data), boxed(np.asarray(data)[0]))
-            for section in ("map", "slices", "projection"):
-                assert (np.ptp((await pixels_of(page, section))[:, :-70], axis=-1) > 60).mean() > 0.01
+            assert (np.ptp((await pixels_of(page, "map"))[:, :-70], axis=-1) > 60).mean() > 0.003
+            # The map shows all of a single layer.
+            await expect(page.locator("#slices:visible, #projection:visible")).to_have_count(0)
         for value in (np.nan, np.inf, 0, -3e38):
             await tell(page, viewer, boxed(np.full((2, 2, 2), value)), boxed(np.full((2, 2), value)))
         await expect(page.locator("#lamp")).to_have_text("Live")
@@ -165,7 +133,7 @@ async def test_text_stays_text(page):
     messages = (
         status(method=markup, alarms=[markup]),
         boxed([[1]], long_name=markup),
-        boxed([[[1]]], long_name=markup),
+        boxed(np.ones((2, 2, 2)), long_name=markup),
     )
     async with showing(page, *messages):
         for selector in ("#method", "#banner", "#map p", "#slices p"):
@@ -185,3 +153,64 @@ async def test_staleness_and_silence_show_and_the_page_reconnects(page):
         await expect(banner).to_be_hidden()
         await tell(page, viewer, summary("again"))
     await expect(lamp).to_have_text("Finished")
+
+
+async def test_the_near_one_of_two_opaque_blocks_hides_the_brighter_far_one(page):
+    brightness, transmission = np.zeros((12, 12, 12)), np.ones((12, 12, 12), np.float32)
+    for place, level in (np.s_[3:9, 1:4, 1:7], 0.4), (np.s_[3:9, 8:11, 1:11], 1):
+        brightness[place], transmission[place] = level, 0
+    volume = boxed(brightness)
+    volume.variables["transmission"] = variable("z y x", transmission, "1", "transmission", side=1.0)
+    async with showing(page, volume):
+        await expect(page.locator("#projection h2")).to_have_text("Opaque view")
+        box = await page.locator("#projection canvas").bounding_box()
+        await page.mouse.move(box["x"] + 20, box["y"] + 100)
+        await page.mouse.down()
+        await page.mouse.move(box["x"] + 70, box["y"] + 40)
+        await page.mouse.up()
+        row = (await pixels_of(page, "projection"))[round(box["height"] / 2), :, 0]
+        cell = (min(box["width"] - 48, box["height"] - 36)) / 12
+        near, far = (row[round(box["width"] / 2 + cells * cell)] for cells in (-2, 3))
+        assert (near, far) == pytest.approx((0.4 * 255, 255), abs=6)
+
+
+async def test_the_time_slider_picks_a_state_under_one_colour_scale(page):
+    series = np.array([1, 2, 4], np.float32)[:, None, None, None] * np.ones((3, 4, 4, 4), np.float32)
+    volume = boxed(series[1])
+    volume.coords["time"] = variable("time", np.array([0, 10, 20.0]), "s", "time")
+    volume.variables["emission_series"] = variable("time z y x", series, None, "emission")
+    async with showing(page, volume):
+        box = await page.locator("#slices canvas").first.bounding_box()
+        x, y, greens = round(box["width"] / 2), round(box["height"] / 2), []
+        for time, value in ("10 s", ": 2"), ("20 s", ": 4"):
+            await expect(page.locator("#state span")).to_have_text(time)
+            assert (await read_at(page, "slices", x, y)).endswith(value)
+            greens.append((await pixels_of(page, "slices"))[y, x, 1])
+            await page.locator("#state input").press("ArrowRight")
+        assert greens[0] < 80 and greens[1] > 230
+
+
+async def test_an_assumed_profile_is_named_so_and_is_not_drawn_as_a_volume(page):
+    volume = boxed(np.ones((5, 6, 6)))
+    volume.attrs["altitude_profile"] = "assumed"
+    async with showing(page, eastward_map(), volume):
+        await expect(page.locator("section:visible h2")).to_have_text(
+            ["Reconstruction", "Frame", "Locator", "Assumed profile"]
+        )
+
+
+async def test_a_rejected_frame_is_shown_with_its_cause_beside_the_links_and_the_disk(page):
+    links = [
+        Link(endpoint="tcp://127.0.0.1:1", connected=True, silent_s=0, sensors=("<b>left</b>",)),
+        Link(endpoint="tcp://127.0.0.1:2", connected=False),
+    ]
+    last = Rejection(cause="<b>too small</b>", age_s=0, sensor="left", seq=7)
+    fields = {"last_rejected": last, "links": links, "disk": Disk(free_mb=1500, total_mb=64_000)}
+    async with showing(page, status(rejected=8).model_copy(update=fields)):
+        await expect(page.locator("#lamp")).to_have_text("Rejecting frames")
+        await expect(page.locator("#refused")).to_contain_text("left · seq 7")
+        await expect(page.locator("#refused .cause")).to_have_text("<b>too small</b>")
+        await expect(page.locator("#calibrated")).to_be_hidden()
+        assert ((await pixels_of(page, "refused")).min(axis=-1) > 230).mean() > 0.01
+        await expect(page.locator("#station p")).to_have_text("1.5 GB free of 64 GB")
+        await expect(page.locator("#station tbody")).to_contain_text(["receiving<b>left</b>", "disconnected"])

@@ -9,8 +9,10 @@ from urllib.parse import urlsplit
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from pydantic_core import to_json
 
 from streamproc.config.viewer import ViewerConfig
+from streamproc.daemon.web.pictures import plain
 from streamproc.errors import InputError
 
 log = structlog.get_logger()
@@ -50,6 +52,15 @@ async def serving(config: ViewerConfig, routes: Iterable[web.AbstractRouteDef]) 
         yield f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/"
     finally:
         await runner.cleanup()
+
+
+def as_json(value: object) -> web.Response:
+    body = to_json(value, inf_nan_mode="null", fallback=plain)
+    return web.Response(body=body, content_type="application/json")
+
+
+def as_picture(body: bytes) -> web.Response:
+    return web.Response(body=body, content_type="application/octet-stream")
 
 
 async def _listen(runner: web.AppRunner, config: ViewerConfig) -> None:

@@ -6,23 +6,33 @@ import time
 from pathlib import Path
 
 from aiohttp import web
-from pydantic_core import to_json
 
 from streamproc.config.root import Config
-from streamproc.daemon.web.board import Board, LatestFrame
+from streamproc.daemon.web.archive import Archive
+from streamproc.daemon.web.board import Board, LastRejected, LatestFrame
+from streamproc.daemon.web.coasts import world_coasts
 from streamproc.daemon.web.pictures import packed
+from streamproc.daemon.web.server import as_json, as_picture
 
 _PAGE = Path(__file__).parent / "page"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _WATCHED_S = 5.0
+_CATCH_UP_S = 20.0
 _POLL_S = 0.05
 
 
 class Viewer:
     """`once` tells the page that the daemon is meant to exit after this pass."""
 
-    def __init__(self, config: Config, latest_frame: LatestFrame, once: bool = False) -> None:
-        self.board = Board(config, latest_frame)
+    def __init__(
+        self,
+        config: Config,
+        latest_frame: LatestFrame,
+        once: bool = False,
+        rejected_frame: LastRejected = lambda: None,
+    ) -> None:
+        self.board = Board(config, latest_frame, rejected_frame=rejected_frame)
+        self._archive = Archive(config.daemon.out, config.viewer.passes)
         self._about = {"once": once, "daemon_id": str(time.time_ns())}
         self._files = {path.name: path for path in _PAGE.iterdir() if path.suffix in _TYPES}
         self._asked_s = -math.inf
@@ -33,8 +43,11 @@ class Viewer:
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get("/", self._file),
+            *self._archive.routes(),
             web.get("/page/{name}", self._file),
             web.get("/page/data/state", self._state),
+            web.get("/page/data/report", self._report),
+            web.get("/page/data/coasts", self._coasts),
             web.get("/page/data/{name:.+}", self._picture),
         ]
 
@@ -46,7 +59,7 @@ class Viewer:
         """Before the server stops, give an open page a moment to fetch the last results."""
         # It must ask once more, for the last counts.
         self._drawn_revision = ""
-        deadline_s = time.monotonic() + _WATCHED_S
+        deadline_s = time.monotonic() + _CATCH_UP_S
         while self.watched and time.monotonic() < deadline_s:
             if self._drawn_revision == str(self.board.revision):
                 return
@@ -59,12 +72,18 @@ class Viewer:
 
     async def _state(self, request: web.Request) -> web.Response:
         self._asked_s, self._drawn_revision = time.monotonic(), request.query.get("drawn", "")
-        body = to_json(self.board.state() | self._about, inf_nan_mode="null")
-        return web.Response(body=body, content_type="application/json")
+        return as_json(self.board.state() | self._about)
+
+    async def _report(self, _: web.Request) -> web.Response:
+        return as_json(self.board.report())
+
+    async def _coasts(self, _: web.Request) -> web.Response:
+        async with self._packing:
+            return as_json(await asyncio.to_thread(world_coasts))
 
     async def _picture(self, request: web.Request) -> web.Response:
+        self._asked_s = time.monotonic()
         async with self._packing:
             if (newest := self.board.pictures.get(request.match_info["name"])) is None:
                 raise web.HTTPNotFound
-            body = await asyncio.to_thread(packed, newest[1])
-        return web.Response(body=body, content_type="application/octet-stream")
+            return as_picture(await asyncio.to_thread(packed, newest[1], request.query.get("layer", "")))

@@ -18,6 +18,7 @@ function ramp(...stops) {
 
 export const GREY = ramp("#05080b", "#78828c", "#f7fafc");
 export const GLOW = ramp("#050912", "#0c2a4a", "#0d5668", "#15867c", "#43b884", "#a3e08f", "#f6fbd0");
+export const ICE = ramp("#0b1030", "#2a3f8f", "#3f7fc4", "#86c5e6", "#f2fbff");
 export const EMBER = ramp("#07070f", "#2b1a4d", "#69296b", "#ad415f", "#e2704a", "#f9b45f", "#fdf3cd");
 
 /** Limits that leave out the share `tail` of the finite values at each end. */
@@ -36,19 +37,26 @@ export function limitsOf(values, tail) {
   return low === high && low !== 0 ? [Math.min(0, 2 * low), Math.max(0, 2 * low)] : [0, 1];
 }
 
-/** A canvas of one pixel a value. What is not finite stays clear. */
-export function coloured(values, width, [low, high], colours) {
-  const image = new ImageData(width, values.length / width);
-  const pixels = new Uint32Array(image.data.buffer);
+/** One packed RGBA pixel a value. What is not finite stays clear. */
+export function pixelsOf(values, [low, high], colours) {
+  const pixels = new Uint32Array(values.length);
   const gain = 255 / (high - low);
   for (let i = 0; i < values.length; i++) {
     if (Number.isFinite(values[i]))
       pixels[i] = colours[Math.max(0, Math.min(255, (values[i] - low) * gain)) | 0];
   }
+  return pixels;
+}
+
+export function canvasOf(pixels, width) {
+  const image = new ImageData(new Uint8ClampedArray(pixels.buffer), width);
   const canvas = Object.assign(document.createElement("canvas"), { width, height: image.height });
   canvas.getContext("2d").putImageData(image, 0, 0);
   return canvas;
 }
+
+export const coloured = (values, width, limits, colours) =>
+  canvasOf(pixelsOf(values, limits, colours), width);
 
 export const COLOUR_BAR_WIDTH = 5.2;
 
@@ -60,7 +68,13 @@ export function paintColourBar(surface, x, y, height, [low, high], colours, unit
   surface.text(withUnits("", units).trim(), x + 0.7, y + 0.4, { align: "left" });
   for (const value of ticks(low, high, Math.min(length / 2.2, 7))) {
     const at = top + (length * (high - value)) / (high - low);
-    surface.line([[x + 1.3, at], [x + 1.55, at]], "faint");
+    surface.line(
+      [
+        [x + 1.3, at],
+        [x + 1.55, at],
+      ],
+      "faint",
+    );
     surface.text(number(value, 6), x + 1.75, at, { align: "left" });
   }
 }

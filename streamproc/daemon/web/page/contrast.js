@@ -26,10 +26,13 @@ function localMean({ values, x, y }, sideKm) {
   return summed((value) => (Number.isFinite(value) ? value : 0)).map((sum, i) => sum / counts[i]);
 }
 
-export function contrastOf(plane) {
-  const [fine, broad] = [NOISE_KM, BACKGROUND_KM].map((sideKm) => localMean(plane, sideKm));
-  const values = plane.values.map((value, i) =>
-    Number.isFinite(value) ? 100 * (fine[i] / broad[i] - 1) : NaN,
-  );
+/** Cells are compared only with others of their `kinds`, so that a bright fault leaves no halo on good cells. */
+export function contrastOf(plane, kinds) {
+  const values = new Float32Array(plane.values.length).fill(NaN);
+  for (const kind of new Set(kinds)) {
+    const own = plane.values.map((value, i) => (kinds[i] === kind ? value : NaN));
+    const [fine, broad] = [NOISE_KM, BACKGROUND_KM].map((km) => localMean({ ...plane, values: own }, km));
+    own.forEach((value, i) => Number.isFinite(value) && (values[i] = 100 * (fine[i] / broad[i] - 1)));
+  }
   return { ...plane, values, units: "%" };
 }

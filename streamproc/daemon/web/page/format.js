@@ -1,5 +1,7 @@
 // Numbers and times as short text.
 
+const UNIT_NAMES = { "1e10 m-2 s-1": "R", "1e13 m-2 s-1": "kR" };
+
 export function number(value, digits = 3) {
   if (!Number.isFinite(value)) return "–";
   const size = Math.abs(value);
@@ -9,7 +11,15 @@ export function number(value, digits = 3) {
 }
 
 export function withUnits(text, units) {
-  return units && units !== "1" ? `${text} ${units.replace(/-1$/, "⁻¹")}` : text;
+  return units && units !== "1" ? `${text} ${UNIT_NAMES[units] ?? units.replace(/-1$/, "⁻¹")}` : text;
+}
+
+export const percent = (share) => `${number(share * 100, 2)}%`;
+export const utc = (seconds) => new Date(seconds * 1e3).toISOString().slice(0, 19).replace("T", " ");
+
+export function bytes(count) {
+  const power = Math.min(Math.floor(Math.log10(Math.max(count, 1)) / 3), 4);
+  return `${number(count / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
 }
 
 export function duration(seconds) {
@@ -23,6 +33,7 @@ export const wrapped = (degrees) => degrees - 360 * Math.round(degrees / 360);
 export const latitude = (degrees) => `${+Math.abs(degrees).toFixed(2)}°${degrees < 0 ? "S" : "N"}`;
 export const longitude = (degrees) =>
   `${+Math.abs(wrapped(degrees)).toFixed(2)}°${wrapped(degrees) < 0 ? "W" : "E"}`;
+export const place = (lat, lon) => `${latitude(lat)} ${longitude(lon)}`;
 
 /** The smallest of 1, 2 and 5 times a power of ten that is at least `least`. */
 export function roundStep(least) {

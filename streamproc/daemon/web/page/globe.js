@@ -7,7 +7,7 @@ export const dot = (a, b) => a.reduce((sum, value, i) => sum + value * b[i], 0);
 const minus = (a, b) => a.map((value, i) => value - b[i]);
 const mix = (a, b, share) => a.map((value, i) => value + share * (b[i] - value));
 
-function upAt(lat, lon) {
+export function upAt(lat, lon) {
   const across = Math.cos(lat * RADIANS);
   return [across * Math.cos(lon * RADIANS), across * Math.sin(lon * RADIANS), Math.sin(lat * RADIANS)];
 }
@@ -94,7 +94,7 @@ function contour(globe, field, offset) {
 }
 
 export function paintGraticule(raster) {
-  const { globe, surface, box } = raster;
+  const { globe, surface, box, sheet } = raster;
   const labelled = [[box.x + 3, box.y + box.height - 1.5]];
   const roomy = ([x, y]) =>
     Math.min(x - box.x - 1.6, box.x + box.width - x - 1.6, y - box.y - 0.7, box.y + box.height - y - 0.7) >
@@ -107,14 +107,14 @@ export function paintGraticule(raster) {
     const spread = field.flat().map((value) => first + wrapped(value - first));
     const [low, high] = [Math.min(...spread), Math.max(...spread)];
     if (!(high > low)) continue;
-    const step = Math.min(roundStep((high - low) / Math.max(box.width / 7, 3)), 30);
+    const step = Math.min(roundStep((high - low) / Math.max(sheet.width / 9, 3)), 30);
     for (let level = Math.ceil(low / step) * step; level <= high; level += step) {
       const pieces = contour(globe, field, (value) => wrapped(value - level));
       const lines = pieces.map((piece) => piece.map((cell) => raster.at(cell)));
-      surface.lines(lines, "text", { alpha: 0.22 });
+      surface.lines(lines, "text", { alpha: 0.16 });
       // Parallels are named where they are highest, and meridians where they are lowest.
       const spots = lines
-        .flat()
+        .flatMap(([a, b]) => [0, 0.25, 0.5, 0.75].map((share) => mix(a, b, share)))
         .filter(roomy)
         .sort((a, b) => a[1] - b[1]);
       const spot = spots.at(label === latitude ? 0 : -1);

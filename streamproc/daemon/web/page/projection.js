@@ -1,11 +1,14 @@
-// The maximum-intensity view. Slices are sheared onto one plane, which the canvas then warps.
+// The turning view of a volume. For the maximum, slices are sheared onto one plane, which the canvas then warps.
 
 import { COLOUR_BAR_WIDTH, EMBER, coloured, limitsOf, paintColourBar } from "./colours.js";
 import { dot } from "./globe.js";
+import { renderOpaque } from "./opaque.js";
 import { Surface } from "./surface.js";
 
 const RADIANS = Math.PI / 180;
 const KEYS = { ArrowLeft: [-10, 0], ArrowRight: [10, 0], ArrowUp: [0, -10], ArrowDown: [0, 10] };
+// The opaque view has at most so many pixels a side, and fewer while it is being turned.
+const [RESTING_PIXELS, TURNING_PIXELS] = [360, 110];
 const HOME = { turn: -25, tilt: 30 };
 
 /**
@@ -40,12 +43,20 @@ export class Projection {
   constructor(section) {
     const canvas = section.querySelector("canvas");
     this.surface = new Surface(canvas, "No volume yet");
+    this.heading = section.querySelector("h2");
     this.note = section.querySelector("p");
     this.menu = section.querySelector("select");
     this.menu.onchange = () => this.show(this.volume);
     Object.assign(this, HOME);
     canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
-    canvas.onpointermove = (event) => event.buttons && this.nudge(event.movementX / 2, event.movementY / 2);
+    canvas.onpointermove = (event) => {
+      this.isDragged = event.buttons > 0;
+      if (this.isDragged) this.nudge(event.movementX / 2, event.movementY / 2);
+    };
+    canvas.onpointerup = () => {
+      this.isDragged = false;
+      this.nudge(0, 0);
+    };
     canvas.ondblclick = () => this.nudge(HOME.turn - this.turn, HOME.tilt - this.tilt);
     canvas.onkeydown = (event) => {
       if (!(event.key in KEYS)) return;
@@ -62,10 +73,8 @@ export class Projection {
 
   show(volume) {
     this.volume = volume;
-    if (!volume) {
-      this.note.textContent = "";
-      return this.surface.show(null);
-    }
+    const isOpaque = (this.menu.hidden = "transmission" in volume.extras);
+    this.heading.textContent = isOpaque ? "Opaque view" : "Maximum intensity";
     const [, rows] = volume.axes;
     const spans = volume.axes.map((axis) => Math.abs(axis.step) * axis.size);
     // The atmosphere is too thin to see at the scale of a map.
@@ -88,61 +97,57 @@ export class Projection {
     const ahead = [Math.sin(turn) * Math.cos(tilt), Math.cos(turn) * Math.cos(tilt), -Math.sin(tilt)];
     const down = [-Math.sin(turn) * Math.sin(tilt), -Math.cos(turn) * Math.sin(tilt), -Math.cos(tilt)];
     const depths = sides.map((side) => dot(side, ahead));
-    const fade = this.menu.value === "faded" ? 1 / dot(depths.map(Math.abs), volume.shape) : 0;
-    const ray = sides.map((side, axis) => depths[axis] / dot(side, side));
-    const sheared = shearedMaximum(
-      volume,
-      ray,
-      depths.map((depth) => depth * fade),
-    );
-    const limits = limitsOf(sheared.plane, 0.002);
-    const image = coloured(sheared.plane, sheared.width, limits, EMBER);
     const onScreen = sides.map((side) => [dot(side, right), dot(side, down)]);
+    const inCells = (way) => sides.map((side) => dot(side, way) / dot(side, side));
     const angles = `turn ${Math.round(this.turn)}° · tilt ${Math.round(this.tilt)}°`;
-    this.note.textContent = `${angles}${stretch > 1 ? ` · height × ${stretch}` : ""}`;
+    const stretched = stretch > 1 && `height × ${stretch}`;
+    if (isOpaque) {
+      const reach = Math.hypot(...spans);
+      const pixels = this.isDragged ? TURNING_PIXELS : RESTING_PIXELS;
+      const { image, isShaded } = renderOpaque(volume, [right, down, ahead].map(inCells), reach, pixels);
+      this.note.textContent = [angles, isShaded && "shaded by slope"].filter(Boolean).join(" · ");
+      return this.surface.show((surface) => {
+        const { at, scale } = this.fit(surface, onScreen, 0);
+        const corner = at(volume.shape.map((size) => size / 2)).map((xy) => xy - (reach * scale) / 2);
+        surface.pen.drawImage(image, ...corner, reach * scale, reach * scale);
+        this.paintEdges(surface, at);
+      });
+    }
+    const fade = this.menu.value === "faded" ? 1 / dot(depths.map(Math.abs), volume.shape) : 0;
+    const fades = depths.map((depth) => depth * fade);
+    const { plane, width, origin, u, v } = shearedMaximum(volume, inCells(ahead), fades);
+    const limits = volume.limits ?? limitsOf(plane, 0.002);
+    const image = coloured(plane, width, limits, EMBER);
+    this.note.textContent = [angles, stretched].filter(Boolean).join(" · ");
     this.surface.show((surface) => {
-      this.paint(surface, image, sheared, onScreen);
-      paintColourBar(
-        surface,
-        surface.width - COLOUR_BAR_WIDTH,
-        1.2,
-        surface.height - 2.4,
-        limits,
-        EMBER,
-        volume.units,
-      );
+      const { pen, width: roomWidth, height } = surface;
+      const { at, scale } = this.fit(surface, onScreen, COLOUR_BAR_WIDTH);
+      const corner = at(origin.map((p, axis) => (axis === u || axis === v ? p : 0.5)));
+      pen.save();
+      pen.transform(...[...onScreen[u], ...onScreen[v]].map((part) => part * scale), ...corner);
+      pen.drawImage(image, 0, 0);
+      pen.restore();
+      this.paintEdges(surface, at);
+      paintColourBar(surface, roomWidth - COLOUR_BAR_WIDTH, 1.2, height - 2.4, limits, EMBER, volume.units);
     });
   }
 
-  paint(surface, image, { origin, u, v }, onScreen) {
-    const { shape, axes } = this.volume;
-    const room = [surface.width - COLOUR_BAR_WIDTH, surface.height];
-    const reach = [0, 1].map((xy) =>
-      dot(
-        shape,
-        onScreen.map((side) => Math.abs(side[xy])),
-      ),
-    );
+  /** The scale at which the box fills the surface, and where a point in cells then lies. */
+  fit(surface, onScreen, margin) {
+    const { shape } = this.volume;
+    const room = [surface.width - margin, surface.height];
+    const parts = [0, 1].map((xy) => onScreen.map((side) => side[xy]));
+    const reach = parts.map((part) => dot(shape, part.map(Math.abs)));
     const scale = Math.min((room[0] - 4) / reach[0], (room[1] - 3) / reach[1]);
-    const sides = onScreen.map((side) => side.map((part) => part * scale));
-    const at = (point) =>
-      [0, 1].map(
-        (xy) =>
-          room[xy] / 2 +
-          dot(
-            point.map((p, i) => p - shape[i] / 2),
-            sides.map((side) => side[xy]),
-          ),
-      );
-    const { pen } = surface;
-    pen.save();
-    pen.transform(
-      ...sides[u],
-      ...sides[v],
-      ...at(origin.map((p, axis) => (axis === u || axis === v ? p : 0.5))),
-    );
-    pen.drawImage(image, 0, 0);
-    pen.restore();
+    const fromMiddle = (point) => point.map((p, axis) => p - shape[axis] / 2);
+    return {
+      scale,
+      at: (point) => parts.map((part, xy) => room[xy] / 2 + scale * dot(fromMiddle(point), part)),
+    };
+  }
+
+  paintEdges(surface, at) {
+    const { shape, axes } = this.volume;
     const corners = Array.from({ length: 8 }, (_, bits) =>
       shape.map((size, axis) => ((bits >> axis) & 1) * size),
     );

@@ -20,6 +20,24 @@ function profileOf({ values }, { size, stride }) {
   return { means, variances: squares.map((total, level) => total / count[level] - means[level] ** 2 || 0) };
 }
 
+/** Means against an upright axis. Returns the chart's edges, and the height of an index. */
+export function paintProfile(surface, axis, means, { top, dash }) {
+  const [left, right, bottom] = [3.7, surface.width - 0.9, surface.height - 1.2];
+  const yOf = (index) => bottom + ((top - bottom) * index) / (axis.size - 1);
+  const [low, high] = [Math.min(0, ...means), Math.max(0, ...means)];
+  const xOf = (mean) => left + ((right - left - 0.6) * (mean - low)) / (high - low || 1);
+  const curve = Array.from(means, (mean, index) => [xOf(mean), yOf(index)]);
+  surface.line([[left, bottom], ...curve, [left, top]], "warm", { fill: true, alpha: 0.18 });
+  surface.line(curve, "warm", { width: 0.1, dash });
+  surface.line([[left, top], [left, bottom]], "faint");
+  for (const value of ticks(axis.values[0], axis.values.at(-1), (bottom - top) / 2.2)) {
+    const y = yOf((value - axis.values[0]) / axis.step);
+    surface.line([[left - 0.3, y], [left, y]], "faint");
+    surface.text(number(value, 5), left - 0.55, y, { align: "right" });
+  }
+  return { left, right, yOf };
+}
+
 export class Slices {
   constructor(section) {
     this.raster = new Raster(section, EMBER, "No volume yet");
@@ -37,14 +55,9 @@ export class Slices {
     };
   }
 
+  /** States in time share the colour scale `volume.limits`. */
   show(volume) {
     this.volume = volume;
-    this.menu.hidden = this.slider.disabled = !volume;
-    if (!volume) {
-      this.note.textContent = "";
-      this.raster.show(null);
-      return this.gauge.show(null);
-    }
     const names = volume.axes.map((axis) => axis.name);
     if (names.join() !== [...this.menu.options].map((option) => option.value).join()) {
       this.menu.replaceChildren(...names.map((name) => new Option(name, name)));
@@ -54,6 +67,8 @@ export class Slices {
     this.axis = volume.axes[this.menu.selectedIndex];
     this.slider.parentElement.hidden = this.axis.size < 2;
     this.profile = profileOf(volume, this.axis);
+    // The slice stays where it is while the time changes.
+    if (volume.typical) this.profile.variances = profileOf({ values: volume.typical }, this.axis).variances;
     Object.assign(this.slider, {
       max: this.axis.size - 1,
       ariaLabel: this.axis.name,
@@ -73,25 +88,12 @@ export class Slices {
     );
     Object.assign(this.slider, { value: level, ariaValueText: where });
     this.note.textContent = `${axis.name} ${where} · ${volume.note}`;
-    this.raster.show(plane, axis === volume.axes[0] ? volume.globe : null);
+    this.raster.show(plane, { globe: axis === volume.axes[0] ? volume.globe : null, limits: volume.limits });
     this.gauge.show((surface) => this.paintGauge(surface, level, where));
   }
 
   paintGauge(surface, level, where) {
-    const { axis, profile } = this;
-    const [left, right, top, bottom] = [3.7, surface.width - 0.9, 2.4, surface.height - 1.2];
-    const yOf = (index) => bottom + ((top - bottom) * index) / (axis.size - 1);
-    const [low, high] = [Math.min(0, ...profile.means), Math.max(0, ...profile.means)];
-    const xOf = (mean) => left + ((right - left - 0.6) * (mean - low)) / (high - low || 1);
-    const curve = Array.from(profile.means, (mean, index) => [xOf(mean), yOf(index)]);
-    surface.line([[left, bottom], ...curve, [left, top]], "warm", { fill: true, alpha: 0.18 });
-    surface.line(curve, "warm", { width: 0.1 });
-    surface.line([[left, top], [left, bottom]], "faint");
-    for (const value of ticks(axis.values[0], axis.values.at(-1), (bottom - top) / 2.2)) {
-      const y = yOf((value - axis.values[0]) / axis.step);
-      surface.line([[left - 0.3, y], [left, y]], "faint");
-      surface.text(number(value, 5), left - 0.55, y, { align: "right" });
-    }
+    const { left, right, yOf } = paintProfile(surface, this.axis, this.profile.means, { top: 2.4 });
     surface.line([[left, yOf(level)], [right, yOf(level)]], "text", { width: 0.1 });
     surface.dot(right, yOf(level), 0.42, "text");
     surface.text(where, surface.width / 2, 1.1, { ink: "text", size: 1 });
