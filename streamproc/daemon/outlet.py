@@ -1,6 +1,7 @@
 """Where results go out. A slow subscriber loses messages, and one that asks is brought up to date."""
 
 import asyncio
+import math
 import time
 from collections import Counter
 from contextlib import suppress
@@ -29,6 +30,8 @@ _REST_S = 0.1
 _MAX_REQUESTS = 64
 # A request that finds nothing new is answered after this long, which shows that the link is alive.
 _HOLD_S = 4.0
+# At the exit, each answer is followed by a wait for the next request, up to a limit for them all.
+_NEXT_REQUEST_S, _LAST_CALL_S = 2.0, 10.0
 _EVERY_TOPIC = {topic[:1].encode() for topic in OUTBOUND}
 
 
@@ -54,6 +57,7 @@ class Outlet:
         self._requests: dict[bytes, asyncio.Task[None]] = {}
         # However many are catching up, they take at most one thread from the solver.
         self._reading = asyncio.Lock()
+        self._served_s = -math.inf
         self.stalls = 0
         self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
         if access.exposes(self.endpoint):
@@ -91,8 +95,10 @@ class Outlet:
 
     async def let_requests_finish(self) -> None:
         """Before the daemon exits, give those who are catching up a moment to fetch the last results."""
-        deadline_s = time.monotonic() + 10 * _REST_S
-        while self._requests and time.monotonic() < deadline_s:
+        deadline_s = time.monotonic() + _LAST_CALL_S
+        if self._requests:
+            await asyncio.sleep(3 * _REST_S)
+        while time.monotonic() < min(deadline_s, self._served_s + _NEXT_REQUEST_S):
             await asyncio.sleep(_REST_S)
 
     async def _repeat_pictures(self) -> None:
@@ -114,6 +120,8 @@ class Outlet:
             page = Page()
         await self._send([topic, page.packed()])
         del self._requests[topic]
+        if page.pieces:
+            self._served_s = time.monotonic()
 
     async def _next_page(self, request: Request) -> Page:
         if self._history is None:

@@ -130,7 +130,7 @@ class SolverLoop:
         self.engine.intake.close()
         while key := ledger.finished():
             await self._finish(key)
-        if recovery and store.is_level and not self._suspended:
+        if recovery and store.is_level and not (self._suspended or self.fault):
             recovery.discard()
 
     def shut_down(self) -> None:

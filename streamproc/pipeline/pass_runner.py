@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -49,8 +50,8 @@ class PassRunner:
         self, pass_id: str, new_model: Callable[[], Model], finder: WaveFinder, record: PassRecord
     ) -> None:
         self.pass_id = pass_id
-        self._new_model, self._origin = new_model, record
-        self._supervisor = ModelSupervisor(self._calibrated_model, record.bookmark)
+        self._origin = record
+        self._supervisor = ModelSupervisor(partial(_started, new_model, record.started_from), record.bookmark)
         self._checks = FrameChecks(self.model.config, self.model.moves_steadily)
         self._waves = WaveWatch(pass_id, finder)
         if record.waves:
@@ -188,12 +189,6 @@ class PassRunner:
             missing_ns=self._missing_ns,
         )
 
-    def _calibrated_model(self) -> Model:
-        model = self._new_model()
-        if self._origin.started_from is not None:
-            model.start_from(self._origin.started_from)
-        return model
-
     def _due(self, step: int) -> tuple[bool, bool]:
         """Whether a slice and a volume are. The two are a step apart, so that no frame pays for both."""
         cadence = self.model.config.publish
@@ -215,6 +210,13 @@ class PassRunner:
             yield
         finally:
             self._solve_s += time.perf_counter() - start_s
+
+
+def _started(new_model: Callable[[], Model], self_calibration: State | None) -> Model:
+    model = new_model()
+    if self_calibration is not None:
+        model.start_from(self_calibration)
+    return model
 
 
 def _flagged(rows: Gridded, meaning: str) -> Gridded:

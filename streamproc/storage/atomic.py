@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -56,6 +57,9 @@ def output_folder(folder: Path) -> Path:
 @contextmanager
 def locked_folder(folder: Path) -> Iterator[None]:
     """Keep other processes of streamproc from writing in a folder. The lock dies with its process."""
+    if sys.platform == "win32":  # only a mirror runs there
+        yield
+        return
     import fcntl
 
     with ExitStack() as stack:

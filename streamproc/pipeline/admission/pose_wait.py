@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.geometry.pose_history import PoseHistory
@@ -24,8 +26,8 @@ class AdmittedFrame:
 
     @property
     def size_bytes(self) -> int:
-        arrays = self.frame.image, self.frame.reset, self.frame.variance
-        return sum(each.nbytes for each in arrays if each is not None)
+        fields = *vars(self.frame).values(), *vars(self.frame.camera).values()
+        return sum(each.nbytes for each in fields if isinstance(each, np.ndarray))
 
 
 class PoseWait:
