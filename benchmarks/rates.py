@@ -1,6 +1,6 @@
 """The data rate of each topic and of the recording on the airglow preset, beside what `check` estimates.
 
-python benchmarks/rates.py [--steps 200] [--seed 0] [--set KEY=VALUE]...
+python benchmarks/rates.py [--steps 260] [--seed 0] [--set KEY=VALUE]...
 """
 
 import argparse
@@ -49,7 +49,7 @@ def measure(config, scenario, steps, folder):
     # Rows come late, so their rate is taken from the pace of the last ones.
     if len(row_times_s) < 64:
         raise SystemExit("too few rows became final; give more steps")
-    rows_s = len(row_times_s) * (row_times_s[-1] - row_times_s[-17]) / 16
+    rows_s = len(row_times_s) * np.polyfit(np.arange(64), row_times_s[-64:], 1)[0]
     pass_s = steps * scenario.settings.detector.period_s
     rates = {
         name: size / (rows_s if name in ("swath", "quicklook") else pass_s) for name, size in sizes.items()
@@ -59,7 +59,7 @@ def measure(config, scenario, steps, folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=260)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     arguments = parser.parse_args()

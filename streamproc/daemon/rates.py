@@ -13,7 +13,7 @@ _SPEED_KM_S, _FIELD_KM = 7.3, 490.0
 _COLS_PER_PIXEL, _OPEN_ROWS_PER_PIXEL = 1.2, 1.9
 # What `benchmarks/rates.py` measures: bytes for each message, or for each cell and for each of its bands.
 _STATUS_BYTES, _METRICS_BYTES, _DETECTION_BYTES = 350, 180, 1500
-_SLICE_BYTES, _SWATH_BYTES, _QUICKLOOK_BYTES = 26, (30, 10), (1.0, 0.6)
+_SLICE_BYTES, _SWATH_BYTES, _QUICKLOOK_BYTES = (21, 10), (33, 10), (0.6, 0.35)
 # Two reads of 16 bits whose noise hardly compresses, or else single precision.
 _RAW_BYTES, _CALIBRATED_BYTES = 2.8, 3.6
 # A volume is thinned by a whole factor, so it falls short of the limit.
@@ -38,7 +38,7 @@ def data_rates(config: Config, image: tuple[int, int], bands: int, period_s: flo
         cols = volume.width_km / cell_km if volume.width_km else _COLS_PER_PIXEL * field_cells
         cells, cells_s = cols * _OPEN_ROWS_PER_PIXEL * field_cells, cols * _SPEED_KM_S / cell_km
         voxels = cells * volume.layers
-        rates["slice"] = each(cadence.slice_every, cells * _SLICE_BYTES)
+        rates["slice"] = each(cadence.slice_every, cells * (_SLICE_BYTES[0] + bands * _SLICE_BYTES[1]))
         rates["swath"] = cells_s * (_SWATH_BYTES[0] + bands * _SWATH_BYTES[1])
         rates["quicklook"] = cells_s * (_QUICKLOOK_BYTES[0] + bands * _QUICKLOOK_BYTES[1])
         rates["detection"] = each(config.detection.every, _DETECTION_BYTES)
