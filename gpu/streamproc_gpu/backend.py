@@ -11,9 +11,11 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
 from streamproc.projection.backend import Backend, Geometry
+from streamproc.projection.layer_fit.equations import NormalEquations
 from streamproc.projection.rays.sampled import SampledRays
 from streamproc.projection.shear_warp.fan import Fan
 from streamproc.projection.shear_warp.warp import Warp
+from streamproc_gpu.equations import GpuEquations
 from streamproc_gpu.launch import Launcher
 
 # As in shear.cu.
@@ -64,6 +66,9 @@ class GpuBackend(Backend):
         return _KeptFan(
             geometry.axes, upload(rows), upload(cols), self.keep(geometry.warp), geometry.first_row, reach
         )
+
+    def keep_equations(self, equations: NormalEquations) -> NormalEquations:
+        return GpuEquations.of(equations, self.xp, self._launch)
 
     def trace(self, volume: Array, first_row: int, rays: Rays) -> Array:
         image = self._zeros(*rays.shape)

@@ -65,3 +65,7 @@ def _try_out(backend: Backend) -> None:
     backend.scale_by_ratio(values, values * values, 2 * values, 2.0)
     if (total := float(values.sum())) != 20:
         raise ArithmeticError(f"a sum that should be 20 came out as {total}")
+    # The layer model needs cuFFT and cuBLAS, which are loaded only now.
+    xp, ones = backend.xp, backend.upload(np.ones((2, 2)))
+    if (total := float(xp.fft.irfft(xp.fft.rfft(xp.matmul(ones, ones))).sum())) != 8:
+        raise ArithmeticError(f"a transform that should sum to 8 came out as {total}")

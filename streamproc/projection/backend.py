@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
+from streamproc.projection.layer_fit.equations import NormalEquations
 from streamproc.projection.rays.sampled import SampledRays
 from streamproc.projection.shear_warp.fan import Fan
 from streamproc.projection.shear_warp.warp import Warp
@@ -43,6 +44,10 @@ class Backend(ABC):
     def keep(self, geometry: Geometry) -> Geometry:
         """The same geometry with its arrays on the device."""
         return geometry
+
+    def keep_equations(self, equations: NormalEquations) -> NormalEquations:
+        """The same equations, for vectors on the device."""
+        return equations
 
     @abstractmethod
     def trace(self, volume: Array, first_row: int, rays: Rays) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import hostcupy
+from equations import apply_all, random_equations
 from hostcupy import raw
 from linear import Operator, box, ring
 from streamproc_gpu import launch
@@ -33,6 +34,8 @@ def run_every_kernel(library):
         operator = Operator(grid, seen_by, backend, "fast", method=method, inner_iterations=1)
         views = operator.views(np.random.default_rng(0).random((len(seen_by), 14, 14)))
         operator.solver(method).step(operator.projector.zeros() + 1, views, streaming=False)
+    system, x = random_equations()
+    apply_all(backend, system, x)
     print(*sorted(raw.ThreadedModule.launched))
 
 

@@ -19,7 +19,14 @@ FUNCTIONS = [
     name for name in public(hostcupy) if getattr(vars(hostcupy)[name], "__module__", "") == "hostcupy"
 ]
 METHODS = [f"ndarray.{name}" for name in public(hostcupy.ndarray) if callable(vars(hostcupy.ndarray)[name])]
-RAW = ["RawModule", "RawModule.get_function", "RawKernel.__call__", "cuda.runtime.getDeviceCount"]
+RAW = [
+    "fft.rfft",
+    "fft.irfft",
+    "RawModule",
+    "RawModule.get_function",
+    "RawKernel.__call__",
+    "cuda.runtime.getDeviceCount",
+]
 
 
 def parameter_names(function):

@@ -72,5 +72,20 @@ def stack(tup):
     return computed(np.stack([operand(each) for each in tup]))
 
 
+def matmul(x1, x2, /):
+    return elementwise(np.matmul)(x1, x2)
+
+
+def _rfft(a, n=None, *, norm=None):
+    return computed(np.fft.rfft(operand(a), n, norm=norm))
+
+
+def _irfft(a, n=None, *, norm=None):
+    return computed(np.fft.irfft(operand(a), n, norm=norm))
+
+
+fft = SimpleNamespace(rfft=_rfft, irfft=_irfft)
+
+
 def count_nonzero(a):
     return computed(np.count_nonzero(operand(a)), a)

@@ -75,6 +75,9 @@ class ndarray:
     def reshape(self, *shape):
         return self._derived(self._values.reshape(*shape))
 
+    def view(self, dtype):
+        return self._derived(self._values.view(dtype))
+
     def transpose(self, *axes):
         return self._derived(self._values.transpose(*axes))
 

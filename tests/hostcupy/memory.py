@@ -1,5 +1,6 @@
 """The stand-in's device: its memory pool, and counts of launches and of what crosses the bus."""
 
+import threading
 from bisect import bisect_left, insort
 
 _UNIT = 512
@@ -58,6 +59,7 @@ class Pool:
 
 class Device:
     def __init__(self):
+        self._lock = threading.Lock()
         self.reset()
 
     def reset(self):
@@ -75,7 +77,8 @@ class Device:
         self.bytes_down, self.synchronisations = self.bytes_down + size, self.synchronisations + 1
 
     def allocate(self, size):
-        return Allocation(self.settled_pool(), self._freed, size)
+        with self._lock:
+            return Allocation(self.settled_pool(), self._freed, size)
 
     def settled_pool(self):
         # The garbage collector may free an array in the middle of the pool's work, so frees wait in a list.

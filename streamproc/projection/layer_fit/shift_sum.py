@@ -10,7 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import inlined, kernel
+from streamproc.jit import helper, kernel
+from streamproc.projection.simd import LANES, Lanes, load, splat, store
+
+# Sums of this many rows stay in registers. Working copies have room for as many more.
+_BLOCK = 4 * LANES
 
 
 class ShiftSum(NamedTuple):
@@ -19,62 +23,138 @@ class ShiftSum(NamedTuple):
     spans: Array
 
 
-@inlined
-def _predict(operator: ShiftSum, fields: Array, level: float, col: int, angle: int, line: Array) -> None:
-    line[:] = level
-    for term in range(operator.gains.shape[1]):
-        gain = operator.gains[col, term, angle]
-        source = fields[col, term, operator.spans[angle, 0] + operator.offsets[term, angle] :]
-        for i in range(len(line)):
-            line[i] += gain * source[i]
-
-
-@inlined
-def _spread(operator: ShiftSum, line: Array, col: int, angle: int, fields: Array) -> float:
-    for term in range(operator.gains.shape[1]):
-        gain = operator.gains[col, term, angle]
-        target = fields[col, term, operator.spans[angle, 0] + operator.offsets[term, angle] :]
-        for i in range(len(line)):
-            target[i] += gain * line[i]
-    total = np.float32(0)
-    for i in range(len(line)):
-        total += line[i]
-    return total  # type: ignore[return-value]
-
-
-@kernel
 def residual(operator: ShiftSum, fields: Array, pattern: Array, samples: Array) -> Array:
     """The samples less their prediction, and 0 outside the spans."""
-    out = np.zeros_like(samples)
-    for col in range(len(samples)):
-        for angle, (start, stop) in enumerate(operator.spans):
-            line, own = out[col, angle, start:stop], samples[col, angle, start:stop]
-            _predict(operator, fields, pattern[col, angle], col, angle, line)
-            for i in range(len(line)):
-                line[i] = own[i] - line[i]
+    out, given = np.zeros(samples.shape, np.float32), _floats(fields, pattern, samples)
+    _residual(*_plain(operator), *given, out, *_scratch(fields.shape, samples.shape)[:2])
     return out
 
 
-@kernel
 def adjoint(operator: ShiftSum, samples: Array, length: int) -> tuple[Array, Array]:
     """Fields of this length, and a pattern."""
-    cols, terms, bins = operator.gains.shape
-    fields, pattern = np.zeros((cols, terms, length), np.float32), np.empty((cols, bins), np.float32)
-    for col in range(cols):
-        for angle, (start, stop) in enumerate(operator.spans):
-            pattern[col, angle] = _spread(operator, samples[col, angle, start:stop], col, angle, fields)
-    return fields, pattern
+    _, terms, bins = operator.gains.shape
+    return _spread(
+        operator, samples, np.empty((0, terms, length), np.float32), np.empty((0, bins), np.float32)
+    )
+
+
+def normal(operator: ShiftSum, weight: Array, fields: Array, pattern: Array) -> tuple[Array, Array]:
+    """AᵀWA, keeping the samples of only one column at a time."""
+    return _spread(operator, weight, fields, pattern)
+
+
+def _spread(operator: ShiftSum, values: Array, fields: Array, pattern: Array) -> tuple[Array, Array]:
+    out, sums = np.empty((len(values), *fields.shape[1:]), np.float32), np.empty(values.shape[:2], np.float32)
+    _normal(
+        *_plain(operator), *_floats(fields, pattern, values), out, sums, *_scratch(out.shape, values.shape)
+    )
+    return out, sums
+
+
+def _plain(operator: ShiftSum) -> list[Array]:
+    """One layout and type for each array, so that the kernels are compiled once."""
+    return [*_floats(operator.gains), *(np.ascontiguousarray(each, np.int64) for each in operator[1:])]
+
+
+def _floats(*arrays: Array) -> list[Array]:
+    return [np.ascontiguousarray(each, np.float32) for each in arrays]
+
+
+def _scratch(fields: tuple[int, ...], samples: tuple[int, ...]) -> list[Array]:
+    """For one column: its fields, one line, and its samples with zeros before and after."""
+    (_, terms, length), (_, bins, rows) = fields, samples
+    shapes = (terms, length + _BLOCK), (max(length, rows) + _BLOCK,), (bins, rows + 2 * _BLOCK)
+    return [np.zeros(shape, np.float32) for shape in shapes]
+
+
+@helper
+def _copy_column(fields: Array, col: int, own: Array) -> None:
+    for term in range(fields.shape[1]):
+        for i in range(fields.shape[2]):
+            own[term, i] = fields[col, term, i]
+
+
+@helper
+def _store_block(out: Array, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
+    store(out, at, a)
+    store(out, at + LANES, b)
+    store(out, at + 2 * LANES, c)
+    store(out, at + 3 * LANES, d)
+
+
+@helper
+def _predict(
+    gains: Array, offsets: Array, spans: Array, col: int, angle: int, level: float, own: Array, line: Array
+) -> None:
+    for row in range(spans[angle, 0], spans[angle, 1], _BLOCK):
+        a = b = c = d = splat(level)
+        for term in range(len(own)):
+            at, gain = term * own.shape[1] + row + offsets[term, angle], splat(gains[col, term, angle])
+            a, b = a + gain * load(own, at), b + gain * load(own, at + LANES)
+            c, d = c + gain * load(own, at + 2 * LANES), d + gain * load(own, at + 3 * LANES)
+        _store_block(line, row, a, b, c, d)
 
 
 @kernel
-def normal(operator: ShiftSum, weight: Array, fields: Array, pattern: Array) -> tuple[Array, Array]:
-    """AᵀWA, without keeping the samples."""
-    out, sums, scratch = np.zeros_like(fields), np.empty_like(pattern), np.empty(weight.shape[2], np.float32)
-    for col in range(len(weight)):
-        for angle, (start, stop) in enumerate(operator.spans):
-            line, own = scratch[: stop - start], weight[col, angle, start:stop]
-            _predict(operator, fields, pattern[col, angle], col, angle, line)
-            for i in range(len(line)):
-                line[i] *= own[i]
-            sums[col, angle] = _spread(operator, line, col, angle, out)
-    return out, sums
+def _residual(
+    gains: Array,
+    offsets: Array,
+    spans: Array,
+    fields: Array,
+    pattern: Array,
+    samples: Array,
+    out: Array,
+    own: Array,
+    line: Array,
+) -> None:
+    for col in range(len(samples)):
+        _copy_column(fields, col, own)
+        for angle in range(len(spans)):
+            _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line)
+            for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
+                out[col, angle, row] = samples[col, angle, row] - line[row]
+
+
+@kernel
+def _normal(
+    gains: Array,
+    offsets: Array,
+    spans: Array,
+    fields: Array,
+    pattern: Array,
+    values: Array,
+    out: Array,
+    sums: Array,
+    own: Array,
+    line: Array,
+    samples: Array,
+) -> None:
+    """Aᵀ·(values · A·x), or without fields, Aᵀ·values."""
+    for row in range(len(line)):
+        line[row] = 1
+    for col in range(len(values)):
+        if len(fields):
+            _copy_column(fields, col, own)
+        for angle in range(len(spans)):
+            if len(fields):
+                _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line)
+            total = np.float32(0)
+            for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
+                samples[angle, row + np.uint64(_BLOCK)] = value = values[col, angle, row] * line[row]
+                total += value
+            sums[col, angle] = total
+        for term in range(out.shape[1]):
+            for place in range(0, out.shape[2], _BLOCK):
+                a = b = c = d = splat(0)
+                for angle in range(len(spans)):
+                    first = place - offsets[term, angle]
+                    if spans[angle, 0] - _BLOCK < first < spans[angle, 1]:
+                        at, gain = angle * samples.shape[1] + _BLOCK + first, splat(gains[col, term, angle])
+                        a, b = a + gain * load(samples, at), b + gain * load(samples, at + LANES)
+                        c, d = (
+                            c + gain * load(samples, at + 2 * LANES),
+                            d + gain * load(samples, at + 3 * LANES),
+                        )
+                _store_block(own, place, a, b, c, d)
+            for place in range(out.shape[2]):
+                out[col, term, place] = own[0, place]

@@ -1,0 +1,159 @@
+"""The layer model's normal equations on the CPU: what conjugate gradients do with a vector of modes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from streamproc.arrays import Array
+from streamproc.jit import kernel
+from streamproc.projection.layer_fit import shift_sum
+from streamproc.projection.layer_fit.shift_sum import ShiftSum
+
+Number = Any
+"""A float, or on a device an array of no dimensions."""
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The layout of the unknowns: for each mode across the track, every map's modes and then the pattern."""
+
+    maps: int
+    length: int
+    bins: int
+
+    @property
+    def split(self) -> int:
+        return self.maps * (self.length + 2)
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """A mode along the track stands for its mirror image too, but for the constant one."""
+        counts = 2 + self.zeros(1)[0]
+        counts[: self.split : self.length + 2] = counts[self.split :] = 1
+        return np.asarray(counts)
+
+    @cached_property
+    def constants(self) -> Array:
+        """Where each map's mean and the pattern lie among the unknowns."""
+        return np.append(np.arange(0, self.split, self.length + 2), self.split + np.arange(self.bins))
+
+    def zeros(self, cols: int) -> Array:
+        return np.zeros((cols, self.split + self.bins + self.bins % 2), np.float32)
+
+    def of_maps(self, x: Array) -> Array:
+        """A complex view, [mode across, map, mode along]."""
+        return x.view(np.complex64)[:, : self.split // 2].reshape(len(x), self.maps, -1)
+
+    def of_pattern(self, x: Array) -> Array:
+        return x[:, self.split : self.split + self.bins]
+
+    def synthesised(self, x: Array) -> tuple[Array, Array]:
+        """The maps, [column, map, row], and the pattern, [column, bin]."""
+        columns = fft.idct(x, axis=0, norm="ortho")
+        return fft.irfft(self.of_maps(columns), self.length, norm="ortho"), self.of_pattern(columns).copy()
+
+    def analysed(self, maps: Array, pattern: Array) -> Array:
+        columns = self.zeros(len(maps))
+        self.of_maps(columns)[:], self.of_pattern(columns)[:] = fft.rfft(maps, norm="ortho"), pattern
+        return np.asarray(fft.dct(columns, axis=0, norm="ortho", overwrite_x=True))
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """AᵀWA, the priors Q and the preconditioner, for as many modes across the track as `weight` has columns.
+
+    Q is `precision[mode across]` on the maps and the matrix `pattern_precision[group]` on the pattern. The
+    preconditioner is `inverse[group, map, map, mode along]`, and `gauge[group]` on `Modes.constants`.
+    """
+
+    modes: Modes
+    operator: ShiftSum
+    weight: Array
+    group: Array
+    precision: Array
+    pattern_precision: Array
+    inverse: Array
+    gauge: Array
+
+    def data_term(self, x: Array, less: tuple[Array, Array] | None = None) -> Array:
+        """AᵀWA·x, `less` these maps and this pattern."""
+        maps, pattern = shift_sum.normal(self.operator, self.weight, *self.modes.synthesised(x))
+        return self.modes.analysed(*((maps - less[0], pattern - less[1]) if less else (maps, pattern)))
+
+    def add_prior(self, target: Array, keep: float, x: Array, add: float) -> None:
+        """target = keep · target + add · Q·x"""
+        priors = (self.precision, self.pattern_precision, self.group)
+        _add_prior(target, np.float32(keep), x, np.float32(add), *priors)
+
+    def precondition(self, x: Array, out: Array) -> None:
+        _mix_maps(x.view(np.complex64), self.inverse, self.group, out.view(np.complex64))
+        _mix_constants(x, self.gauge, self.group, self.modes.constants, out)
+
+    def dot(self, a: Array, b: Array) -> Number:
+        return _dot(a, b, self.modes.multiplicity)
+
+    def ratio(self, a: Number, b: Number) -> Number:
+        """0 unless both are positive."""
+        return a / b if a > 0 and b > 0 else 0.0
+
+    def combine(self, target: Array, keep: Number, source: Array, add: Number) -> None:
+        """target = keep · target + add · source"""
+        _combine(target.reshape(-1), np.float32(keep), source.reshape(-1), np.float32(add))
+
+
+@kernel
+def _dot(a: Array, b: Array, multiplicity: Array) -> float:
+    total = 0.0
+    for col in range(len(a)):
+        own = np.float32(0)
+        for i in range(len(multiplicity)):
+            own += a[col, i] * b[col, i] * multiplicity[i]
+        total += own
+    return total
+
+
+@kernel
+def _combine(target: Array, keep: float, source: Array, add: float) -> None:
+    for i in range(len(target)):
+        target[i] = keep * target[i] + add * source[i]
+
+
+@kernel
+def _add_prior(
+    target: Array, keep: float, x: Array, add: float, precision: Array, pattern: Array, group: Array
+) -> None:
+    split, bins = np.uint64(precision.shape[1]), np.uint64(pattern.shape[1])
+    for col in range(len(x)):
+        for i in range(split):
+            target[col, i] = keep * target[col, i] + add * precision[col, i] * x[col, i]
+        for i in range(bins):
+            total = 0.0
+            for j in range(bins):
+                total += np.float64(pattern[group[col], i, j]) * x[col, split + j]
+            target[col, split + i] = keep * target[col, split + i] + add * total
+
+
+@kernel
+def _mix_maps(x: Array, inverse: Array, group: Array, out: Array) -> None:
+    maps, count = np.uint64(inverse.shape[2]), np.uint64(inverse.shape[3])
+    for col in range(len(x)):
+        own = group[col]
+        for f in range(maps):
+            for k in range(count):
+                out[col, f * count + k] = 0
+            for g in range(maps):
+                for k in range(count):
+                    out[col, f * count + k] += inverse[own, f, g, k] * x[col, g * count + k]
+
+
+@kernel
+def _mix_constants(x: Array, gauge: Array, group: Array, at: Array, out: Array) -> None:
+    for col in range(len(x)):
+        for i in range(len(at)):
+            total = 0.0
+            for j in range(len(at)):
+                total += gauge[group[col], i, j] * x[col, np.uint64(at[j])]
+            out[col, at[i]] = total
