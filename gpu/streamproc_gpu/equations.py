@@ -1,14 +1,12 @@
 """The layer model's normal equations on the GPU. Their scalars stay there too, so nothing is waited for."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
-from scipy import fft
 
 from streamproc.arrays import Array
-from streamproc.projection.layer_fit.equations import NormalEquations, Number
+from streamproc.projection.layer_fit.equations import NormalEquations, Number, cosines
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
 from streamproc_gpu.launch import Launcher
 
@@ -40,7 +38,7 @@ class GpuEquations(NormalEquations):
             sent(host.gauge, "float64")[group],
             xp,
             launch,
-            sent(_cosines(len(group))),
+            sent(cosines(len(group))),
             sent(modes.multiplicity),
             sent(modes.constants, "int64"),
         )
@@ -83,9 +81,3 @@ class GpuEquations(NormalEquations):
 
     def _times(self, matrices: Array, vectors: Array) -> Array:
         return self.xp.matmul(matrices, vectors.astype("float64")[:, :, None])[:, :, 0].astype("float32")  # type: ignore[no-any-return]
-
-
-@lru_cache(16)
-def _cosines(cols: int) -> Array:
-    """The cosine transform as a matrix. The columns are few enough for that."""
-    return np.asarray(fft.dct(np.eye(cols), axis=0, norm="ortho"))

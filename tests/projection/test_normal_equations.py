@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import fft
 
 from equations import BINS, COLS, LENGTH, MAPS, ROWS, apply_all, random_equations
 from linear import assert_close
 from streamproc.projection.layer_fit import shift_sum
+from streamproc.projection.layer_fit.equations import mode_covariances
 
 SYSTEM, X = random_equations()
 MODES, (GAINS, OFFSETS, SPANS) = SYSTEM.modes, SYSTEM.operator
@@ -56,3 +58,22 @@ def test_the_product_of_modes_is_that_of_maps_and_steps_need_positive_numbers(ba
     assert float(size) == pytest.approx(sum((each**2).sum() for each in MODES.synthesised(x)), rel=1e-5)
     pairs = ((size, 4 * size), (size, 0.0), (-size, size), (0 * size, 0 * size))
     assert [float(system.ratio(*pair)) for pair in pairs] == [0.25, 0, 0, 0]
+
+
+@pytest.mark.parametrize("cols", [14, 140])
+def test_modes_are_scipys_for_few_columns_and_for_many(cols):
+    maps, pattern = (
+        np.random.default_rng(0).random(shape, "f") for shape in ((cols, MAPS, LENGTH), (cols, BINS))
+    )
+    x = MODES.analysed(maps, pattern)
+    assert_close(MODES.of_maps(x), fft.dct(fft.rfft(maps, norm="ortho"), axis=0, norm="ortho"), 1e-5)
+    assert_close(MODES.synthesised(x)[0], maps, 1e-5)
+
+
+def test_covariances_are_lapacks_with_priors_of_any_strength():
+    random = np.random.default_rng(0)
+    root, sigma = random.normal(size=(37, 6, 8)).view(complex), 10 ** random.uniform(-4, 2, (3, 37, 6))
+    curvature = root @ root.conj().transpose(0, 2, 1)
+    outer = sigma[..., None] * sigma[:, :, None]
+    ours = mode_covariances(sigma, curvature).transpose(0, 3, 1, 2)
+    assert_close(ours / outer, np.linalg.inv(outer * curvature + np.eye(6)), 1e-6)

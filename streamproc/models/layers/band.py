@@ -14,7 +14,7 @@ from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.instrument import CameraState, PatternPrior, pattern_in_bins
 from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.shading import Shading, cloud_traits
-from streamproc.models.layers.solver import LAST_STAGE, Prior, Solver, groups
+from streamproc.models.layers.solver import Prior, Solver, groups
 from streamproc.models.layers.spectra import (
     Blur,
     Spectra,
@@ -44,6 +44,7 @@ _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 _FAINT_GLOW = 0.04
 # The iterations in each stage of the solver: to find gross outliers, to go on from there, and once the small
 # ones are out too. The first are run again, so many times, while they mask more than this share of the blocks.
+LAST_STAGE = 4
 _ROUGH, _FINE, _POLISH = {0: 14, 1: 12, 2: 10}, {3: 8, LAST_STAGE: 6}, {LAST_STAGE: 4}
 _MOST_ROUGH_SOLVES, _NEWLY_MASKED = 4, 0.005
 
@@ -344,7 +345,7 @@ class BandFit:
         that from `values`."""
         layout, design, modes = self.job.layout, self.design, self._solver.modes
         self._x = modes.zeros(layout.cols)
-        yield from self._solver.improve(self._x, values, self.samples.weight, {0: _ROUGH[0]})
+        yield from self._solver.improve(self._x, values, self.samples.weight, [(2**LAST_STAGE, 1, _ROUGH[0])])
         y, x = np.arange(layout.cols)[:, None] / (2 * layout.cols), fft.rfftfreq(layout.length)
         lighting = np.exp(-2 * (np.pi * _LIGHTING_KM / layout.cell_km) ** 2 * (y * y + x * x)).astype(
             np.float32
@@ -399,7 +400,10 @@ class BandFit:
         self.scene = replace(self.scene, glow=np.array(series)[:, ::side])
 
     def _improve(self, values: Array, iterations: Mapping[int, int]) -> Iterator[None]:
-        counts = {stage: round(count * self.job.thoroughness) for stage, count in iterations.items()}
+        counts = [
+            (2 ** (LAST_STAGE - stage), 1 - stage / LAST_STAGE, round(count * self.job.thoroughness))
+            for stage, count in iterations.items()
+        ]
         yield from self._solver.improve(self._x, values, self.samples.weight, counts)
         self.maps, self.pattern = self._solver.modes.synthesised(self._x)
         self.residual = shift_sum.residual(self.design.operator, self.maps, self.pattern, values)

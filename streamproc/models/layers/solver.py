@@ -8,8 +8,9 @@ solve goes in stages. The first takes the samples to be far noisier than they ar
 which lets the priors share out the large scales. Each later one trusts the samples more, on finer columns.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,11 +19,10 @@ from streamproc.models.layers.design import Design
 from streamproc.projection.backend import Backend
 from streamproc.projection.cpu import CpuBackend
 from streamproc.projection.layer_fit import shift_sum
-from streamproc.projection.layer_fit.equations import Modes, NormalEquations
+from streamproc.projection.layer_fit.equations import Modes, NormalEquations, mode_covariances
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
 
-# Each stage has twice the columns of the one before, and at least this many.
-LAST_STAGE, _FEWEST_COLUMNS = 4, 12
+_FEWEST_COLUMNS = 12
 # The first stage takes the noise to be so strong that no mode's signal has more than this times its power.
 _FIRST_RATIO = 10.0
 _UNKNOWNS_PER_STEP = 2**20
@@ -73,41 +73,50 @@ class Solver:
         self._joint_prior = np.zeros((len(middles), maps + bins, maps + bins))
         self._joint_prior[:, :maps, :maps] = np.eye(maps) / self._sigma[:, 0, :, None] ** 2
         self._joint_prior[:, maps:, maps:] = prior.pattern
-        self._inverse, self.gauge = self._preconditioner(cols, 1.0)
+        self._preconditioners: dict[tuple[int, float], tuple[Array, Array]] = {}
         # The largest ratio of signal to noise among the modes of the layer and the clouds.
         ratios = self._sigma[:, 1:, :2] ** 2 * np.einsum("kff->kf", self._curvature).real[1:, :2]
         self._first_trust = min(_FIRST_RATIO / max(ratios.max(), 1e-30), 1.0)
 
+    @cached_property
+    def gauge(self) -> Array:
+        return np.linalg.inv(self._joint + self._joint_prior)
+
     def improve(
-        self, x: Array, values: Array, weight: Array, iterations: Mapping[int, int]
+        self, x: Array, values: Array, weight: Array, stages: Sequence[tuple[int, float, int]]
     ) -> Iterator[None]:
-        """Run so many iterations in each of these stages, from 0 to `LAST_STAGE`."""
-        widths = {stage: 2 ** (LAST_STAGE - stage) for stage in iterations}
-        for stage in widths:
+        """Run each stage: (width, coolness, iterations).
+
+        Columns are joined `width` at a time, which is a power of two. A `coolness` of 1 takes the samples to
+        be so noisy that the priors decide, and 0 trusts them fully.
+        """
+        widths = [width for width, _, _ in stages]
+        for stage in range(len(widths)):
             while widths[stage] > 1 and len(x) // widths[stage] < _FEWEST_COLUMNS:
                 widths[stage] //= 2
         levels = {1: (values * weight, weight)}
-        for width in sorted(set(widths.values()) - {1}):
+        for width in sorted(set(widths) - {1}):
             weighted, total = levels[last := max(levels)]
             levels[width] = _joined(weighted, width // last), _joined(total, width // last)
         on_device = self._backend.upload(x)
-        for stage, count in iterations.items():
-            trust = self._first_trust ** (1 - stage / LAST_STAGE)
+        for width, (_, coolness, count) in zip(widths, stages, strict=True):
             yield from self._correct(
-                on_device[: len(x) // widths[stage]], *levels[widths[stage]], trust, count
+                on_device[: len(x) // width], *levels[width], self._first_trust**coolness, count
             )
         if on_device is not x:
             x[:] = self._backend.download(on_device)
 
     def _preconditioner(self, cols: int, trust: float) -> tuple[Array, Array]:
         """For the first modes across the track, with the priors' variances times `trust`."""
-        count = self._group[cols - 1] + 1
-        # In units of the priors, where the matrices are well scaled.
-        outer = trust * self._sigma[:count, :, :, None] * self._sigma[:count, :, None]
-        inverse = outer * np.linalg.inv(outer * self._curvature + np.eye(self.modes.maps))
-        inverse[:, [0, -1]] = 0
-        gauge = np.linalg.inv(self._joint + self._joint_prior[:count] / trust)
-        return np.ascontiguousarray(inverse.transpose(0, 2, 3, 1), np.complex64), gauge
+        if (cols, trust) not in self._preconditioners:
+            count = self._group[cols - 1] + 1
+            inverse = mode_covariances(self._sigma[:count] * trust**0.5, self._curvature)
+            inverse[..., [0, -1]] = 0
+            gauge = (
+                self.gauge if trust == 1 else np.linalg.inv(self._joint + self._joint_prior[:count] / trust)
+            )
+            self._preconditioners[cols, trust] = inverse, gauge
+        return self._preconditioners[cols, trust]
 
     def _correct(
         self, x: Array, weighted: Array, weight: Array, trust: float, iterations: int
@@ -118,7 +127,7 @@ class Solver:
         operator = ShiftSum(_joined(gains, width) / np.float32(width), offsets, spans)
         backend, cols = self._backend, len(x)
         priors = (self._group[:cols], self._precision[:cols], self._pattern_precision)
-        inverse, gauge = (self._inverse, self.gauge) if trust == 1 else self._preconditioner(cols, trust)
+        inverse, gauge = self._preconditioner(cols, trust)
         system = backend.keep_equations(NormalEquations(modes, operator, weight, *priors, inverse, gauge))
         maps, pattern = map(backend.upload, shift_sum.adjoint(operator, weighted, modes.length))
         residual = system.data_term(x / np.float32(width**0.5), less=(maps, pattern))

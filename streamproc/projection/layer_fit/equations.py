@@ -1,7 +1,7 @@
 """The layer model's normal equations on the CPU: what conjugate gradients do with a vector of modes."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from streamproc.arrays import Array
 from streamproc.jit import kernel
 from streamproc.projection.layer_fit import shift_sum
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
+
+# Up to so many, a matrix product is faster than the fast cosine transform.
+_FEW_COLUMNS = 128
 
 Number = Any
 """A float, or on a device an array of no dimensions."""
@@ -52,12 +55,14 @@ class Modes:
 
     def synthesised(self, x: Array) -> tuple[Array, Array]:
         """The maps, [column, map, row], and the pattern, [column, bin]."""
-        columns = fft.idct(x, axis=0, norm="ortho")
+        columns = cosines(len(x)).T @ x if len(x) <= _FEW_COLUMNS else fft.idct(x, axis=0, norm="ortho")
         return fft.irfft(self.of_maps(columns), self.length, norm="ortho"), self.of_pattern(columns).copy()
 
     def analysed(self, maps: Array, pattern: Array) -> Array:
         columns = self.zeros(len(maps))
         self.of_maps(columns)[:], self.of_pattern(columns)[:] = fft.rfft(maps, norm="ortho"), pattern
+        if len(columns) <= _FEW_COLUMNS:
+            return np.asarray(cosines(len(columns)) @ columns)
         return np.asarray(fft.dct(columns, axis=0, norm="ortho", overwrite_x=True))
 
 
@@ -102,6 +107,60 @@ class NormalEquations:
     def combine(self, target: Array, keep: Number, source: Array, add: Number) -> None:
         """target = keep · target + add · source"""
         _combine(target.reshape(-1), np.float32(keep), source.reshape(-1), np.float32(add))
+
+
+@lru_cache(16)
+def cosines(cols: int) -> Array:
+    """The cosine transform as a matrix."""
+    return np.ascontiguousarray(fft.dct(np.eye(cols), axis=0, norm="ortho"), np.float32)
+
+
+def mode_covariances(sigma: Array, curvature: Array) -> Array:
+    """(curvature[k] + diag(sigma[group, k])⁻²)⁻¹ as [group, map, map, k], for a Hermitian `curvature`."""
+    count, modes, maps = sigma.shape
+    out, turned = np.empty((count, maps, maps, modes), np.complex64), curvature.transpose(1, 2, 0)
+    given = (
+        np.ascontiguousarray(each, float) for each in (sigma.transpose(0, 2, 1), turned.real, turned.imag)
+    )
+    _invert(*given, *np.empty((2, maps + 1, maps, modes)), out.view(np.float32))
+    return out
+
+
+@kernel
+def _invert(sigma: Array, given_re: Array, given_im: Array, re: Array, im: Array, out: Array) -> None:
+    """Gauss–Jordan elimination of all modes at once. In units of the priors every pivot is at least 1.
+
+    The spare last row of `re` and `im` holds the pivot's column.
+    """
+    count, maps, modes = sigma.shape
+    for group in range(count):
+        for f in range(maps):
+            for g in range(maps):
+                for k in range(modes):
+                    scale = sigma[group, f, k] * sigma[group, g, k]
+                    re[f, g, k], im[f, g, k] = scale * given_re[f, g, k] + (f == g), scale * given_im[f, g, k]
+        for p in range(maps):
+            for f in range(maps):
+                for k in range(modes):
+                    re[maps, f, k], im[maps, f, k] = 1 / re[f, p, k] if f == p else re[f, p, k], im[f, p, k]
+                    re[f, p, k], im[f, p, k] = f == p, 0
+            for g in range(maps):
+                for k in range(modes):
+                    re[p, g, k] *= re[maps, p, k]
+                    im[p, g, k] *= re[maps, p, k]
+                for f in range(maps):
+                    for k in range(modes if f != p else 0):
+                        a, b, c, d = re[maps, f, k], im[maps, f, k], re[p, g, k], im[p, g, k]
+                        re[f, g, k] -= a * c - b * d
+                        im[f, g, k] -= a * d + b * c
+        for f in range(maps):
+            for g in range(maps):
+                for k in range(modes):
+                    scale = sigma[group, f, k] * sigma[group, g, k]
+                    out[group, f, g, 2 * k], out[group, f, g, 2 * k + 1] = (
+                        scale * re[f, g, k],
+                        scale * im[f, g, k],
+                    )
 
 
 @kernel
