@@ -18,6 +18,7 @@ KINDS = {
     "altitude-resolution": "streamproc.studies.altitude:AltitudeResolution",
     "detectability": "streamproc.studies.detectability:Detectability",
     "live-detection": "streamproc.studies.live:LiveDetection",
+    "wave-packets": "streamproc.studies.packets:WavePackets",
     "projector-accuracy": "streamproc.studies.projectors:ProjectorAccuracy",
     "airglow-faults": "streamproc.studies.airglow:AirglowFaults",
     "scores": "streamproc.studies.scores:Scores",
