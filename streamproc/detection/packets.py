@@ -79,7 +79,9 @@ class PacketList:
                     self.rings_km.append(found.wavelength_km)
                 (first_km, last_km), place_km = found.span_km, found.place_km[0]
                 can_wait = place_km > until_km and first_km > (start_km + end_km) / 2 - _PLACE_ERROR_KM
-                had_its_turn = place_km < since_km - _PLACE_ERROR_KM - (last_km - first_km) / 4
+                # The peak of a broad packet is uncertain, and that of rings may lie anywhere around them.
+                latest_km = place_km + (last_km - first_km) / 4 if found.centre_km is None else last_km
+                had_its_turn = latest_km < since_km - _PLACE_ERROR_KM
                 if not (can_wait and not last) and not had_its_turn and not any(map(found.repeats, earlier)):
                     packets.append(self._listed(found, stretch, rows, evidence))
         self._done_km = None if last else until_km

@@ -30,7 +30,7 @@ Range = tuple[PositiveFloat, PositiveFloat]
 
 
 class PacketOptions(Scale, Repeats):
-    """Each packet's values are drawn from these ranges. Its σ is `cycles` wavelengths, kept within `sigma_km`."""
+    """Values are drawn from these ranges. A packet's σ is `cycles` wavelengths, kept within `sigma_km`."""
 
     views: PositiveInt = 260
     packets: NonNegativeInt = 6
