@@ -37,10 +37,14 @@ def main() -> None:
     processor, pass_s, packets = Processor(config), 0.0, 0
     for message in open_scenario(config, seed=0).messages(OPTIONS.steps):
         start_s = time.process_time()
-        packets += sum(len(each.packets) for each in processor.process(message) if isinstance(each, Detection))
+        packets += sum(
+            len(each.packets) for each in processor.process(message) if isinstance(each, Detection)
+        )
         pass_s += time.process_time() - start_s
     search_s = sum(calls_s)
-    print(f"{OPTIONS.steps} steps of four bands, {packets} packets: {pass_s - search_s:.1f} s without the search")
+    print(
+        f"{OPTIONS.steps} steps of four bands, {packets} packets: {pass_s - search_s:.1f} s without the search"
+    )
     print(f"the search adds {search_s:.2f} s, or {search_s / (pass_s - search_s):.1%}")
     print(f"the longest search takes {max(calls_s):.2f} s")
 

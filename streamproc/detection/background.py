@@ -47,7 +47,8 @@ class Background:
     """log S is a smooth curve in wavelength, plus broad lobes in direction, plus a ridge on each axis.
 
     The ridges are streaks along and across the track. The fit is Whittle's likelihood with a Gaussian prior.
-    Unless `oblique`, the lobes are symmetric about the track, as an instrument's are.
+    With `instrument_only`, the lobes are symmetric about the track and spare long wavelengths, so that a
+    field of waves with one direction does not become background.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class Background:
         roughness: Array,
         sample_share: float,
         trained: Array | None = None,
-        oblique: bool = True,
+        instrument_only: bool = False,
     ) -> None:
         self._share = sample_share
         self._offset = 0.0 if trained is None else np.log(trained)
@@ -64,7 +65,7 @@ class Background:
         place = (octaves - octaves.min()) / np.ptp(octaves)
         radial, broad = _hats(place, max(round(np.ptp(octaves) * _KNOTS_PER_OCTAVE), 3)), _hats(place, 4)
         angle = np.arctan2(frequencies[:, 1], frequencies[:, 0])
-        lobes = [np.cos(2 * angle), np.cos(4 * angle), np.sin(2 * angle) / 2][: 2 + oblique]
+        lobes = [np.cos(2 * angle), np.cos(4 * angle), np.sin(2 * angle) / 2][: 2 if instrument_only else 3]
         squared = frequencies**2 * np.diag(roughness)
         ridges = [np.exp(-squared[:, 0] / 3), 1 / (1 + squared[:, 0] / 25), np.exp(-squared[:, 1] / 3) / 3]
         self._misfit = _MISFIT + _RIDGE_MISFIT * ridges[1]
@@ -74,7 +75,8 @@ class Background:
         bends, steps = np.diff(np.eye(len(radial)), 2, axis=0), np.diff(np.eye(4), axis=0)
         blocks = [bends.T @ bends / _BEND**2]
         walk = steps.T @ steps + np.diag([_ANISOTROPY_AT_LONGEST**-2, 0, 0, 0])
-        blocks += [walk / _LOBES**2] * len(lobes) + [walk / _RIDGE**2] * len(ridges)
+        spared = instrument_only * np.diag([1e4, 1e4, 0, 0])
+        blocks += [walk / _LOBES**2 + spared] * len(lobes) + [walk / _RIDGE**2] * len(ridges)
         self._prior, first = 1e-3 * np.eye(len(self._terms)), 0
         for block in blocks:
             own = slice(first, first := first + len(block))
@@ -113,7 +115,7 @@ class MapSpectrum:
         radius = np.hypot(*np.moveaxis(taper.frequencies, -1, 0))
         self._fitted = (radius > 0) & (radius < 1.2 * highest_per_km)
         self._model = Background(
-            taper.frequencies[self._fitted], taper.roughness, taper.sample_share, oblique=False
+            taper.frequencies[self._fitted], taper.roughness, taper.sample_share, instrument_only=True
         )
         self._curvature_power = taper.curvature_gain(taper.frequencies) ** 2
         steps = np.abs(taper.frequencies[1, 1] - taper.frequencies[0, 0])

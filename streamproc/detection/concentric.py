@@ -26,8 +26,17 @@ def loud_annulus(white: WhiteMap, space: SearchSpace) -> tuple[float, Array, flo
         return None
     near = np.abs(annuli - best) <= 1
     frequency = np.average(white.radii[near], weights=np.abs(white.spectrum[near]).astype(float) ** 4)
+    rows, cols = np.nonzero(near)
+    turns = np.arctan2(cols / white.shape[1], fft.fftfreq(white.shape[0])[rows])
+    if is_one_way(turns, np.abs(white.spectrum[near]).astype(float) ** 2):
+        return None
     image = fft.irfft2(white.spectrum * near, white.shape)
     return float(frequency), image, float((ratios[best] - 1) * independent[best])
+
+
+def is_one_way(turns: Array, powers: Array) -> bool:
+    """Whether the power lies in too narrow a fan of directions to come from rings."""
+    return bool(abs(np.average(np.exp(2j * turns), weights=powers)) > 0.8)
 
 
 def ring_through(white: WhiteMap, image: Array, frequency: float) -> PacketShape:

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.config.detection import DetectionConfig
-from streamproc.detection.concentric import loud_annulus, ring_through
+from streamproc.detection.concentric import is_one_way, loud_annulus, ring_through
 from streamproc.detection.found import FWHM_SIGMAS, Found
 from streamproc.detection.gabor import Peak, SearchSpace, peaks
 from streamproc.detection.packet_fit import PacketShape, fitted, local_level, projection
@@ -15,7 +15,8 @@ from streamproc.detection.spectrum import curvature
 from streamproc.detection.stretch import Stretch
 from streamproc.detection.whitening import WhiteMap, relative_radiance
 
-_MAX_PACKETS, _MAX_TRIES = 20, 40
+# These bound the time of a search, in a stretch of up to so many cells.
+_MAX_PACKETS, _MAX_TRIES, _USUAL_CELLS = 16, 40, 35_000
 # How far a peak's log p may lie above the limit, before and after its fit, as both the fit and a
 # background without the packet raise its score.
 _PEAK_SLACK, _FIT_SLACK = 5.5, 2.0
@@ -23,7 +24,7 @@ _PEAK_SLACK, _FIT_SLACK = 5.5, 2.0
 # Up to the second number, it may still be one.
 _FEWEST_WAVELENGTHS, _CLEARLY_PERIODIC = 0.45, 1.3
 # A packet with this score and this share of the stretch has bent the background's spectrum.
-_DOMINANT_SCORE, _DOMINANT_SHARE = 100.0, 0.15
+_DOMINANT_SCORE, _DOMINANT_SHARE = 100.0, 0.25
 # Pieces of one wavelength are tried as rings if their scores add up to this.
 _RING_SCORE = 50.0
 # What is fainter than this share of a packet cannot be told from the error of that packet's shape.
@@ -51,6 +52,7 @@ class PacketSearch:
     def __init__(self, white: WhiteMap, space: SearchSpace, p_value: float) -> None:
         self._white, self._space, self._limit = white, space, float(np.log(p_value))
         self._taken: list[tuple[PacketShape, Array]] = []
+        self._effort = max(float(white.seen.sum()) / _USUAL_CELLS, 1)
 
     def run(self) -> list[Found]:
         """The significant packets, strongest first."""
@@ -89,7 +91,7 @@ class PacketSearch:
         """Whether it took any packet."""
         white, before, tried = self._white, len(self._taken), list[Peak]()
         for peak in peaks(white, self._space, self._limit + _PEAK_SLACK):
-            if len(self._taken) >= _MAX_PACKETS or len(tried) >= _MAX_TRIES:
+            if len(self._taken) >= _MAX_PACKETS * self._effort or len(tried) >= _MAX_TRIES * self._effort:
                 break
             if any(_overlap(peak, other) > 0.25 for other in tried):
                 continue
@@ -104,10 +106,8 @@ class PacketSearch:
             shape = shape.times(amplitude)
             level, doubt = local_level(white, cutout, shape, subtracted=False)
             # Other packets may still be raising the level, so it is given the benefit of the doubt.
-            if (
-                self._space.log_p(score / level, radius, doubt / 3) >= self._limit + _PEAK_SLACK
-                and score < 200
-            ):
+            log_p = self._space.log_p(score / level, radius, doubt / 3)
+            if log_p >= self._limit + _PEAK_SLACK and score < 2 * _DOMINANT_SCORE:
                 continue
             shape, score = fitted(white, shape, self._score_for_extras(radius))
             if self._space.log_p(score, radius) >= self._limit + _FIT_SLACK:
@@ -133,6 +133,9 @@ class PacketSearch:
         if totals.max() < _RING_SCORE:
             return False
         group = np.flatnonzero(alike[totals.argmax()])
+        along, across = np.transpose([self._taken[index][0].frequency for index in group])
+        if is_one_way(np.arctan2(across, along), weights[group]):
+            return False
         image = np.sum([self._taken[index][1] for index in group], axis=0)
         white.subtract(-image)
         frequency = float(np.average(radii[group], weights=weights[group]))

@@ -74,7 +74,8 @@ class PacketList:
         if stretch and (space := search_space(stretch, settings, until_km - since_km + _PLACE_ERROR_KM)):
             self.searches += 1
             earlier = [found for _, found in self._recent]
-            for found in PacketSearch(WhiteMap(stretch, space.highest), space, settings.packet_p_value).run():
+            every = PacketSearch(WhiteMap(stretch, space.highest), space, settings.packet_p_value).run()
+            for found in every:
                 if found.centre_km is not None:
                     self.rings_km.append(found.wavelength_km)
                 (first_km, last_km), place_km = found.span_km, found.place_km[0]
@@ -83,7 +84,7 @@ class PacketList:
                 latest_km = place_km + (last_km - first_km) / 4 if found.centre_km is None else last_km
                 had_its_turn = latest_km < since_km - _PLACE_ERROR_KM
                 if not (can_wait and not last) and not had_its_turn and not any(map(found.repeats, earlier)):
-                    packets.append(self._listed(found, stretch, rows, evidence))
+                    packets.append(self._listed(found, every, stretch, rows, evidence))
         self._done_km = None if last else until_km
         self._recent = [each for each in self._recent if not last and each[1].span_km[1] > start_km]
         return tuple(packets)
@@ -96,7 +97,9 @@ class PacketList:
         self._count, self._done_km = fields["count"], fields["done_km"]
         self._recent = [(chain, Found.from_fields(each)) for chain, each in fields["recent"]]
 
-    def _listed(self, found: Found, stretch: Stretch, rows: Rows, evidence: Evidence) -> Packet:
+    def _listed(
+        self, found: Found, every: Sequence[Found], stretch: Stretch, rows: Rows, evidence: Evidence
+    ) -> Packet:
         self._count += 1
         chain = next((chain for chain, other in self._recent if found.continues(other)), self._count)
         self._recent.append((chain, found))
@@ -114,7 +117,7 @@ class PacketList:
             fields["amplitude_k"] = amplitude_k * found.peak_ratio / gain
         if evidence.blur and (kept := 1.0 if evidence.deblurred else evidence.blur.gain(frequency)) > 0.2:
             fields["corrected_amplitude"] = amplitude / kept
-        vertical = _structure(found, wave, stretch, rows, evidence)
+        vertical = _structure(found, every, wave, stretch, rows, evidence)
         fields |= vertical.fields
         if vertical.sense:
             fields["heading_deg"] = (azimuth_deg + 90 - 90 * vertical.sense) % 360
@@ -152,7 +155,9 @@ def _amplitude_in(image: Array, wave: Array) -> float | None:
     return float(2 * abs(np.vdot(template[known], curved[known])) / energy[known].sum())
 
 
-def _structure(found: Found, wave: Array, stretch: Stretch, rows: Rows, evidence: Evidence) -> Structure:
+def _structure(
+    found: Found, every: Sequence[Found], wave: Array, stretch: Stretch, rows: Rows, evidence: Evidence
+) -> Structure:
     if not (evidence.angles and evidence.blur and evidence.assumptions):
         return Structure({})
     first_row, cell_km = int(rows.along_km[0] // rows.cell_km), rows.cell_km
@@ -170,6 +175,9 @@ def _structure(found: Found, wave: Array, stretch: Stretch, rows: Rows, evidence
         (np.diff(each, axis=0)[pairs] ** 2).sum() for each in (found.amplitude * wave.real, relative)
     )
     seen = replace(seen, amplitude=seen.amplitude * scale, variance=seen.variance * scale**2)
-    return structure(
-        seen, 2 * np.pi * found.frequency, found.score, min(own / whole, 1), evidence.assumptions
-    )
+    # A neighbour of nearly the same frequency leans its own way, and counts as background.
+    along_km, across_km = stretch.axes_km()
+    images = (each.shape.image(along_km[:, None], across_km) for each in every if each is not found)
+    leaks = [2 * abs(np.vdot(wave, image)) / np.vdot(wave, wave).real / found.amplitude for image in images]
+    score = 1 / (1 / found.score + float(np.sum(np.square(leaks))))
+    return structure(seen, 2 * np.pi * found.frequency, score, min(own / whole, 1), evidence.assumptions)

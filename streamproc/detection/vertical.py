@@ -21,15 +21,15 @@ GRAVITY_M_S2 = 9.54
 
 _DRAWS = 4000
 # The clouds' power and the noise are not known, so the fit is averaged over these multiples of their guesses.
-_CLOUD_POWERS = np.geomspace(1e-4, 10, 11)
-_NOISE_POWERS = np.geomspace(0.5, 128, 9)
+_CLOUD_POWERS = np.geomspace(1e-4, 10, 9)
+_NOISE_POWERS = np.geomspace(0.5, 128, 8)
 # The spread of the cloud tops' heights, and a wider one for the small share of their light that depends on
 # the angle in other ways.
 _CLOUD_SPREADS_KM, _CLOUD_SHARES = (5.0, 14.0), (1.0, 0.01)
 # The spread of the vertical wavenumbers of the layer's other structure, in radians per km.
 _OTHER_WAVENUMBER = 0.15
-# Of the camera's response, for each unit of τ; and of the blur and the envelope's top.
-_RESPONSE_ERROR, _AMPLITUDE_ERROR = 0.01, 0.04
+# Of the camera's response, for each unit of τ; and of the layer's level, the blur and the envelope's top.
+_RESPONSE_ERROR, _AMPLITUDE_ERROR = 0.01, 0.05
 # A vertical wavenumber counts as measured this many standard deviations from zero.
 _MEASURED_SIGMAS = 3.5
 _WIDEST_RATIO, _WIDEST_SPEED_M_S = 3.0, 60.0
@@ -143,7 +143,7 @@ def _drawn(
 
     # Gauss and Newton's method, for all the covariances at once.
     slope, target = np.zeros(len(whiten), complex), whiten @ data
-    for _ in range(12):
+    for _ in range(8):
         curve = upright * np.exp(slope[:, None] * tau)
         columns = whiten @ np.stack([curve, curve * tau], axis=-1)
         normal = columns.conj().mT @ columns

@@ -39,15 +39,13 @@ class AngleRows:
         def paired(values: Array) -> Array:
             return np.asarray(values[..., :-1:2] + values[..., 1::2]) / 2
 
-        seen = (maps.weight > 0) & np.isfinite(maps.column)
-        level = float(np.abs(maps.column[seen]).mean()) if seen.any() else 0.0
-        level = level or 1.0
         with np.errstate(all="ignore"):
-            departure = paired(np.where(seen, maps.column / level - 1, 0)).astype(np.float16)
-            sigma = (np.sqrt(paired(np.where(seen, 1 / maps.weight, np.inf)) / 2) / level).astype(np.float16)
-        sigma[~np.isfinite(departure)] = np.inf
+            column, variance = paired(maps.column), paired(1 / maps.weight) / 2
+            seen = (variance > 0) & np.isfinite(column + variance)
+            level = float(np.abs(column[seen]).mean() if seen.any() else 0) or 1.0
+            departure = np.where(seen, np.clip(column / level - 1, -6e4, 6e4), 0).astype(np.float16)
+            sigma = np.where(seen, np.sqrt(variance) / level, np.inf).astype(np.float16)
         angles = np.array(maps.tan_along, float), paired(maps.tan_across), np.array(maps.delay_s, float)
-        departure = np.where(np.isfinite(sigma), departure, np.float16(0))
         return cls(int(maps.first_row), level, float(maps.depth_km), departure, sigma, *angles)
 
     @property

@@ -17,7 +17,7 @@ _TOO_UNCERTAIN = 4.0
 # No map is taken to be cleaner than this share of its own variation, or whitening would amplify rounding.
 _NOISE_FLOOR = 2e-3
 _FILL_CELLS = (24.0, 8.0, 3.0, 1.2)
-_FILL_ITERATIONS = 12
+_FILL_ITERATIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,8 @@ class WhiteMap:
         self._apron = np.outer(*self._aprons).astype(np.float32)
         along, across = fft.fftfreq(self.shape[0], cell_km), fft.rfftfreq(self.shape[1], cell_km)
         self.radii = np.hypot(along[:, None], across).astype(np.float32)
+        blurs = [np.exp(np.maximum(-2 * (np.pi * n * cell_km * self.radii) ** 2, -30)) for n in _FILL_CELLS]
+        self._blurs = [(blur, self._filtered(self.seen, blur)) for blur in blurs]
         self._floor = (_NOISE_FLOOR * relative[weight > 0].std()) ** 2 + 1e-20
 
         self._curved = np.isfinite(curvature(np.where(weight > 0, 0.0, np.nan)))
@@ -153,11 +155,8 @@ class WhiteMap:
     def _filled(self) -> Array:
         """The map with its likeliest values in the gaps, so that no edge looks like a wave."""
         filled, gaps = np.zeros(self.shape, np.float32), ~self.seen
-        for cells in _FILL_CELLS:
-            blur = np.exp(np.maximum(-2 * (np.pi * cells * self.cell_km * self.radii) ** 2, -30))
-            lacking = self._filtered((self._relative - filled) * self.seen, blur)
-            known = self._filtered(self.seen, blur)
-            filled += lacking / (known + 0.02)
+        for blur, known in self._blurs:
+            filled += self._filtered((self._relative - filled) * self.seen, blur) / (known + 0.02)
         filled = np.where(gaps, filled * self._apron, self._relative)
         # Conjugate gradients on the whitened map's energy, preconditioned by the spectrum itself.
         precision = self._gain**2

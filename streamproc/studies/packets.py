@@ -56,8 +56,9 @@ class WavePackets(Study):
         joined = {name: np.concatenate([each[name] for each in results]) for name in results[0]}
         if not self.options.packets:
             return [
-                {"reports": Estimate(len(joined["alarm"]))}
-                | {n: _share(joined[n]) for n in ("alarm", "wave_alarm")}
+                {"search": name, "reports": Estimate(len(p := joined[f"{name}_p"]))}
+                | {"p_below_0_01": _share(p < SIGNIFICANT), "p_below_0_1": _share(p < 10 * SIGNIFICANT)}
+                for name in ("packet", "wave")
             ]
         row: Row = {"packets": Estimate(len(joined["detected"])), "detected": _share(joined["detected"])}
         close = {name: np.abs(joined[name]) < limit for name, limit in _LIMITS.items()}
@@ -75,7 +76,7 @@ class WavePackets(Study):
 
 
 def with_packets(config: Config, options: PacketOptions, seed: int) -> Config:
-    """Packets at even steps along the pass, heading anywhere."""
+    """Packets at even steps along the pass, heading anywhere. With none, weaker candidates are listed too."""
     config, random, waves = options.applied(config), np.random.default_rng([seed, 18]), []
     length_km = options.steps * settings_of(config).detector.period_s * _SPEED_KM_S
     for along_km in np.linspace(_END_KM, length_km - _END_KM, options.packets):
@@ -90,7 +91,12 @@ def with_packets(config: Config, options: PacketOptions, seed: int) -> Config:
         if options.vertical_wavelength_km:
             wave["vertical_wavelength_km"] = random.uniform(*options.vertical_wavelength_km)
         waves.append({key: float(value) for key, value in wave.items()})
-    return with_scene(config, waves=waves)
+    listing = (
+        config.detection.model_copy(update={"packet_p_value": 10 * SIGNIFICANT})
+        if not waves
+        else config.detection
+    )
+    return with_scene(config.model_copy(update={"detection": listing}), waves=waves)
 
 
 def scored(truths: Sequence[TrueWave], reports: Sequence[Detection]) -> Result:
@@ -114,8 +120,8 @@ def scored(truths: Sequence[TrueWave], reports: Sequence[Detection]) -> Result:
     return {name: np.array([row.get(name, np.nan) for row in rows], float) for name in names} | {
         "detected": np.array([bool(row) for row in rows], bool),
         "ghost": np.array([each in unclaimed for each in packets], bool),
-        "alarm": np.array([any(p.p_value < SIGNIFICANT for p in each.packets) for each in final], bool),
-        "wave_alarm": np.array([any(w.p_value < SIGNIFICANT for w in each.waves) for each in final], bool),
+        "packet_p": np.array([min((p.p_value for p in each.packets), default=1) for each in final], float),
+        "wave_p": np.array([min((w.p_value for w in each.waves), default=1) for each in final], float),
     }
 
 
