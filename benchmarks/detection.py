@@ -42,9 +42,7 @@ def main() -> None:
         )
         pass_s += time.process_time() - start_s
     search_s = sum(calls_s)
-    print(
-        f"{OPTIONS.steps} steps of four bands, {packets} packets: {pass_s - search_s:.1f} s without the search"
-    )
+    print(f"{OPTIONS.steps} steps, {packets} packets: {pass_s - search_s:.1f} s without the search")
     print(f"the search adds {search_s:.2f} s, or {search_s / (pass_s - search_s):.1%}")
     print(f"the longest search takes {max(calls_s):.2f} s")
 

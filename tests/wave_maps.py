@@ -10,7 +10,6 @@ from streamproc.wire.gridded import variable
 from streamproc.wire.outbound import Swath
 
 KM_PER_DEG = 111.2
-SPEED_KM_S = 7.2
 DETECTOR = WaveFinder(DetectionConfig())
 
 
@@ -55,7 +54,6 @@ class Map:
         along, across = (np.arange(size) * self.cell_km for size in self.shape)
         coords = {
             "along": variable("along", along[rows], "km", ""),
-            "time": variable("along", along[rows] / SPEED_KM_S, "s", ""),
             "across": variable("across", across, "km", ""),
             "lat": variable(cells, self.north[rows] / KM_PER_DEG, "", ""),
             "lon": variable(cells, self.east[rows] / KM_PER_DEG % 360 - 180, "", ""),

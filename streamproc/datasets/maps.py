@@ -95,7 +95,6 @@ def _read(
         cell_km=float(min(np.median(np.diff(each)) for each in axes_km)),
         first_across_km=float(axes_km[1][0]),
         along_km=axes_km[0],
-        time_s=axes_km[0] * np.nan,
         radiance=values,
         uncertainty=on_map(f"{name}_uncertainty"),
         temperature_k=temperature if is_kelvin else np.where(temperature > 0, temperature, np.nan),
@@ -233,7 +232,6 @@ def _on_square_cells(rows: Rows, axes_km: list[Array]) -> Rows:
     return replace(
         rows,
         along_km=even_km[0],
-        time_s=even_km[0] * np.nan,
         radiance=radiance,
         uncertainty=sampled(rows.uncertainty, 0),
         temperature_k=smooth(rows.temperature_k),

@@ -21,8 +21,9 @@ _ANISOTROPY_AT_LONGEST = 0.3
 _LEFT_BY_TRAINING = 0.25
 # Real spectra are smoother than the prior allows, so the fit errs less than its covariance says.
 _SHARE_OF_DOUBT = 0.75
-# The variance of what the model cannot follow, and how much more there is among the streaks.
-_MISFIT, _RIDGE_MISFIT = 0.005, 0.03
+# The variance of what the model cannot follow, and how much more there is among the streaks and
+# where crests would lie straight across the track, one for each frame.
+_MISFIT, _RIDGE_MISFIT, _FRAME_MISFIT = 0.005, 0.03, 0.25
 # The smooth model is corrected over patches of frequencies that hold this many independent values,
 # where such a patch is small beside the frequency itself.
 _VALUES_PER_PATCH, _PATCHES_FROM_ZERO, _WIDEST_PATCH = 120, (2.5, 5.0), 16.0
@@ -48,7 +49,8 @@ class Background:
 
     The ridges are streaks along and across the track. The fit is Whittle's likelihood with a Gaussian prior.
     With `instrument_only`, the lobes are symmetric about the track and spare long wavelengths, so that a
-    field of waves with one direction does not become background.
+    field of waves with one direction does not become background. Whatever is fixed to the camera repeats
+    every `frame_step_km`, which adds ridges at the multiples of that frequency along the track.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Background:
         sample_share: float,
         trained: Array | None = None,
         instrument_only: bool = False,
+        frame_step_km: float | None = None,
     ) -> None:
         self._share = sample_share
         self._offset = 0.0 if trained is None else np.log(trained)
@@ -69,6 +72,13 @@ class Background:
         squared = frequencies**2 * np.diag(roughness)
         ridges = [np.exp(-squared[:, 0] / 3), 1 / (1 + squared[:, 0] / 25), np.exp(-squared[:, 1] / 3) / 3]
         self._misfit = _MISFIT + _RIDGE_MISFIT * ridges[1]
+        if frame_step_km and frequencies[:, 0].max() * frame_step_km > 0.9:
+            cycles = np.abs(frequencies[:, 0]) * frame_step_km
+            beside = ((cycles - np.maximum(np.rint(cycles), 1)) / frame_step_km) ** 2 * roughness[0, 0]
+            ridges += [np.exp(-beside / 3), 1 / (1 + beside / 25)]
+            self._misfit += _RIDGE_MISFIT * ridges[-1] + _FRAME_MISFIT * np.exp(
+                -(beside + squared[:, 1]) / 12
+            )
         terms = [radial, *(broad * each.astype(np.float32) for each in (*lobes, *ridges))]
         self._terms = np.vstack(terms)
 
@@ -110,12 +120,16 @@ class MapSpectrum:
     values, the smoothed periodogram adds what that model cannot follow, such as the shape of a blur.
     """
 
-    def __init__(self, taper: Taper, highest_per_km: float) -> None:
+    def __init__(self, taper: Taper, highest_per_km: float, frame_step_km: float | None) -> None:
         self._taper = taper
         radius = np.hypot(*np.moveaxis(taper.frequencies, -1, 0))
         self._fitted = (radius > 0) & (radius < 1.2 * highest_per_km)
         self._model = Background(
-            taper.frequencies[self._fitted], taper.roughness, taper.sample_share, instrument_only=True
+            taper.frequencies[self._fitted],
+            taper.roughness,
+            taper.sample_share,
+            instrument_only=True,
+            frame_step_km=frame_step_km,
         )
         self._curvature_power = taper.curvature_gain(taper.frequencies) ** 2
         steps = np.abs(taper.frequencies[1, 1] - taper.frequencies[0, 0])

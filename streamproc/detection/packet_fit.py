@@ -17,6 +17,7 @@ _PLAIN = tuple(range(7))
 _EXTRAS = {(_OVAL, _SHEAR): 9.2, (_CURVE,): 6.6, (_CHIRP,): 6.6}
 _WIDEST_KM, _NARROWEST_WAVELENGTHS = 2000.0, 0.3
 _MEDIAN_EFFICIENCY, _QUIETEST = 0.7, 0.7
+_EDGE_PATCHINESS, _EDGE_DOUBT = 0.1, 0.02
 _FAINT = 0.004
 _MAX_STEPS, _MAX_STAGES = 8, 8
 
@@ -221,8 +222,14 @@ def local_level(white: WhiteMap, cutout: Cutout, shape: PacketShape, subtracted:
     count = _MEDIAN_EFFICIENCY * band.sum() * (window**2).sum() ** 2 / (window**4).sum() / window.size
     # One spot in an even stretch is no patchiness, so a level far above 1 is believed regardless.
     surprise = max(level - 1 - 3 * count**-0.5, 0)
-    prior = 1 / (white.patchiness(radius) + surprise**2 + 1e-4)
-    return max(float((prior + count * level) / (prior + count)), _QUIETEST), float(1 / (prior + count))
+    # The spectrum was learnt mostly from the middle of the swath, and says less of its edges.
+    unseen = (
+        1 - (envelope.astype(float) ** 2 * (cutout.weight > 0)).sum() / (envelope.astype(float) ** 2).sum()
+    )
+    prior = 1 / (white.patchiness(radius) + surprise**2 + _EDGE_PATCHINESS * unseen + 1e-4)
+    return max(float((prior + count * level) / (prior + count)), _QUIETEST), float(
+        1 / (prior + count) + _EDGE_DOUBT * unseen
+    )
 
 
 def _descended(cutout: Cutout, shape: PacketShape) -> tuple[PacketShape, float, Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.wire.gridded import Gridded
 
-BY_ROW = ("along_km", "time_s", "radiance", "uncertainty", "temperature_k", "views", "quality", "lat", "lon")
+BY_ROW = ("along_km", "radiance", "uncertainty", "temperature_k", "views", "quality", "lat", "lon")
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +17,13 @@ class Rows:
 
     With `is_anomaly`, `radiance` holds departures from a mean, which are not to be divided by their level.
     With `radius_km`, the cells are only about square, and true lengths follow from `lat` and `lon`.
+    `frame_step_km` is how far the camera moved from frame to frame.
     """
 
     band: str
     cell_km: float
     first_across_km: float
     along_km: Array
-    time_s: Array
     radiance: Array
     uncertainty: Array
     temperature_k: Array
@@ -33,6 +33,7 @@ class Rows:
     lon: Array
     is_anomaly: bool = False
     radius_km: float | None = None
+    frame_step_km: float | None = None
 
     @classmethod
     def of(cls, grid: Gridded) -> Self | None:
@@ -56,7 +57,6 @@ class Rows:
             cell_km=float(across_km[1] - across_km[0]),
             first_across_km=float(across_km[0]),
             along_km=along_km,
-            time_s=grid.coords["time"].data if "time" in grid.coords else along_km * np.nan,
             radiance=radiance,
             uncertainty=other("radiance_uncertainty", unknown),
             temperature_k=other("temperature", unknown),
@@ -84,12 +84,3 @@ class Rows:
     def without(self, flags: int) -> Self:
         """The same rows, with no radiance in the cells that have any of these flags."""
         return replace(self, radiance=np.where(self.quality.astype(int) & flags, np.nan, self.radiance))
-
-    @property
-    def speed_km_s(self) -> float:
-        """Of the camera's footprint along the track, or NaN. The first and last rows' times lag."""
-        with np.errstate(all="ignore"):
-            span = max(len(self) // 8, 1)
-            speeds = span * self.cell_km / (self.time_s[span:] - self.time_s[:-span])
-        speeds = speeds[np.isfinite(speeds) & (speeds > 0)]
-        return float(np.percentile(speeds, 10)) if len(speeds) else np.nan

@@ -39,7 +39,13 @@ class Search:
         self.frequencies, self._radius = taper.frequencies[self._fitted], radius[self._fitted]
         self._gain = self._gain_at(self.frequencies)
         expected = None if trained is None else trained.at(self.frequencies) * self._gain**2
-        self._background = Background(self.frequencies, taper.roughness, taper.sample_share, expected)
+        self._background = Background(
+            self.frequencies,
+            taper.roughness,
+            taper.sample_share,
+            expected,
+            frame_step_km=stretch.frame_step_km,
+        )
         self._power = taper.power(self._field)[self._fitted]
         # Each octave gets the same share of the false alarms, though short waves have far more directions.
         lowest, highest = self._band

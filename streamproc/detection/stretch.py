@@ -33,6 +33,7 @@ class Stretch:
     factor: int
     is_anomaly: bool
     radius_km: float | None
+    frame_step_km: float | None
 
     def gain(self, frequencies: Array) -> Array:
         """What the coarsening leaves of a wave."""
@@ -104,6 +105,7 @@ def stretch_of(rows: Rows, max_cell_km: float, max_length_km: float) -> Stretch 
         factor=factor,
         is_anomaly=rows.is_anomaly,
         radius_km=rows.radius_km,
+        frame_step_km=rows.frame_step_km,
     )
 
 

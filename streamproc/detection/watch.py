@@ -1,5 +1,6 @@
 """Live detection: which rows of the map to search, and when."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -18,6 +19,7 @@ from streamproc.detection.trained import TrainedBackground
 from streamproc.detection.vertical import Assumptions
 from streamproc.detection.views import AngleRows
 from streamproc.geometry import earth
+from streamproc.models.bands import band_of
 from streamproc.models.track.angles import AngleMaps
 from streamproc.models.track.settings import TrackSettings
 from streamproc.models.track.swath import Quality
@@ -26,6 +28,7 @@ from streamproc.wire.detection import Detection, Wave
 from streamproc.wire.outbound import Slice, Swath
 
 _CELLS_PER_WAVELENGTH = 3.5
+_VIEWS_KEPT = 8
 # The flags that say that a cell is wrong. Plane waves are still sought where it is only poorly seen.
 _FAULTS = -2 * int(Quality.LOW_PARALLAX)
 
@@ -108,12 +111,15 @@ class WaveWatch:
         self._window, self._packets = SlidingWindow(self._settings.window_km), PacketList(self._settings)
         self._next_row = 0
         self._view: View | None = None
+        self._paths: dict[str, deque[tuple[int, Array]]] = {}
         self._angles: list[AngleRows] = []
         self._altitude_uncertainty_km: float | None = None
 
     def note_view(self, view: View) -> None:
-        """The latest view tells how much the camera smears and blurs."""
+        """The latest views tell how much the camera smears and blurs, and how often it takes a frame."""
         self._view = view
+        path = self._paths.setdefault(band_of(view), deque(maxlen=_VIEWS_KEPT))
+        path.append((view.time_ns, view.camera.position))
 
     def add_angles(self, maps: Sequence[AngleMaps], findings: Mapping[str, Any]) -> None:
         """Call it before `observe` is given the same rows of the swath."""
@@ -133,7 +139,11 @@ class WaveWatch:
         # A slice is searched on a later frame than the one that paid for making it.
         if waiting and not found and step >= self._last_step + self._settings.every:
             self._last_step, self._slice = step, None
-            found = [report] if (rows := Rows.of(waiting)) and (report := self._plane_waves(rows)) else []
+            found = (
+                [report]
+                if (rows := Rows.of(waiting)) and (report := self._plane_waves(self._with_frame_step(rows)))
+                else []
+            )
         return found
 
     def close(self, results: Sequence[PassMessage]) -> list[Detection]:
@@ -187,6 +197,7 @@ class WaveWatch:
         return found
 
     def _final(self, rows: Rows, last: bool) -> list[Detection]:
+        rows = self._with_frame_step(rows)
         packets = self._packets.report(rows, last, self._evidence(rows)) if self._settings.packets else ()
         if report := self._plane_waves(rows):
             waves = _one_for_each_ring(report.waves, self._packets.rings_km)
@@ -197,6 +208,24 @@ class WaveWatch:
             if packets
             else []
         )
+
+    def _motion(self, band: str) -> tuple[float, float] | None:
+        """How far the point under the camera moves from frame to frame, in km, and its speed in km/s."""
+        if len(path := self._paths.get(band, ())) < 2:
+            return None
+        times_ns, positions = zip(*path, strict=True)
+        ups = np.array([earth.up_and_altitude_m(each)[0] for each in positions])
+        steps_km = np.linalg.norm(np.diff(ups, axis=0), axis=1) * (
+            earth.MEAN_RADIUS_M / 1e3 + self._finder.layer_km
+        )
+        # Frames may have been lost, so the shortest step is the camera's own.
+        step_km, period_s = min(
+            zip(steps_km.tolist(), (np.abs(np.diff(times_ns)) / 1e9).tolist(), strict=True)
+        )
+        return (step_km, step_km / period_s) if step_km and period_s else None
+
+    def _with_frame_step(self, rows: Rows) -> Rows:
+        return replace(rows, frame_step_km=motion[0]) if (motion := self._motion(rows.band)) else rows
 
     def _plane_waves(self, rows: Rows) -> Detection | None:
         if not (search := self._finder.search(rows)):
@@ -216,10 +245,10 @@ class WaveWatch:
         )
         # A model that keeps the angles has also taken the blur out of its map.
         evidence = Evidence(None, bool(self._angles), self._angles, assumptions)
-        if self._view is None or np.isnan(smear_km := rows.speed_km_s * self._view.exposure_s):
+        if self._view is None or not (motion := self._motion(rows.band)):
             return evidence
         sigma_km = _pixel_km(self._view, finder.layer_km) * (settings.blur_px**2 + 1 / 12) ** 0.5
-        return replace(evidence, blur=Blur(smear_km, sigma_km))
+        return replace(evidence, blur=Blur(motion[1] * self._view.exposure_s, sigma_km))
 
 
 def _pixel_km(view: View, layer_km: float) -> float:

@@ -70,7 +70,9 @@ class WhiteMap:
         self._floor = (_NOISE_FLOOR * relative[weight > 0].std()) ** 2 + 1e-20
 
         self._curved = np.isfinite(curvature(np.where(weight > 0, 0.0, np.nan)))
-        self._background = MapSpectrum(Taper(self._curved, cell_km, self.shape), highest_per_km)
+        self._background = MapSpectrum(
+            Taper(self._curved, cell_km, self.shape), highest_per_km, stretch.frame_step_km
+        )
         self.learn_background()
 
     def learn_background(self) -> None:

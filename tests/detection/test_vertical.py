@@ -12,17 +12,23 @@ from streamproc.detection.vertical import momentum_flux_m2_s2
 from streamproc.detection.watch import WaveWatch
 from streamproc.models.track.angles import AngleMaps
 from support import look_at
-from wave_maps import DETECTOR, SPEED_KM_S, Map
+from wave_maps import DETECTOR, Map
 
 SCENE = Map(200, 120, 4.0)
 SIGMA_KM, RANGE_KM, DEPTH_KM = 9 / 2.3548, 333.0, 80.0
 TANGENTS = np.linspace(-0.8, 0.8, 14)
-VIEW = View(
-    look_at([6378e3 + 420e3, 0, 0], [0, 0, 0], focal=160),
-    np.ones((32, 32)),
-    np.ones((32, 32)),
-    exposure_s=1.0,
-)
+SPEED_KM_S = 7.2
+# Two frames, one second apart, from 420 km above the equator.
+VIEWS = [
+    View(
+        look_at([6798e3, second * 7.58e3, 0], [0, 0, 0], focal=160),
+        *np.ones((2, 32, 32)),
+        band="p12",
+        time_ns=second * 10**9,
+        exposure_s=1.0,
+    )
+    for second in range(2)
+]
 
 
 def observed(wavelength_km, heading_deg, vertical_km, speed_m_s=0.0, seed=0):
@@ -62,7 +68,8 @@ def measured(swath, angles, **findings):
     fields, arrays = watch.snapshot()
     np.savez(file, **arrays)
     again.restore(json.loads(json.dumps(fields)), np.load(io.BytesIO(file.getvalue())))
-    again.note_view(VIEW)
+    for view in VIEWS:
+        again.note_view(view)
     return again.close([])[0].packets[0]
 
 
