@@ -3,14 +3,24 @@
 import numpy as np
 from scipy import fft
 
+from streamproc.calibration.view import View
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.rows import Rows
 from streamproc.detection.watch import WaveFinder, WaveWatch
 from streamproc.wire.gridded import variable
 from streamproc.wire.outbound import Swath
+from support import look_at
 
 KM_PER_DEG = 111.2
+SPEED_KM_S = 7.2
 DETECTOR = WaveFinder(DetectionConfig())
+
+
+def views(period_s):
+    """Two frames from 420 km above the equator, exposed for 1 s, with pixels of 2 km at the layer."""
+    for time_s in (0, period_s):
+        camera = look_at([6798e3, time_s * SPEED_KM_S * 6798 / 6458 * 1e3, 0], [0, 0, 0], focal=160)
+        yield View(camera, *np.ones((2, 32, 32)), band="p12", time_ns=round(time_s * 1e9), exposure_s=1.0)
 
 
 class Map:

@@ -70,7 +70,7 @@ def _read(
     def on_map(key: str | None, otherwise: float = np.nan) -> Array:
         if key is None or key not in file.variables or not set(file[key].dims) <= set(dims):
             return np.full([file.sizes[dim] for dim in dims], otherwise)
-        return np.array(file[key].variable.set_dims({dim: file.sizes[dim] for dim in dims}).values, float)
+        return np.array(file[key].broadcast_like(file[name]).transpose(*dims).values, float)
 
     values, lat, lon = on_map(name), on_map(_named(file, "lat")), on_map(_named(file, "lon"))
     values[~(np.abs(values) < 1e30)] = np.nan

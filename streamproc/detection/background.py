@@ -27,6 +27,8 @@ _MISFIT, _RIDGE_MISFIT, _FRAME_MISFIT = 0.005, 0.03, 0.25
 # The smooth model is corrected over patches of frequencies that hold this many independent values,
 # where such a patch is small beside the frequency itself.
 _VALUES_PER_PATCH, _PATCHES_FROM_ZERO, _WIDEST_PATCH = 120, (2.5, 5.0), 16.0
+# Crests across the track are the ones seen best. Power there beyond this multiple of that at 45° is waves.
+_STEEP_EXCESS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +133,13 @@ class MapSpectrum:
             instrument_only=True,
             frame_step_km=frame_step_km,
         )
+        along, across = np.moveaxis(taper.frequencies, -1, 0)
+        repeats = np.abs(along) * (frame_step_km or 0) > 0.8
+        self._steep = self._fitted & (np.abs(along) > across) & ~repeats
+        self._oblique = tuple(
+            np.minimum(np.searchsorted(axis, radius[self._steep] / 2**0.5), len(axis) - 1)
+            for axis in (along[:, 0], across[0])
+        )
         self._curvature_power = taper.curvature_gain(taper.frequencies) ** 2
         steps = np.abs(taper.frequencies[1, 1] - taper.frequencies[0, 0])
         width = np.sqrt(_VALUES_PER_PATCH / taper.sample_share * steps.prod() / (4 * np.pi))
@@ -151,6 +160,7 @@ class MapSpectrum:
         trust = self._share * (max(1 - chance / np.mean(judged**2), 0) if judged.size else 0)
         with np.errstate(divide="ignore"):
             variance = expected * np.exp(trust * excess) / (self._curvature_power * area_km2)
+        variance[self._steep] = np.minimum(variance[self._steep], _STEEP_EXCESS * variance[self._oblique])
         variance[np.isinf(variance)] = variance[np.isfinite(variance)].max()
         variance, doubt = (
             fft.ifftshift(each, axes=0).astype(np.float32) for each in (variance, doubt + trust * chance)

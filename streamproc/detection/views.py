@@ -37,7 +37,7 @@ class AngleRows:
     @classmethod
     def of(cls, maps: AngleMaps) -> Self:
         def paired(values: Array) -> Array:
-            return np.asarray(values[..., :-1:2] + values[..., 1::2]) / 2
+            return np.asarray((values[..., :-1:2] + values[..., 1::2]) / 2)
 
         with np.errstate(all="ignore"):
             column, variance = paired(maps.column), paired(1 / maps.weight) / 2

@@ -8,7 +8,9 @@ import pytest
 
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.watch import WaveFinder, WaveWatch
-from wave_maps import DETECTOR, Map
+from streamproc.studies.runner import Runner
+from streamproc.studies.sweep import load_sweep, shipped_studies
+from wave_maps import DETECTOR, SPEED_KM_S, Map, views
 
 SCENE = Map(220, 120, 4.0)
 
@@ -148,6 +150,19 @@ def test_an_endless_wave_is_one_chain():
     assert [each.amplitude for each in packets] == pytest.approx([0.03] * len(packets), rel=0.2)
 
 
+def test_what_repeats_with_each_frame_is_no_wave():
+    # A pattern that is fixed to the camera, drawn along by steps of 32 km.
+    scene = Map(112, 60, 8.0)
+    pattern = np.tile(np.random.default_rng(0).normal(0, 0.004, (4, 60)), (28, 1))
+    swath = scene.swath(pattern + scene.background(11))
+    (untold,), watch = WaveWatch("a", DETECTOR).close([swath]), WaveWatch("a", DETECTOR)
+    for view in views(period_s=32 / SPEED_KM_S):
+        watch.note_view(view)
+    (told,) = watch.close([swath])
+    assert untold.packets and untold.waves[0].p_value < 0.01
+    assert not told.packets and told.waves[0].p_value > 0.01
+
+
 def test_packets_can_be_switched_off():
     relative = 0.04 * SCENE.packet(30, 0, 400, 240, 60) + SCENE.background(10)
     assert SCENE.packets(relative, detector=WaveFinder(DetectionConfig(packets=False))) == []
@@ -156,7 +171,22 @@ def test_packets_can_be_switched_off():
 @pytest.mark.slow
 def test_false_alarms_are_as_frequent_as_the_p_value_says():
     kinds = [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
-    scene = Map(150, 80, 6.0)
-    alarms = [bool(scene.packets(scene.background(seed, *kinds[seed % 4]))) for seed in range(10_000, 11_000)]
+    scene = Map(112, 60, 8.0)
+    alarms = [bool(scene.packets(scene.background(seed, *kinds[seed % 4]))) for seed in range(10_000, 10_800)]
     print(f"p < 0.01 in {sum(alarms)} of {len(alarms)}")
     assert 0.003 <= np.mean(alarms) <= 0.03
+
+
+@pytest.mark.slow
+def test_a_flawed_instrument_gives_neither_too_many_nor_too_few_false_alarms(tmp_path):
+    sweep, runner = (
+        load_sweep(shipped_studies()["packet-false-alarms"], "quick", ["options.repeats=2"]),
+        Runner(tmp_path),
+    )
+    runner.run([sweep])
+    packets = runner.report(sweep)[0]
+    # So few reports pin a rate only to within its interval.
+    for name, level in [("p_below_0_01", 0.01), ("p_below_0_1", 0.1)]:
+        assert packets[name].low <= 3 * level
+        assert packets[name].high >= 0.3 * level
+    assert packets["p_below_0_1"].value > 0

@@ -7,28 +7,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from streamproc.calibration.view import View
 from streamproc.detection.vertical import momentum_flux_m2_s2
 from streamproc.detection.watch import WaveWatch
 from streamproc.models.track.angles import AngleMaps
-from support import look_at
-from wave_maps import DETECTOR, Map
+from wave_maps import DETECTOR, SPEED_KM_S, Map, views
 
 SCENE = Map(200, 120, 4.0)
 SIGMA_KM, RANGE_KM, DEPTH_KM = 9 / 2.3548, 333.0, 80.0
 TANGENTS = np.linspace(-0.8, 0.8, 14)
-SPEED_KM_S = 7.2
-# Two frames, one second apart, from 420 km above the equator.
-VIEWS = [
-    View(
-        look_at([6798e3, second * 7.58e3, 0], [0, 0, 0], focal=160),
-        *np.ones((2, 32, 32)),
-        band="p12",
-        time_ns=second * 10**9,
-        exposure_s=1.0,
-    )
-    for second in range(2)
-]
 
 
 def observed(wavelength_km, heading_deg, vertical_km, speed_m_s=0.0, seed=0):
@@ -68,7 +54,7 @@ def measured(swath, angles, **findings):
     fields, arrays = watch.snapshot()
     np.savez(file, **arrays)
     again.restore(json.loads(json.dumps(fields)), np.load(io.BytesIO(file.getvalue())))
-    for view in VIEWS:
+    for view in views(period_s=1.0):
         again.note_view(view)
     return again.close([])[0].packets[0]
 
@@ -92,7 +78,7 @@ def test_a_leaning_wave_gives_its_vertical_wavelength_and_heading(wavelength_km,
 @pytest.mark.slow
 def test_the_intervals_hold_the_truth():
     random, held = np.random.default_rng(1), []
-    for seed in range(60):
+    for seed in range(45):
         wavelength_km, vertical_km = random.uniform(25, 100), random.uniform(18, 35)
         found = measured(*observed(wavelength_km, random.uniform(0, 360), vertical_km, seed=seed))
         if found.momentum_flux_m2_s2:

@@ -140,3 +140,16 @@ def test_a_pass_and_its_swath_file_give_the_same_table_and_a_marked_picture(tmp_
 def test_a_bad_map_names_its_fault(make, words, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         searched(make(), tmp_path, *words)
+
+
+def test_ripples_in_a_real_swath_are_found(data, tmp_path):
+    """Two trains that are plain to see in the picture must stay marked."""
+    swath = xarray.load_dataset(data / "awe" / "orbit22_swath.nc").sel(along=slice(10_200, 11_090))
+    found = searched(swath, tmp_path)
+    for along_km, across_km, wavelength_km, angle_deg in [(10_380, 240, 33, 25), (10_900, 470, 19, 5)]:
+        assert any(
+            np.hypot(each["along_km"] - along_km, each["across_km"] - across_km) < 90
+            and each["wavelength_km"] == pytest.approx(wavelength_km, rel=0.2)
+            and each["track_angle_deg"] == pytest.approx(angle_deg, abs=15)
+            for each in found
+        )

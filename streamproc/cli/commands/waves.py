@@ -43,7 +43,7 @@ def waves(
     from streamproc.datasets.maps import read_map
     from streamproc.errors import InputError
     from streamproc.storage.atomic import output_file, output_folder
-    from streamproc.storage.packets import drawn, write_table
+    from streamproc.storage.packets import Picture, write_table
 
     if cell_km is not None and not 0 < cell_km < float("inf"):
         raise InputError("--cell-km must be a positive number")
@@ -56,10 +56,11 @@ def waves(
     with output_file(folder / "packets.csv") as scratch:
         write_table(scratch, packets)
     with output_file(folder / "packets.png") as scratch:
-        origin_km, title = (rows.along_km[0], rows.first_across_km), f"{name}: {rows.band}"
-        drawn(rows.radiance, rows.quality, origin_km, rows.cell_km, packets, title, rows.is_anomaly).save(
-            scratch
+        origin_km = rows.along_km[0], rows.first_across_km
+        picture = Picture(
+            rows.radiance, rows.quality, origin_km, rows.cell_km, rows.is_anomaly, source.transposed
         )
+        picture.drawn(packets, f"{name}: {rows.band}").save(scratch)
     _print_strongest(packets)
     print(
         f"{len(packets)} packet(s) at p < {settings.packet_p_value:g}: see packets.csv and .png in {folder}"
@@ -73,7 +74,8 @@ def _search(source: "MapFile", settings: "DetectionConfig") -> "list[Packet]":
     from streamproc.detection.watch import SlidingWindow
     from streamproc.errors import InputError
 
-    rows, found, packets = source.rows, PacketList(settings), []
+    rows, found = source.rows, PacketList(settings)
+    packets: list[Packet] = []
     window = SlidingWindow(max(settings.window_km, _FEWEST_ROWS * rows.cell_km))
     with progress_bar() as bar:
         task = bar.add_task("searching rows", total=len(rows))
