@@ -22,5 +22,5 @@ def describe_summary(summary: Summary) -> str:
         line += f"; PSNR {psnr_db:.1f} dB on left-out views"
     if spin := summary.findings.get("spin"):
         line += f"; pole ({spin['longitude_deg']:.1f}°, {spin['latitude_deg']:.1f}°)"
-        line += f", period {spin['period_h']:.7f} h"
+        line += f", period {spin['period_h']:.7f} h" + " (in doubt)" * spin["in_doubt"]
     return line
