@@ -7,14 +7,18 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from streamproc.arrays import Array
+from streamproc.geometry.viewpoint import cameras_around
 from streamproc.models.bands import BACKGROUND, in_order
 from streamproc.storage.atomic import replacing
+from streamproc.storage.opaque import read_opaque
+from streamproc.storage.volumes import read_volume
 
 _COLOURS = np.array(
     [(8, 8, 32), (72, 24, 112), (168, 48, 112), (240, 112, 72), (252, 200, 96), (255, 255, 224)]
 )
 _PAPER, _INK = (24, 26, 32), (225, 228, 235)
 _WIDTH_PX, _MAX_HEIGHT_PX, _MARGIN_PX, _LINE_PX = 1200, 400, 12, 24
+_OPAQUE_PX = _WIDTH_PX // 4
 _MOST_OF_THE_PASS = 0.75
 
 
@@ -74,6 +78,8 @@ def _of_volume(path: Path) -> tuple[str, dict[str, Array]]:
         main = next((each for each in file.variables.values() if each.ndim >= 3), None)
         if main is None or not main.size:
             return "no volume", {}
+        if "transmission" in file.variables and min(main.shape) > 1:
+            return "opaque", _of_opaque(path)
         data = main[(-1,) * (main.ndim - 3) + (...,)]
         panels = {
             f"largest along {name}": np.fmax.reduce(data, axis)[::-1]
@@ -82,7 +88,29 @@ def _of_volume(path: Path) -> tuple[str, dict[str, Array]]:
         return main.name, {title: image for title, image in panels.items() if min(image.shape) > 1}
 
 
+def _of_opaque(path: Path) -> dict[str, Array]:
+    """The box from both ends of each axis, as colour pictures from 0 to 1."""
+    volume = read_volume(path)
+    scene, rows = read_opaque(volume, surroundings=False), {}
+    # With y down when looking along z, as in a first camera whose axes are the world's.
+    for title, up, azimuths in (
+        ("+x, +y, -x and -y, with z up", (0, 0, 1), (0, 90, 180, 270)),
+        ("-z and +z, with y down", (0, -1, 0), (180, 0)),
+    ):
+        cameras = cameras_around(volume.grid, np.array(up, float), azimuths, 0, _OPAQUE_PX, 0)
+        rows[f"seen from {title}"] = np.atleast_3d(
+            np.hstack([scene.image(each) for each in cameras])
+        ) * np.ones(3)
+    white = max(float(np.percentile(each, 99.8)) for each in rows.values()) or 1.0
+    return {title: np.clip(row / white, 0, 1) for title, row in rows.items()}
+
+
 def _panel(title: str, image: Array) -> Image.Image:
+    if image.ndim == 3:
+        panel = Image.new("RGB", (_WIDTH_PX, len(image) + _LINE_PX), _PAPER)
+        panel.paste(Image.fromarray(np.rint(255 * image).astype(np.uint8)), (0, _LINE_PX))
+        _write(panel, 0, 0, title)
+        return panel
     low, high = np.nanpercentile(image, [1, 99])
     coloured = _coloured((image - low) / ((high - low) or 1))
     zoom = min(_WIDTH_PX / coloured.width, _MAX_HEIGHT_PX / coloured.height)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
+import tifffile
 
 from streamproc.arrays import Array
 from streamproc.errors import InputError
@@ -23,7 +24,7 @@ def check_destination(out: Path) -> None:
 
 
 def write_renderings(views: Mapping[int, Array], out: Path, black: float, white: float | None) -> list[Path]:
-    """All views share one grey scale. Several get their numbers in their names, unless they are animated."""
+    """All views share one scale. Several get their numbers in their names, unless they are animated."""
     out = out / "view.png" if out.is_dir() or not out.suffix else out
     if white is None:
         lit = np.concatenate([view[view > black] for view in views.values()])
@@ -31,7 +32,7 @@ def write_renderings(views: Mapping[int, Array], out: Path, black: float, white:
 
     def picture(view: Array) -> PIL.Image.Image:
         return PIL.Image.fromarray(
-            np.rint(255 * np.clip((view - black) / (white - black), 0, 1)).astype("u1")
+            np.rint(255 * np.clip((np.nan_to_num(view) - black) / (white - black), 0, 1)).astype("u1")
         )
 
     if out.suffix.lower() in _ANIMATED:
@@ -48,6 +49,8 @@ def write_renderings(views: Mapping[int, Array], out: Path, black: float, white:
             if path.suffix.lower() == ".npy":
                 with scratch.open("wb") as file:
                     np.save(file, view)
+            elif path.suffix.lower() in _VALUES:
+                tifffile.imwrite(scratch, view, photometric="rgb" if view.ndim == 3 else "minisblack")
             else:
-                (PIL.Image.fromarray(view) if path.suffix.lower() in _VALUES else picture(view)).save(scratch)
+                picture(view).save(scratch)
     return paths

@@ -18,7 +18,10 @@ from streamproc.storage.atomic import output_file
 
 @dataclass(frozen=True, eq=False)
 class StoredVolume:
-    """`data` is float32 [z, y, x]. A track is laid out flat, as [altitude, along, across], not `in_world`."""
+    """`data` is float32 [z, y, x]. A track is laid out flat, as [altitude, along, across], not `in_world`.
+
+    `names` are all the volumes in the file. `drift` is how far a wind had carried this state's grid.
+    """
 
     path: Path
     name: str
@@ -26,6 +29,9 @@ class StoredVolume:
     grid: BoxGrid
     in_world: bool
     configuration: dict[str, Any]
+    attrs: dict[str, Any]
+    names: list[str]
+    drift: Array
 
 
 def read_volume(path: Path, name: str | None = None, state: int = -1) -> StoredVolume:
@@ -52,9 +58,20 @@ def read_volume(path: Path, name: str | None = None, state: int = -1) -> StoredV
             )
             dims, configuration = stored.dimensions[-3:], json.loads(getattr(file, "configuration", "{}"))
             grid = _grid(file, dims, configuration.get("volume", {}))
-            return StoredVolume(path, name, values, grid, dims == ("z", "y", "x"), configuration)
+            attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
+            drift = _drift(file, state if stored.ndim == 4 else None, attrs)
+            in_world = [dim.partition("_shell")[0] for dim in dims] == ["z", "y", "x"]
+            return StoredVolume(path, name, values, grid, in_world, configuration, attrs, volumes, drift)
     except OSError as error:
         raise InputError(f"cannot read {path} as netCDF: {error.strerror}") from error
+
+
+def _drift(file: netCDF4.Dataset, state: int | None, attrs: dict[str, Any]) -> Array:
+    if not {"time", "drift_x", "drift_y"} <= file.variables.keys():
+        return np.zeros(3)
+    if state is None:
+        state = int(np.abs(file["time"][:] - attrs.get("time_s", 0)).argmin())
+    return np.array([float(file["drift_x"][state]), float(file["drift_y"][state]), 0])
 
 
 def _grid(file: netCDF4.Dataset, dims: tuple[str, ...], settings: dict[str, Any]) -> BoxGrid:
@@ -77,7 +94,7 @@ def _grid(file: netCDF4.Dataset, dims: tuple[str, ...], settings: dict[str, Any]
 def export_volume(volume: StoredVolume, path: Path) -> None:
     writer = {".tif": _write_tiff, ".tiff": _write_tiff, ".vti": _write_vti}.get(path.suffix.lower())
     if writer is None:
-        raise InputError(f"{path}: the name must end in .tif (napari, ParaView, Fiji) or .vti (ParaView)")
+        raise InputError(f"{path}: the name must end in .tif (napari, Fiji), .vti (ParaView), .ply or .obj")
     with output_file(path) as scratch:
         writer(volume, scratch)
 

@@ -75,9 +75,11 @@ class CrossValidation(Study):
             model.add(view, 1.0)
         model.finish(lambda _: None)
         tested, trained = _fit(model, test), _fit(model, training)
+        white = max(float(view.radiance.max()) for view in training + test)
         return {
             "rmse": tested.rmse,
             "rrse": tested.rrse,
+            "psnr_db": 20 * np.log10(white / tested.rmse) if white > 0 and tested.rmse else np.nan,
             "training_rmse": trained.rmse,
             "training_rrse": trained.rrse,
             "cycles": len(model.cycles),

@@ -8,11 +8,14 @@ import xarray
 from structlog.testing import capture_logs
 
 from streamproc.calibration.calibrator import Calibrator
+from streamproc.cli.render_modes import painter, placed_cloud
 from streamproc.config.load import load_config
 from streamproc.errors import InputError
+from streamproc.geometry.camera import camera_from_wire
 from streamproc.models.scattering.figures import angular_rate, cutoff_hz
 from streamproc.models.scattering.model import Scattering
 from streamproc.projection.cpu import CpuBackend
+from streamproc.storage.volumes import read_volume
 from streamproc.wire.outbound import Metrics, Volume
 from support import run_pass, simulated
 
@@ -58,6 +61,11 @@ def test_4d_beats_static_and_finds_wind_and_albedo(tmp_path):
     volume = xarray.load_dataset(tmp_path / "4d" / "clouds-0" / "volume.nc")
     assert (np.diff(volume.time) == np.timedelta64(10, "s")).all()
     np.testing.assert_array_equal(volume.extinction, volume.extinction_series[3])
+    # The result holds all that `render` needs to draw a view that was left out, half a minute downwind.
+    frame = simulated("clouds", *options)[1].frames(3)[1]
+    paint = painter("sunlit", placed_cloud(read_volume(tmp_path / "4d"), None, ()), None, False)
+    picture = paint(camera_from_wire(frame.camera, frame.image.shape))
+    assert np.sqrt(np.nanmean((picture - frame.image) ** 2)) < 0.4 * np.nanstd(frame.image)
 
 
 def test_one_aircraft_takes_the_height_from_the_shadow():

@@ -8,9 +8,9 @@ from scipy.optimize import nnls
 from streamproc.calibration.view import View
 from streamproc.config.load import load_config
 from streamproc.errors import InputError
+from streamproc.models.occlusion.cells import Cells, pixel_rays
 from streamproc.models.occlusion.model import Occlusion
 from streamproc.models.occlusion.sweep import Medium
-from streamproc.models.occlusion.window import pixel_rays
 from streamproc.projection.cpu import CpuBackend
 from support import look_at, run_pass, simulated
 
@@ -127,9 +127,10 @@ def test_known_transmission_gives_the_linear_least_squares(tmp_path):
     known[0, 0, 0] = 0
     model = model_of("volume.shape=[4, 4, 4]", "model.pull=0", transmission_file(tmp_path, known))
     depth = -np.log(np.clip(known, 1e-9, 1 - 1e-7))
-    rays = np.vstack([pixel_rays(model.grid, camera) for camera in RING])
-    sources = (np.eye(64).reshape(64, 4, 4, 4) / -np.expm1(-depth)).astype(np.float32)
-    matrix = np.transpose([Medium(depth.astype(np.float32), each).render(rays) for each in sources])
+    rays = np.vstack([pixel_rays(model.grid, camera)[0] for camera in RING])
+    matrix = Medium(
+        Cells.filling([model.grid]), depth.ravel(), np.eye(64) / -np.expm1(-depth.ravel())
+    ).render(rays)
     data = matrix @ truth + random.normal(0, 0.02, len(matrix))
     images = data.reshape(-1, 16, 16)
     volume = solved(model, [View(c, i, np.ones_like(i)) for c, i in zip(RING, images, strict=True)]).volume()

@@ -6,12 +6,14 @@ from typing import Annotated
 
 import typer
 
-from streamproc.cli.options import State, VolumeName, VolumePath, progress_bar
+from streamproc.cli.options import Overrides, State, VolumeName, VolumePath, progress_bar
 
 
 class Mode(StrEnum):
     mip = "mip"
     xray = "xray"
+    opaque = "opaque"
+    sunlit = "sunlit"
 
 
 def render(
@@ -21,8 +23,13 @@ def render(
         typer.Option(metavar="FILE", help="A .png, an animated .gif, a .tif or .npy of values, or a folder."),
     ] = None,
     mode: Annotated[
-        Mode, typer.Option(case_sensitive=False, help="Maximum or integral along rays.")
-    ] = Mode.mip,
+        Mode | None,
+        typer.Option(
+            case_sensitive=False,
+            help="Maximum or integral along rays, an opaque object, or a cloud in sunlight. "
+            "By default opaque if the volume has a transmission, and otherwise mip.",
+        ),
+    ] = None,
     threshold: Annotated[
         float | None, typer.Option(metavar="VALUE", help="Voxels below this are left out.")
     ] = None,
@@ -54,31 +61,44 @@ def render(
     size: Annotated[int, typer.Option(metavar="N", min=1, max=4096, help="Pixels a side.")] = 512,
     variable: VolumeName = None,
     state: State = -1,
+    config: Annotated[
+        str | None,
+        typer.Option(
+            metavar="CONFIG", help="For sunlit: the box, sun and air, in place of the volume's own."
+        ),
+    ] = None,
+    overrides: Overrides = None,
 ) -> None:
-    """Draw maximum-intensity or X-ray views of a volume, from recorded or new cameras."""
+    """Draw views of a volume, from recorded or new cameras."""
     import logging
 
     import numpy as np
 
     from streamproc.cli.render_cameras import camera_from_file, recorded_cameras, up_vector
+    from streamproc.cli.render_modes import painter, placed_cloud
     from streamproc.errors import InputError
     from streamproc.geometry.viewpoint import cameras_around
     from streamproc.logs import configure_logging
-    from streamproc.projection.rays.rendering import maximum_intensity, x_ray
+    from streamproc.storage.opaque import is_opaque
     from streamproc.storage.renderings import check_destination, write_renderings
     from streamproc.storage.volumes import read_volume
 
     configure_logging(logging.WARNING)
-    black = (threshold or 0.0) if mode == Mode.mip else 0.0
     if sum(each is not None for each in (source, camera, turntable)) > 1:
         raise InputError("give at most one of --source, --camera and --turntable")
     if view and not source:
         raise InputError("--view needs --source, the data set or recording that has the camera")
     if not np.isfinite([threshold or 0, white or 0, azimuth, elevation, fov, zoom]).all():
         raise InputError("the numbers given must be finite")
+    stored = read_volume(volume, variable, state)
+    mode = mode or (Mode.opaque if is_opaque(stored) and threshold is None else Mode.mip)
+    if mode == Mode.sunlit:
+        stored = placed_cloud(stored, config, overrides or ())
+    elif config or overrides:
+        raise InputError("--config and --set are for --mode sunlit")
+    black = (threshold or 0.0) if mode == Mode.mip else 0.0
     if white is not None and white <= black:
         raise InputError(f"--white must be above {black:g}, which is black")
-    stored = read_volume(volume, variable, state)
     out = out or stored.path.with_name("turntable.gif" if turntable else f"{mode}.png")
     check_destination(out)
     if source and not stored.in_world:
@@ -93,16 +113,13 @@ def render(
             enumerate(cameras_around(stored.grid, up_vector(up), azimuths, elevation, size, fov, zoom))
         )
 
-    data = np.where(
-        np.isfinite(stored.data) & (threshold is None or stored.data >= threshold), stored.data, 0
-    )
     with progress_bar() as progress:
-        views = {
-            number: maximum_intensity(data, stored.grid, each, black)
-            if mode == Mode.mip
-            else x_ray(data, stored.grid, each)
-            for number, each in progress.track(cameras.items(), description="views")
-        }
+        task = progress.add_task("views", total=len(cameras))
+        # New cameras stand outside a scene, where its surroundings would hide it.
+        paint, views = painter(mode, stored, threshold, surroundings=bool(source or camera)), {}
+        for number, each in cameras.items():
+            views[number] = paint(each)
+            progress.advance(task)
     first, *others = write_renderings(views, out, black, white)
     print(f"{first} to {others[-1].name}" if others else first)
     print(f"{stored.name} runs from {np.nanmin(stored.data):.4g} to {np.nanmax(stored.data):.4g}")

@@ -5,13 +5,14 @@ from typing import Self
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.jit import kernel
 
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _SMALLEST_GRADIENT = 1e-8
 
 
 class Unknown:
-    """A volume that moves by Adam's rule, at most about `stride` a step, and stays between its bounds."""
+    """A field that moves by Adam's rule, at most about `stride` a step, and stays between its bounds."""
 
     def __init__(self, values: Array, bounds: tuple[float, float], stride: float) -> None:
         self.values = np.ascontiguousarray(values, np.float32)
@@ -22,25 +23,44 @@ class Unknown:
 
     def descend(self, gradient: Array, pace: float) -> None:
         self._steps += 1
-        self._mean += (gradient - self._mean) * ((1 - _MOMENTUM) / (1 - _MOMENTUM**self._steps))
-        self._square += (gradient * gradient - self._square) * ((1 - _MEMORY) / (1 - _MEMORY**self._steps))
-        self.values -= pace * self._stride * self._mean / (np.sqrt(self._square) + _SMALLEST_GRADIENT)
-        np.clip(self.values, *self._bounds, out=self.values)
+        rates = ((1 - each) / (1 - each**self._steps) for each in (_MOMENTUM, _MEMORY))
+        numbers = map(np.float32, (*rates, pace * self._stride, *self._bounds))
+        _adam(self.values, self._mean, self._square, gradient, *numbers)
 
-    def resampled(self, shape: tuple[int, ...]) -> Self:
-        from scipy.ndimage import zoom
-
-        factors = np.divide(shape, self.values.shape)
-        values = zoom(self.values, factors, order=1, mode="nearest", grid_mode=True)
+    def restarted(self, values: Array) -> Self:
         return type(self)(values, self._bounds, self._stride)
 
 
-def roughness_gradient(values: Array, knee: float) -> Array:
+@kernel
+def _adam(
+    values: Array,
+    mean: Array,
+    square: Array,
+    gradient: Array,
+    fast: float,
+    slow: float,
+    stride: float,
+    low: float,
+    high: float,
+) -> None:
+    # Averages that decayed to nothing would end as subnormal numbers, which are slow.
+    floor, smallest = np.float32(1e-30), np.float32(_SMALLEST_GRADIENT)
+    for i in range(len(values)):
+        mean[i] += (gradient[i] + floor - mean[i]) * fast
+        square[i] += (gradient[i] * gradient[i] + floor - square[i]) * slow
+        values[i] = min(max(values[i] - stride * mean[i] / (np.sqrt(square[i]) + smallest), low), high)
+
+
+@kernel
+def add_roughness(gradient: Array, values: Array, neighbours: Array, weight: float, knee: float) -> None:
     """Of the total variation along the axes, rounded off as Huber's function is below steps of `knee`."""
-    gradient = np.zeros_like(values)
-    for axis in range(values.ndim):
-        along, out = values.swapaxes(0, axis), gradient.swapaxes(0, axis)
-        slope = np.clip((along[1:] - along[:-1]) * (1 / knee), -1, 1)
-        out[1:] += slope
-        out[:-1] -= slope
-    return gradient
+    limit, steepness = np.float32(weight), np.float32(weight / knee)
+    for i in range(len(values)):
+        total = np.float32(0)
+        for axis in range(3):
+            if neighbours[i, axis] >= 0:
+                other = np.uint64(neighbours[i, axis])
+                slope = min(max((values[other] - values[i]) * steepness, -limit), limit)
+                gradient[other] += slope
+                total += slope
+        gradient[i] -= total

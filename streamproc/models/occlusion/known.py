@@ -8,46 +8,52 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.errors import InputError
+from streamproc.geometry.box import BoxGrid
+from streamproc.models.occlusion.cells import Cells
 from streamproc.models.occlusion.descent import Unknown
-from streamproc.models.occlusion.estimate import SOLID, Estimate, Shape
+from streamproc.models.occlusion.estimate import SOLID, MediumFit
 from streamproc.models.occlusion.settings import OcclusionSettings
 from streamproc.models.occlusion.sweep import Medium
 from streamproc.models.occlusion.window import Batch
 
 # A clear voxel glows as the limit of a large radiance and a small depth.
-_TRANSPARENT = 1e-9
+TRANSPARENT = 1e-9
 _LOG_BOUNDS = (math.log(1e-6), math.log(1e6))
 _LOG_STRIDE = 0.15
 
 
-class KnownTransmission(Estimate):
+class KnownTransmission(MediumFit):
     """Bounded least squares. Steps are in log s, which suits a point source and a faint glow alike."""
 
-    def __init__(self, transmission: Array, settings: OcclusionSettings) -> None:
-        super().__init__(transmission.shape, settings)
-        depth = -np.log(np.clip(transmission, math.exp(-SOLID), 1 - _TRANSPARENT))
+    def __init__(self, box: BoxGrid, transmission: Array, settings: OcclusionSettings) -> None:
+        super().__init__(Cells.filling([box]), settings)
+        depth = -np.log(np.clip(transmission.ravel(), math.exp(-SOLID), 1 - TRANSPARENT))
         self._depth, self._opacity = depth.astype(np.float32), -np.expm1(-depth).astype(np.float32)
-        self._log_brightness: dict[str, Unknown] = {}
+        self._log_brightness: list[Unknown] = []
 
-    def medium(self, band: str) -> Medium:
-        radiance = np.exp(self._log_brightness[band].values) / self._opacity
-        return Medium(self._depth, radiance, self.settings.background / self.levels[band])
+    def medium(self) -> Medium:
+        radiances = [np.exp(each.values) / self._opacity for each in self._log_brightness]
+        return Medium(self.cells, self._depth, radiances, self._background())
 
-    def step(self, band: str, batch: Batch, pace: float, firmness: float) -> None:
-        if band not in self._log_brightness:
-            glow = np.full(self.shape, -math.log(max(self.shape)), np.float32)
-            self._log_brightness[band] = Unknown(glow, _LOG_BOUNDS, _LOG_STRIDE)
-        self.levels[band] = batch.level
-        medium = self.medium(band)
-        gradient = medium.gradient(batch.rays, batch.values)[1] * medium.radiance * self._misfit_weight(batch)
-        gradient += self.settings.pull / batch.power * (medium.radiance * self._opacity) ** 2
-        self._log_brightness[band].descend(gradient, pace)
+    def step(self, batch: Batch, pace: float, firmness: float) -> None:
+        while len(self._log_brightness) < len(batch.levels):
+            glow = np.full(self.cells.count, -math.log(max(self.cells.shape)), np.float32)
+            self._log_brightness.append(Unknown(glow, _LOG_BOUNDS, _LOG_STRIDE))
+        self._take_levels(batch)
+        medium = self.medium()
+        gradient = medium.gradient(batch.rays, batch.values)
+        for unknown, row, radiance in zip(
+            self._log_brightness, gradient[1:], medium.values.T[1:], strict=True
+        ):
+            row *= radiance * self._misfit_weight(batch)
+            row += self.settings.pull / batch.power * (radiance * self._opacity) ** 2
+            unknown.descend(row, pace)
 
     def stages(self) -> Iterator[bool]:
         yield from (False, True)
 
 
-def read_transmission(path: Path, shape: Shape) -> Array:
+def read_transmission(path: Path, shape: tuple[int, ...]) -> Array:
     """The variable `transmission` of a netCDF file, indexed [z, y, x]."""
     import xarray
 

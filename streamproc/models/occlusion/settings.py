@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from streamproc.config.section import Section
 
@@ -12,10 +12,12 @@ class OcclusionSettings(Section):
     smoothing: NonNegativeFloat = 2e-4
     compactness: NonNegativeFloat = 0.04
     background: NonNegativeFloat = 0.0
+    surroundings: bool | None = None
     transmission_file: Path | None = None
     steps: PositiveInt = 250
     steps_per_frame: PositiveInt = 3
     rays_per_view: PositiveInt = 40_000
+    leave_out: tuple[NonNegativeInt, ...] = ()
 
 
 class LightcurveSettings(Section):

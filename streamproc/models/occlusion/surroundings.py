@@ -9,8 +9,9 @@ from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
 
 # How far each shell reaches beyond the box, in the box's mean half sides, and its voxels for one of the box.
-_SHELLS = ((1.0, 0.25), (3.0, 0.1), (12.0, 0.03))
-_FEWEST_CELLS = 16**3
+_SHELLS = ((1.0, 0.2), (3.0, 0.15), (8.0, 0.1))
+# With fewer, haze in a small box would stand in for the detail that the shells cannot hold.
+_FEWEST_CELLS = 32**3
 _LIT_SHARE_OF_WHITE = 0.15
 _SMALLEST_IMAGE = 8
 
