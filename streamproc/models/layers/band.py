@@ -16,13 +16,15 @@ from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.shading import Shading, cloud_traits
 from streamproc.models.layers.solver import Prior, Solver, groups
 from streamproc.models.layers.spectra import (
+    FIRST_WANDER_RMS,
     Blur,
     Spectra,
     first_spectra,
     layer_variance,
     relearnt,
     relearnt_unexplained,
-    relearnt_wander,
+    sudden_glow_rms,
+    wander_of,
 )
 from streamproc.models.track.settings import TrackSettings
 from streamproc.projection.layer_fit import shift_sum
@@ -126,8 +128,16 @@ class BandFit:
         terms, scene = job.settings.sheets + 1, self._scene
         if not scene or (scene.shares is None) != (self.lead is None) or len(scene.knots) != terms + 1:
             shares = None if not self.lead else np.full(2, self.total / (self.lead.total or 1))
-            scene = SceneState(first_spectra(terms, self.lead is not None), np.ones(terms - 1), shares)
-        self.scene = scene
+            wander_rms = np.array(FIRST_WANDER_RMS) * [0.1 if self.lead else 1, 1, 1]
+            scene = SceneState(
+                first_spectra(terms, self.lead is not None), np.ones(terms - 1), wander_rms, shares
+            )
+        if self.lead:
+            # Twilight is about as bright in every band.
+            scene = replace(
+                scene, wander_rms=np.maximum(scene.wander_rms, self.lead.wander_rms * [0, 0.3, 0.3])
+            )
+        self.scene, self.wander_rms = scene, scene.wander_rms
         if self.lead:
             self._mask(self.lead.kept)
         samples.weight /= np.float32(scene.noise_scale)
@@ -151,8 +161,11 @@ class BandFit:
             yield from self._improve(values, _ROUGH)
             glare = masking.glared(self.blocks, self.residual_without_angles(), samples.weight, judged)
             self._glare = self._glare | glare
-            if self._mask(np.where(judged, self.judgement.kept, 1) * ~glare) < _NEWLY_MASKED:
+            if self._mask(np.where(judged, self.judgement.kept, 1) * ~glare) >= _NEWLY_MASKED:
+                continue
+            if not self._allow_sudden_glow():
                 break
+            yield from self._prepare_solver()
         yield from self._improve(values, _FINE)
         masking.soften_hits(samples.weight, self.residual, self.judgement.noise_scale)
         self._mask(self.judgement.kept)
@@ -175,6 +188,13 @@ class BandFit:
     def beside_glare(self) -> Array:
         """The share of each cell's bins that glare took. Its faint edges are left in the others."""
         return self.blocks.on_layer(ndimage.uniform_filter(self._glare.mean(axis=1), 9))
+
+    @cached_property
+    def slow_glow(self) -> Array:
+        """Without the flicker, which is each band's own."""
+        return np.asarray(
+            ndimage.uniform_filter1d(self.maps[:, GLOW:], int(self.job.layout.footprint_rows / 10) + 1)
+        )
 
     @cached_property
     def taper(self) -> Array:
@@ -271,13 +291,19 @@ class BandFit:
             return values / area
 
         resolved, power = self.resolved[-1], grouped(white.real**2 + white.imag**2)
-        whole = grouped(np.abs(self._solver.modes.of_maps(self._x)) ** 2 / self.spectra.variance)
+        own, by_col = self.maps - self._prior_maps, self.taper.sum(axis=1) + np.float32(1e-9)
+        layer, *glows = np.einsum("c,cfr->fr", by_col / by_col.sum(), own[:, [LAYER, GLOW, GLOW + 1]])
+        glows = ndimage.uniform_filter1d(
+            np.array(glows)[:, self.glow_rows], int(self.job.layout.footprint_rows / 10) + 1
+        )
+        rows = self.taper.sum(axis=0) >= 0.3 * self.taper.sum(axis=0).max()
+        wander_rms = wander_of(layer[rows], glows, self.scene.wander_rms, not self.lead)
         knots = relearnt(self.grouped, resolved, power, area, 0.5 if self.job.windows else 1.0)
         return replace(
             self.scene,
             knots=knots,
             unexplained=relearnt_unexplained(self.grouped, resolved, power, area),
-            wander_rms=relearnt_wander(self.grouped, resolved, whole * area),
+            wander_rms=wander_rms,
         )
 
     def _is_covered_by(self, lead: "BandFit") -> bool:
@@ -295,8 +321,9 @@ class BandFit:
         no_pattern = np.zeros(samples.values.shape[:2], np.float32)
 
         def less(shares: Array) -> Array:
-            by_map = np.array([shares[0], *[shares[1]] * len(self.design.basis), 0, 0], np.float32)
+            by_map = np.array([shares[0], *[shares[1]] * len(self.design.basis), 1, 1], np.float32)
             self._prior_maps = lead.maps * by_map[:, None]
+            self._prior_maps[:, GLOW:] = lead.slow_glow
             return shift_sum.residual(self.design.operator, self._prior_maps, no_pattern, samples.values)
 
         self.match = pointing.match(
@@ -328,12 +355,15 @@ class BandFit:
             not self.lead,
             *modes,
         )
-        variance, camera = self.spectra.variance, self.camera
+        variance, camera, parts = self.spectra.variance, self.camera, self.camera.part_variances
+        if self.lead and self.total > 0.2 * self.lead.total:
+            # Telescopes of one instrument are about as flat as each other.
+            parts = np.maximum(parts, self.lead.camera.part_variances * (self.total / self.lead.total) ** 2)
         self.pattern_prior = PatternPrior(
             self.design,
             self.samples.weight.sum(axis=2),
             variance[groups(layout.cols)[1], :, 0],
-            camera.part_variances * (1 if self.calibrates else _NO_PATTERN),
+            parts * (1 if self.calibrates else _NO_PATTERN),
             camera.windows(self.total * job.scale) * self.calibrates,
         )
         yield
@@ -363,6 +393,21 @@ class BandFit:
         self._prior_maps[:, CLOUD:GLOW] += self.job.shading.expected(self._traits, len(design.basis))
         values[:] = shift_sum.residual(design.operator, self._prior_maps, 0 * pattern, values)
         yield
+
+    def _allow_sudden_glow(self) -> bool:
+        """Widen the glows' priors if twilight has come since they were learnt."""
+        steady = list(range(CLOUD + 1, self.maps.shape[1]))
+        residual = shift_sum.residual(
+            self.design.only(steady), -self.maps[:, CLOUD + 1 :], 0 * self._applied, self.residual
+        )
+        rms = sudden_glow_rms(self.design, residual, self.samples.weight) - _FAINT_GLOW * (
+            0.3 + abs(self.below)
+        )
+        if rms <= 2 * self.wander_rms[1:].max():
+            return False
+        self.wander_rms = np.maximum(self.wander_rms, [0, rms, rms])
+        self.scene = replace(self.scene, wander_rms=self.wander_rms)
+        return True
 
     def learn_shading(self) -> Shading:
         found = self._solver.modes.of_maps(self._x)

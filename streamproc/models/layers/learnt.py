@@ -9,7 +9,6 @@ from streamproc.arrays import Array
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.pointing import Filtered
 from streamproc.models.layers.shading import Shading
-from streamproc.models.layers.spectra import FIRST_WANDER_RMS
 from streamproc.models.model import State
 
 _ALTITUDE_SIGMA_KM = 5.0
@@ -26,8 +25,8 @@ class SceneState:
 
     knots: Array
     unexplained: Array
+    wander_rms: Array
     shares: Array | None
-    wander_rms: Array = field(default_factory=lambda: np.array(FIRST_WANDER_RMS))
     # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].
     glow: Array = field(default_factory=lambda: np.zeros((2, 1)))
     below_share: float = 0.2

@@ -27,6 +27,7 @@ _LEAST_RESPONSE_ERROR = 0.001
 # The darkest few cells reflect about what the sea does, within a factor of e to this power, unless the window
 # is overcast, as this share of them are.
 _DARKEST_PERCENT, _DARK_REFLECTANCE, _DARK_SPREAD, _OVERCAST = 3, 0.045, 0.7, 0.1
+_CLEARER_PERCENT = 30
 # The map's own errors blur that figure, and lower it.
 _DARK_ERROR, _DARK_BIAS = 0.012, -0.008
 # Clouds that are brighter than this, against the layer, are lit by something else too.
@@ -68,11 +69,16 @@ def edge_response(log_response: Array, cos_zenith: Array) -> float:
 
 
 def likeliest_level(
-    below_shares: Array, edge: float, cos_zenith: Array, lambertian: float, known: list[float] | None
+    below_shares: Array,
+    tile: int,
+    edge: float,
+    cos_zenith: Array,
+    lambertian: float,
+    known: list[float] | None,
 ) -> Level:
-    """`below_shares` is the share of each well seen cell's brightness that the fit puts below the layer, with the
+    """`below_shares` maps the share of the brightness that the fit puts below the layer, NaN where ill seen, with the
     response's logarithm at `edge`, in a field of these `cos_zenith`. `known` is an earlier pass's edge and its sigma."""
-    darkest, middle, brightest = np.percentile(below_shares, [_DARKEST_PERCENT, 50, 95])
+    darkest, (middle, brightest) = _darkest(below_shares, tile), np.nanpercentile(below_shares, [50, 95])
     shifts = middle - np.linspace(-0.3, 0.95, 2501)
     edges = edge + edge_change(middle, shifts, lambertian)
     # Through a narrow field, a small error of the response looks like a large one at the edge.
@@ -95,6 +101,23 @@ def likeliest_level(
     shift, edge_mean = shifts[median], edges[median]
     sigma, edge_sigma = (float(np.sqrt(likely @ each**2)) for each in (shifts - shift, edges - edge_mean))
     return Level(float(shift), sigma, [float(edge_mean), edge_sigma])
+
+
+def _darkest(shares: Array, tile: int) -> float:
+    """The darkest cells of one of the clearer tiles. The darkest of all would be those with the largest errors."""
+    tiles = (
+        shares[i : i + tile, j : j + tile]
+        for i in range(0, len(shares), tile)
+        for j in range(0, shares.shape[1], tile)
+    )
+    seen = [each[np.isfinite(each)] for each in tiles]
+    fullest = max(map(len, seen))
+    return float(
+        np.percentile(
+            [np.percentile(each, _DARKEST_PERCENT) for each in seen if len(each) > fullest / 3],
+            _CLEARER_PERCENT,
+        )
+    )
 
 
 def _bell(x: Array, mean: Array | float, sigma: Array | float) -> Array:

@@ -24,6 +24,8 @@ _SHORTEST_CELLS, _LONGEST_FOOTPRINTS = 3.5, 0.35
 # A mode counts fully if it has this many times the power of the noise, and not at all with half that.
 _LEAST_SIGNAL = 6.0
 _LEAST_VISIBLE = 0.25
+# Detail of the clouds that is this many times the usual is taken for lights on the ground.
+_LIGHTS = 7.0
 # The layer may drift as a whole with the wind, which limits what it can say of the yaw.
 _WIND_YAW_RAD = np.radians(0.3)
 
@@ -155,9 +157,12 @@ def match(
     """`detail` is the first band's layer and clouds without their large scales, [column, 2, row]. `residual` is
     what is left of the later band's samples when the first band's maps are taken out in these `shares`."""
     layout, both = design.layout, [LAYER, CLOUD]
-    gains = design.operator.gains[:, both]
-    pulls = shift_sum.adjoint(design.only(both), residual * weight, layout.length)[0] * taper[:, None]
-    totals = shift_sum.adjoint(design.only(both, gains), weight, layout.length)[0] * taper[:, None]
+    gains, contrast = design.operator.gains[:, both], np.abs(detail[:, 1])
+    # Lights on the ground have colours of their own, and are left out.
+    lights = ndimage.maximum_filter(contrast, 5) > _LIGHTS * np.median(contrast[taper >= 0.5 * taper.max()])
+    taper = taper[:, None] * np.stack([np.ones_like(lights), ~lights], axis=1)
+    pulls = shift_sum.adjoint(design.only(both), residual * weight, layout.length)[0] * taper
+    totals = shift_sum.adjoint(design.only(both, gains), weight, layout.length)[0] * taper
     across, along = np.gradient(detail * shares[:, None].astype(np.float32), axis=(0, 2))
     # A turn moves the clouds' rows more than the layer's, as they are further away.
     along[:, 1] *= layout.cloud_stretch
@@ -166,14 +171,9 @@ def match(
         design.shares @ layout.tan_along**2,
         layout.tan_across[:, None, None] ** 2,
     )
-    # Lights on the ground have colours of their own, and must not set the clouds' share.
-    lights = (
-        ndimage.maximum_filter(np.abs(detail[:, 1]), 5)
-        > 5 * np.median(np.abs(detail[:, 1])[taper > 0.5 * taper.max()]) / 0.67
-    )
     changes = np.array([
         detail * np.array([[1], [0]]),
-        detail * np.stack([0 * lights, ~lights], axis=1),
+        detail * np.array([[0], [1]]),
         -across * layout.range_rows * (1 + tan_across_squared),
         along * layout.range_rows * (1 + tan_along_squared),
         -along * right,

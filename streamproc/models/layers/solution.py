@@ -31,7 +31,7 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 # Rows are flagged once the sky has brightened by this many times the layer while they were in view.
 _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer.
-_GLOW_ERROR = 0.25
+_GLOW_ERROR = 0.15
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this sure.

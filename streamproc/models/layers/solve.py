@@ -39,8 +39,8 @@ _WIDE_PARALLAX = 1.8
 _SHADING_PARALLAX = 0.9
 # Learning has settled when a solve moves the layer or the clouds by less than this many cells at the edge of the
 # field, and the level by less than this share.
-_SETTLED_CELLS, _SETTLED_LEVEL = 0.3, 0.01
-_WHOLE_PASSAGE = 0.85
+_SETTLED_CELLS, _SETTLED_LEVEL = 0.4, 0.02
+_WHOLE_PASSAGE, _FAINT_BAND = 0.85, 0.2
 _NODES_PER_STEP = 40
 # A level so many times another is in another unit.
 _OTHER_UNIT = 100.0
@@ -155,7 +155,7 @@ class Solve:
         below_share = float(below[seen].sum() / max((layer + below)[seen].sum(), 1e-6))
         level_sigma = fit.scene.level_sigma
         if not job.windows or not level_sigma:
-            shift, level_sigma, camera = self._levelled(band, fit, camera, layer[seen], below[seen], results)
+            shift, level_sigma, camera = self._levelled(band, fit, camera, layer, below, seen)
             fit.layer, fit.below = fit.layer + shift * fit.total, fit.below - shift * fit.total
             below_share -= shift
         middle = camera.middle()
@@ -252,31 +252,36 @@ class Solve:
             step, information = axes @ fit.match.turn_rad, 1 / (axes**2 @ fit.match.variances)
             alignment = camera.alignment.measured(step, information, job.windows, _ALIGNMENT_DRIFT_RAD)
             moved_cells = np.abs(alignment.value - camera.alignment.value).max() * job.layout.range_rows
-            self.has_settled &= bool(moved_cells < _SETTLED_CELLS)
+            self.has_settled &= bool(moved_cells < _SETTLED_CELLS or fit.total < _FAINT_BAND)
             camera = replace(camera, alignment=alignment)
         return camera
 
     def _levelled(
         self, band: str, fit: BandFit, camera: CameraState, layer: Array, below: Array,
-        results: Mapping[str, tuple[CameraState, Solution]],
+        seen: Array,
     ) -> tuple[float, float, CameraState]:  # fmt: skip
         """The share of the brightness that moves up into the layer, its uncertainty, and the camera after that.
 
         The level is set before the first rows retire and then kept, so that its error is the same in all rows.
         """
         job, total = fit.job, np.maximum(layer + below, 1e-6)
-        if not fit.calibrates or fit.total <= 0 or not layer.size or (band == BACKGROUND and not fit.lead):
+        if not fit.calibrates or fit.total <= 0 or not seen.any() or (band == BACKGROUND and not fit.lead):
             return 0.0, fit.slant_sigma / max(abs(fit.total), 1e-6), camera
         if fit.lead and fit.scene.shares is not None:
             # Where the first band sees little below the layer, so does this one.
-            theirs = nadir_maps(fit.lead)[1][fit.taper[:, job.layout.sample_rows] > 0.5 * fit.taper.max()]
-            dark = theirs <= np.percentile(theirs, 30)
+            theirs = nadir_maps(fit.lead)[1]
+            dark = seen & (theirs <= np.percentile(theirs[seen], 30))
             shift = float(np.mean((below - fit.scene.shares[1] * theirs)[dark]) / total[dark].mean())
             sigma = fit.lead.scene.level_sigma
         else:
             edge = level.edge_response(camera.log_response, fit.places[..., 3])
             found = level.likeliest_level(
-                below / total, edge, fit.places[..., 3], job.lambertian, camera.earlier_edge
+                np.where(seen, below / total, np.nan),
+                int(job.layout.footprint_rows / 3) + 1,
+                edge,
+                fit.places[..., 3],
+                job.lambertian,
+                camera.earlier_edge,
             )
             shift, sigma = found.shift, found.sigma
             camera = replace(camera, edge=found.edge)
@@ -293,7 +298,7 @@ class Solve:
                 sigma,
                 replace(camera, offset=camera.offset + change, prior_offset=camera.prior_offset + change),
             )
-        change = level.edge_change(float(np.median(below / total)), shift, job.lambertian)
+        change = level.edge_change(float(np.median((below / total)[seen])), shift, job.lambertian)
         return shift, sigma, camera.reshaped(change * np.nan_to_num(level.slant_shape(fit.places[..., 3])))
 
 

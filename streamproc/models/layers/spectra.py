@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
@@ -26,10 +27,13 @@ _WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
 # The layer's level and the two glows wander on scales that a window's spectrum cannot measure: over these
 # distances, and with an RMS that is learnt between these bounds. They slope and curve across a swath of this width
 # by these shares of their variance. The glows also flicker from frame to frame.
-_WANDERING = [LAYER, GLOW, GLOW + 1]
-_WANDER_KM, _WANDER_RMS = np.array([1000.0, 600.0, 600.0]), (np.array([0.08, 0.003, 0.003]), 3.0)
+_WANDER_KM, _LEAST_WANDER_RMS, _MOST_WANDER_RMS = (
+    np.array([1000.0, 600.0, 600.0]),
+    np.array([0.08, 0.002, 0.002]),
+    3.0,
+)
 _WANDER_WIDTH_KM, _WANDER_ACROSS, _FLICKER_KM = 600.0, (1.0, 0.06, 0.005, 0.001), 2e-4
-FIRST_WANDER_RMS = (0.25, 0.03, 0.03)
+FIRST_WANDER_RMS, _TILT = (0.2, 0.005, 0.005), 0.06
 _SHADED_KM, _LEAST_UNEXPLAINED = 30.0, 0.02
 _LEAST_RESPONSE = 0.03
 
@@ -139,11 +143,10 @@ class Spectra:
 
     @cached_property
     def wander(self) -> Array:
-        """What it adds to the variance of the layer and of each glow. A later band's layer wanders with the first's."""
+        """What it adds to the variance of the layer and of each glow."""
         rows = _WANDER_KM[:, None] / self.design.layout.cell_km
         along = 4 * rows / (1 + (2 * np.pi * self._cycles[1] * rows) ** 2) ** 2
-        variances = self.wander_rms**2 * [1 if self.leads else _FOLLOWER_SHARE**2, 1, 1]
-        return np.asarray(self._wander_across * (variances[:, None] * along))
+        return np.asarray(self._wander_across * (self.wander_rms[:, None] ** 2 * along))
 
     @cached_property
     def parallax(self) -> tuple[Array, Array]:
@@ -218,11 +221,30 @@ def layer_variance(grouped: Spectra, resolved: Array, constant: Array) -> float:
     return float((variance * group_counts(grouped)).sum() / (layout.cols * layout.length))
 
 
-def relearnt_wander(grouped: Spectra, resolved: Array, power: Array) -> Array:
-    """By MacKay's update. `power` is as for `relearnt`, but of the whole maps."""
-    shares = group_counts(grouped)[:, None] * grouped.wander / grouped.variance[:, _WANDERING]
-    found, expected = ((shares * each[:, _WANDERING]).sum(axis=(0, 2)) + 0.01 for each in (power, resolved))
-    return np.asarray(np.clip(grouped.wander_rms * np.clip(found / expected, 0.25, 100) ** 0.5, *_WANDER_RMS))
+def wander_of(layer: Array, glows: Array, old: Array, leads: bool) -> Array:
+    """The RMS that the layer's level and the glows should be allowed, from their means across the track.
+
+    A faint, steady rise of a glow is the same as a tilt of the response, and is no sign of twilight.
+    """
+    times = np.linspace(-1, 1, glows.shape[1])
+    bends = glows - glows.mean(axis=1, keepdims=True) - np.outer(glows @ times / (times @ times or 1), times)
+    found = np.maximum(3 * bends.std(axis=1), np.ptp(glows, axis=1) - _TILT)
+    least = _LEAST_WANDER_RMS * [1 if leads else _FOLLOWER_SHARE, 1, 1]
+    return np.asarray(np.clip(np.maximum([2 * layer.std(), *found], old / 2), least, _MOST_WANDER_RMS))
+
+
+def sudden_glow_rms(design: Design, residual: Array, weight: Array) -> float:
+    """The RMS of a glow that would explain how the residual's tilt from fore to aft changes along the track."""
+    layout = design.layout
+    _, slope, _, spread = design.line_fit(LAYER, residual, weight)
+    side = int(layout.footprint_rows / 4) + 1
+    total, known = ndimage.uniform_filter1d(
+        np.array([(slope * spread).sum(axis=0), spread.sum(axis=0)]), side
+    )
+    tilts = total[known > 0.3 * known.max()] / known[known > 0.3 * known.max()]
+    return (
+        float(np.ptp(tilts) * _WANDER_KM[1] / (layout.range_rows * layout.cell_km) / 2) if tilts.size else 0.0
+    )
 
 
 def relearnt_unexplained(grouped: Spectra, resolved: Array, power: Array, area: float) -> Array:
