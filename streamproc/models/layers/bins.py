@@ -4,8 +4,8 @@ As the camera flies over a cell it sees it from one angle after another. Within 
 number of rows from the layer, and whatever is fixed to the camera is the same in every row.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,13 +13,13 @@ from scipy.fft import next_fast_len
 
 from streamproc.arrays import Array, binned
 from streamproc.calibration.view import View
-from streamproc.geometry.camera import Camera
+from streamproc.geometry.camera import Camera, Pinhole
 from streamproc.geometry.earth import MEAN_RADIUS_M
 from streamproc.geometry.lattice import Lattice
 from streamproc.geometry.track import TrackGrid
 from streamproc.jit import kernel
 from streamproc.models.track.window import Placement
-from streamproc.projection.layer_fit.pixels import SUMS, places_of_pixels, scatter
+from streamproc.projection.layer_fit.pixels import SUMS, Pixels, places_of_pixels
 
 RADIUS_KM = MEAN_RADIUS_M / 1e3
 # The solver halves the columns four times.
@@ -31,7 +31,8 @@ _GAP_FOOTPRINTS = 0.1
 _VARIANCE_STEP = 0.05
 # No pixel is trusted beyond this share of the scene's level, however quiet: the model is not that good.
 _MODEL_ERROR = 0.01
-_PIXELS_PER_STEP = 2**20
+# The cloud maps lie at this share of `cloud_top_km`, about midway between the ground and the usual tops.
+CLOUD_HEIGHT_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class HeldFrame:
     noise: float
     pixel_cells: float
     binning: int
-    _directions: Array = field(repr=False)
+    directions: Array
 
     @classmethod
     def of(cls, view: View, placement: Placement, grid: TrackGrid) -> Self:
@@ -64,20 +65,27 @@ class HeldFrame:
         valid, best = weight > 0, max(float(weight.max()), 1e-38)
         steps = np.log(np.float32(best) / np.where(valid, weight, np.float32(best))) / _VARIANCE_STEP
         codes = np.where(valid, np.minimum(steps + 1.5, 255), 0).astype(np.uint8)
-        variances = np.exp(_VARIANCE_STEP * np.arange(-1, 255)) / best
-        some = np.flatnonzero(valid.ravel())
-        some = some[:: len(some) // 2000 + 1] if len(some) else np.zeros(1, int)
+        variances = np.minimum(np.exp(_VARIANCE_STEP * np.arange(-1, 255)) / best, 1e38).astype(np.float32)
+        some = np.flatnonzero(valid)
+        some = some[:: len(some) // 1000 + 1] if len(some) else np.zeros(1, int)
         level, noise = np.median(radiance.flat[some]), np.sqrt(np.median(variances[codes.flat[some]]))
-        directions = camera.rays(*Lattice(camera.shape).nodes)[1].astype(np.float32)
+        # Half the lattice follows a plain lens to a twentieth of a pixel, but not a fisheye.
+        rows, cols = Lattice(camera.shape).nodes
+        step = 2 if isinstance(camera, Pinhole) and rows.size == cols.size == 33 and max(camera.shape) < 2.2 * focal_px else 1
+        directions = camera.rays(rows[::step], cols[:, ::step])[1]
         sizes = (float(level), float(noise), pixel_cells * factor, factor)
         return cls(
             placement, view.sensor, camera, view.exposure_s, radiance, codes, variances, *sizes, directions
         )
 
+    def pixels(self, gain: Array, offset: Array) -> Pixels:
+        """`gain` takes the radiance to the unit of the scene's level."""
+        return Pixels(self.radiance, self.codes, self.variances, gain, offset, _MODEL_ERROR**2)
+
     def nodes(self, grid: TrackGrid, layer_km: float, turn: Array) -> Array:
         """Row, column, tan ζ along the track and cos ζ on the image's lattice, with the camera turned."""
         R = self.camera.R
-        at = grid.crossing(self.camera.position, self._directions @ (R.T @ turn @ R).T, layer_km)
+        at = grid.crossing(self.camera.position, self.directions @ (R.T @ turn @ R).T, layer_km)
         ahead, right = at.rows - self.placement.eye_row, at.cols - self.placement.eye_col
         tangent = ahead * tangent_per_cell(grid, self.placement.eye_km, layer_km, ahead, right)
         return np.stack([at.rows, at.cols, tangent, at.cos_zenith], axis=-1)
@@ -117,14 +125,12 @@ class Layout:
 
     @classmethod
     def of(
-        cls, grid: TrackGrid, frames: Sequence[HeldFrame], nodes: Sequence[Array], first_row: int,
-        layer_km: float, cloud_km: float,
-    ) -> Self:  # fmt: skip
-        """For the rows from `first_row` on. `nodes` are those of the frames."""
-        low, high = (
-            pick.reduce([pick.reduce(each[..., [0, 2, 1]], axis=(0, 1)) for each in nodes])
-            for pick in (np.fmin, np.fmax)
-        )
+        cls, grid: TrackGrid, placed: Sequence[tuple[HeldFrame, Array]], first_row: int, layer_km: float, cloud_top_km: float
+    ) -> Self:
+        """For the rows from `first_row` on. `placed` holds frames with their nodes."""
+        frames, cloud_km = [frame for frame, _ in placed], CLOUD_HEIGHT_SHARE * cloud_top_km
+        nodes = np.concatenate([each.reshape(-1, 4) for _, each in placed]).T[[0, 2, 1]]
+        low, high = np.nanmin(nodes, axis=1), np.nanmax(nodes, axis=1)
         first_row = max(first_row, int(np.floor(low[0])) - 1)
         rows, depth_km = max(int(high[0]) + 3 - first_row, 4), layer_km - cloud_km
         rows_per_tangent = depth_km / (RADIUS_KM + cloud_km) / grid.centre_line.step_rad
@@ -144,10 +150,23 @@ class Layout:
         margin = max(-int(shifts[0]), 0)
         length = rows + margin + max(int(shifts[-1]), 0) + _GAP_FOOTPRINTS * footprint_rows
         return cls(
-            first_row, rows, first_col, cols, margin, 2 * next_fast_len(int(length) // 2 + 1, real=True), shifts, step,
-            rows_per_tangent, eye_rows, right * tangent_per_cell(grid, eye_km, layer_km, 0 * right, right),
-            float(eye_col), float(eye_km - layer_km) / grid.cell_km, footprint_rows, grid.cell_km, depth_km,
-        )  # fmt: skip
+            first_row=first_row,
+            rows=rows,
+            first_col=first_col,
+            cols=cols,
+            margin=margin,
+            length=2 * next_fast_len(int(length) // 2 + 1, real=True),
+            shifts=shifts,
+            shift_step=step,
+            rows_per_tangent=rows_per_tangent,
+            eye_rows=eye_rows,
+            tan_across=right * tangent_per_cell(grid, eye_km, layer_km, 0 * right, right),
+            eye_col=float(eye_col),
+            range_rows=float(eye_km - layer_km) / grid.cell_km,
+            footprint_rows=footprint_rows,
+            cell_km=grid.cell_km,
+            depth_km=depth_km,
+        )
 
     @property
     def tan_along(self) -> Array:
@@ -163,14 +182,28 @@ class Layout:
         """The samples' rows in a map."""
         return slice(self.margin, self.margin + self.rows)
 
-    def on_grid(self, array: Array, grid_cols: int, fill: float) -> Array:
+    def odd_width(self, footprints: float) -> int:
+        """An odd number of cells, for a filter."""
+        return int(footprints * self.footprint_rows / 2) * 2 + 1
+
+    def cycles(self) -> Array:
+        """The frequency of each mode of a map, [across, along], in cycles a cell."""
+        return np.hypot(np.arange(self.cols)[:, None] / (2 * self.cols), np.fft.rfftfreq(self.length), dtype="f4")
+
+    def from_grid(self, rows: Array, first_row: int) -> Array:
+        """Rows of the grid on the samples' cells, [column, row], and NaN elsewhere."""
+        at = np.ix_(np.arange(self.rows) + self.first_row - first_row, np.arange(self.cols) + self.first_col)
+        padded = np.pad(rows, 1, constant_values=np.nan)
+        return np.asarray(padded[tuple(np.clip(each + 1, 0, size - 1) for each, size in zip(at, padded.shape, strict=True))].T)
+
+    def on_grid(self, array: Array, grid_cols: int) -> Array:
         """An array whose first axis is the samples' columns, with the grid's columns as its last axis."""
-        out = np.full((*array.shape[1:], grid_cols), fill, np.float32)
+        out = np.zeros((*array.shape[1:], grid_cols), np.float32)
         low, high = max(self.first_col, 0), min(self.first_col + self.cols, grid_cols)
         out[..., low:high] = np.moveaxis(array[low - self.first_col : high - self.first_col], 0, -1)
         return out
 
-    def places(self, nodes: Array, shape: tuple[int, int]) -> Array:
+    def places(self, nodes: Array, shape: tuple[int, ...]) -> Array:
         """Each pixel's place, as the kernels take it."""
         scale = [1, 1, self.rows_per_tangent / self.shift_step, 1]
         origin = [self.first_row + 0.5, self.first_col + 0.5, self.shifts[0] / self.shift_step, 0]
@@ -190,26 +223,14 @@ class Samples:
     cos_zenith: Array
 
 
-def add_frame(frame: HeldFrame, places: Array, gain: Array, offset: Array, sums: Array) -> None:
-    """`gain` takes the frame's radiance to the unit of the scene's level."""
-    variances = np.minimum(frame.variances, 1e38).astype(np.float32)
-    scatter(places, frame.radiance, frame.codes, variances, gain, offset, _MODEL_ERROR**2, sums)
-
-
-def bin_frames(
-    layout: Layout, frames: Sequence[tuple[HeldFrame, Array, Array, Array]], sums: Array
-) -> Iterator[None]:
-    """Add frames, each with its nodes, gain and offset, to `sums`. Yields between pieces of the work."""
-    pixels = 0
-    for frame, nodes, gain, offset in frames:
-        add_frame(frame, layout.places(nodes, frame.camera.shape), gain, offset, sums)
-        if (pixels := pixels + frame.radiance.size) >= _PIXELS_PER_STEP:
-            pixels = 0
-            yield
-
-
-def empty_sums(layout: Layout) -> Array:
-    return np.zeros((layout.cols, len(layout.shifts), layout.rows, SUMS), np.float32)
+def mean_brightness(sums: Array, slant_share: float) -> float:
+    """At the nadir, if this share of it dims with cos ζ. Solar arrays and their glints are left out."""
+    some = sums[:, ::5, ::5].reshape(-1, SUMS)
+    weighted, weight, _, cos = some[some[:, 1] > 0].T
+    values = weighted / (weight + slant_share * (cos - weight)) if weight.size else np.zeros(1)
+    middle = np.median(values)
+    apart = np.abs(values - middle)
+    return float(values[apart <= max(4 * np.median(apart), 0.6 * middle)].mean())
 
 
 def samples_from(layout: Layout, sums: Array, layer: float, below: float, lambertian: float) -> Samples:
@@ -221,22 +242,18 @@ def samples_from(layout: Layout, sums: Array, layer: float, below: float, lamber
 
 @kernel
 def _means(sums: Array, constant: float, per_cos: float) -> tuple[Array, Array, Array, Array]:
-    shape, tiny = sums.shape[:3], np.float32(1e-20)
-    values, weight, views = (
-        np.empty(shape, np.float32),
-        np.empty(shape, np.float32),
-        np.empty(shape, np.float32),
-    )
-    cos_zenith, a, b = np.empty(shape[:2], np.float32), np.float32(constant), np.float32(per_cos)
-    for col in range(shape[0]):
-        for angle in range(shape[1]):
-            line, total, cos = sums[col, angle], np.float32(0), np.float32(0)
-            for row in range(shape[2]):
-                own = max(line[row, 1], np.float32(0))
-                values[col, angle, row] = (
-                    (line[row, 0] - a * own - b * line[row, 3]) / own if own > tiny else 0
-                )
-                weight[col, angle, row], views[col, angle, row] = own, line[row, 2]
+    bins, rows, cols = sums.shape[0], sums.shape[1], sums.shape[2] - 1
+    values, weight = np.empty((cols, bins, rows), np.float32), np.empty((cols, bins, rows), np.float32)
+    views, cos_zenith = np.empty((cols, bins, rows), np.float32), np.empty((cols, bins), np.float32)
+    a, b, zero, tiny = np.float32(constant), np.float32(per_cos), np.float32(0), np.float32(1e-20)
+    for angle in range(bins):
+        for col in range(cols):
+            line, total, cos = sums[angle, :, col], zero, zero
+            out, out_weight, out_views = values[col, angle], weight[col, angle], views[col, angle]
+            for row in range(rows):
+                own = max(line[row, 1], zero)
+                out[row] = (line[row, 0] - a * own - b * line[row, 3]) / own if own > tiny else zero
+                out_weight[row], out_views[row] = own, line[row, 2]
                 total += own
                 cos += line[row, 3]
             cos_zenith[col, angle] = cos / (total + tiny)

@@ -6,7 +6,7 @@ each hands on to the prior only what the frames that leave the window have shown
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import fft, ndimage
@@ -16,7 +16,7 @@ from streamproc.models.layers.bins import HeldFrame, Layout
 from streamproc.models.layers.design import Design
 from streamproc.models.layers.pointing import Filtered
 from streamproc.models.layers.solver import groups
-from streamproc.projection.layer_fit.pixels import SUMS, scatter
+from streamproc.projection.layer_fit.pixels import BIN, COL, COS, ROW, Pixels, empty_sums, scatter
 
 # The parts of a pattern: the first guess at each one's RMS, and how far it is correlated along and across the
 # track, in footprints. The last three are lines either way, and single pixels.
@@ -93,13 +93,13 @@ class CameraState:
     def window_part(self, level: float, places: Array) -> Array:
         """What the window has added to the prior, as radiance times cos ζ in each pixel."""
         response, offset = self.log_response - self.prior_log_response, self.offset - self.prior_offset
-        return np.asarray(np.float32(level) * response + offset * np.nan_to_num(places[..., 3]))
+        return np.asarray(np.float32(level) * response + offset * np.nan_to_num(places[COS]))
 
     def corrected(self, level: float, places: Array, found: Array, handed: Array, windows: float) -> Self:
         """With the pattern `found` added, and the pattern `handed` added to the prior. Both are in pixels."""
         regressors, shares = np.array([level / self.unit, 1]), self._shares(level)
         shares /= regressors @ shares
-        per_response, per_offset = shares[0] / self.unit, shares[1] / np.nan_to_num(places[..., 3], nan=1)
+        per_response, per_offset = shares[0] / self.unit, shares[1] / np.nan_to_num(places[COS], nan=1)
 
         def plus(image: Array, change: Array) -> Array:
             return np.asarray(image + change, np.float32)
@@ -113,12 +113,12 @@ class CameraState:
             evidence=self.evidence * (1 - windows / _MEMORY) + windows * np.outer(regressors, regressors),
         )
 
-    def reshaped(self, change: Array | float) -> Self:
-        """With a change of the response's logarithm that the samples cannot see."""
-        new, prior = (
-            np.asarray(each + change, np.float32) for each in (self.log_response, self.prior_log_response)
-        )
-        return replace(self, log_response=new, prior_log_response=prior)
+    def reshaped(self, log_response: Array | float, offset: Array | float) -> Self:
+        """With changes that the samples cannot see."""
+        changes = dict.fromkeys(("log_response", "prior_log_response"), log_response)
+        changes |= dict.fromkeys(("offset", "prior_offset"), offset)
+        changed: dict[str, Any] = {name: np.float32(getattr(self, name) + each) for name, each in changes.items()}
+        return replace(self, **changed)
 
     def middle(self) -> float:
         """The logarithm of the response in the middle of the field, which is 1 by definition."""
@@ -201,19 +201,14 @@ class PatternPrior:
 
 def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:
     """The mean of an image in each column and bin."""
-    sums, flat = np.zeros((layout.cols, len(layout.shifts), 2, SUMS), np.float32), places.copy()
-    flat[..., 0] *= 0
-    flat[..., 3] = 1
-    one = np.ones(image.shape, np.float32)
-    scatter(
-        flat, image.astype(np.float32), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0, sums
-    )
-    return np.asarray(sums[..., 0, 0] / np.maximum(sums[..., 0, 1], 0.05))
+    sums, flat, one = empty_sums(len(layout.shifts), 2, layout.cols), places.copy(), np.ones(image.shape, np.float32)
+    flat[ROW] *= 0
+    flat[COS] = 1
+    scatter(flat, Pixels(np.float32(image), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0), sums)
+    return np.ascontiguousarray((sums[:, 0, :-1, 0] / np.maximum(sums[:, 0, :-1, 1], 0.05)).T)
 
 
 def pattern_in_pixels(places: Array, pattern: Array) -> Array:
     """0 in pixels that do not see the layer."""
-    at = np.moveaxis(np.nan_to_num(places[..., 1:3]), -1, 0)
-    return np.asarray(
-        ndimage.map_coordinates(pattern, at, order=1, mode="nearest") * np.isfinite(places[..., 0])
-    )
+    image = ndimage.map_coordinates(pattern, np.nan_to_num(places[[COL, BIN]]), order=1, mode="nearest")
+    return np.asarray(image * np.isfinite(places[ROW]))

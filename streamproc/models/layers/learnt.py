@@ -4,11 +4,13 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from streamproc.arrays import Array
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.pointing import Filtered
 from streamproc.models.layers.shading import Shading
+from streamproc.models.layers.spectra import FIRST_WANDER_RMS, bounded_wander, first_spectra
 from streamproc.models.model import State
 
 _ALTITUDE_SIGMA_KM = 5.0
@@ -32,6 +34,14 @@ class SceneState:
     below_share: float = 0.2
     noise_scale: float = 1.0
     level_sigma: float = 0.0
+
+    @classmethod
+    def guessed(cls, terms: int, share: float | None) -> Self:
+        """With so many cloud maps. `share` is a later band's brightness over the first one's."""
+        leads = share is None
+        wander_rms = bounded_wander(FIRST_WANDER_RMS * [leads, 1, 1], leads)
+        shares = None if leads else np.full(2, share)
+        return cls(first_spectra(terms, not leads), np.ones(terms - 1), wander_rms, shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +95,9 @@ class Learnt:
         """The rotation vector that takes a band's stated pointing to the true one, in its camera's axes."""
         alignment = self.cameras[band].alignment.value if band in self.cameras else np.zeros(3)
         return np.asarray(alignment + np.array([0, 0, self.yaw_rad.value[0]]))
+
+    def turn(self, band: str) -> Array:
+        return np.asarray(Rotation.from_rotvec(self.turn_rad(band)).as_matrix())
 
 
 def _filtered(state: dict[str, Any]) -> Filtered:

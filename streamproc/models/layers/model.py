@@ -12,10 +12,10 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.errors import InputError
 from streamproc.models.coarsen import stride_for, thinned
-from streamproc.models.layers.bins import HeldFrame
+from streamproc.models.layers.bins import CLOUD_HEIGHT_SHARE, HeldFrame
 from streamproc.models.layers.learnt import Learnt
 from streamproc.models.layers.preview import Preview
-from streamproc.models.layers.solve import CLOUD_HEIGHT_SHARE, Solve
+from streamproc.models.layers.solve import Solve, Window
 from streamproc.models.model import Footprint, Progress, State
 from streamproc.models.track.estimator import Estimator, FinalRows, Stretch
 from streamproc.models.track.model import Track
@@ -31,16 +31,18 @@ from streamproc.wire.gridded import Gridded
 _LEAST_PARALLAX = 0.03
 # Lengths here are in spans. A span is a footprint, or up to this many of a narrow field, to reach this length.
 _MOST_FOOTPRINTS, _SPAN_KM = 3.0, 450.0
-# How far the camera flies between solves, how far final rows keep behind the last row that is
-# still in view, how far a solve reaches back into final rows, and how far one solve fades into the next.
-_STRIDE, _LAG, _REACH_BACK, _FADE = 0.3, 0.2, 0.35, 0.28
+# How far the camera flies between solves while the first rows wait, and from then on.
+_LEARNING_STRIDE, _STRIDE = 0.3, 0.42
+# How far final rows keep behind the last row that is still in view, how far a solve reaches back into final rows,
+# and over how far one solve fades into the next.
+_LAG, _REACH_BACK, _FADE = 0.2, 0.3, 0.3
 # Views stay in the window until they are this far behind the final rows.
 _OVERLAP = 0.1
 # A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
 _BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
 # The first rows wait until the camera has flown so many spans and had so many solves: the first of each
 # pair if what it learns has settled, and else the second.
-_LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.3), (4, 8)
+_LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.05), (4, 7)
 # A stretch that ends before its first rows retire is all ends, and gets this many times the iterations.
 _SHORT_STRETCH_THOROUGHNESS = 2.0
 
@@ -139,7 +141,7 @@ class LayerEstimator(Estimator):
         most_views = {band: float(each.views.max()) for band, each in maps.items()}
         if self._solved:
             most_views |= {band: each.most_views for band, each in self._solved.solutions.items()}
-        return FinalRows(maps, most_views, self._solved and self._solved.angles(start, stop))
+        return FinalRows(maps, most_views, self._solved and self._solved.take_angles(start, stop))
 
     def preview(self, band: str, start: int, stop: int) -> BandMap:
         if self._mean:
@@ -171,7 +173,8 @@ class LayerEstimator(Estimator):
         if not self._solved or not (solution := self._solved.solutions.get(placement.band)):
             raise InputError(f"no window of the band {placement.band} has been solved")
         frame = HeldFrame.of(view, placement, stretch.grid)
-        image = solution.predicted(frame, solution.places(frame, stretch.grid), solution.maps.shape[1])
+        places, correction = solution.places(frame, stretch.grid, frame.camera.shape), solution.camera.correction(frame, solution.scale)
+        image = solution.predicted(places, *correction, solution.maps.shape[1])
         image = image.repeat(frame.binning, axis=0).repeat(frame.binning, axis=1)
         return np.pad(
             image,
@@ -209,12 +212,11 @@ class LayerEstimator(Estimator):
         } | ({"self_calibration": calibration} if self.settings.self_calibrate else {})
 
     def _keep(self, view: View, placement: Placement, stretch: Stretch) -> Fit:
-        frame, held = HeldFrame.of(view, placement, stretch.grid), {each.number for each in stretch.window}
-        self._frames = {
-            n: each for n, each in (self._frames | {placement.number: frame}).items() if n in held
-        }
+        frame = self._frames[placement.number] = HeldFrame.of(view, placement, stretch.grid)
+        if len(self._frames) > len(stretch.window) + len(stretch.window.bands):
+            self._frames = {each.number: self._frames[each.number] for each in stretch.window}
         if placement.band not in self._previews:
-            self._previews[placement.band] = Preview(None)
+            self._previews[placement.band] = Preview(None, frame, stretch.grid)
         fit = self._previews[placement.band].add(frame, stretch.grid)
         if stretch.parallax >= _LEAST_PARALLAX:
             self._mean = None
@@ -223,7 +225,7 @@ class LayerEstimator(Estimator):
     def _start_if_due(self, newest: Placement, stretch: Stretch) -> None:
         assert self._schedule
         schedule, span_rows = self._schedule, _span_rows(len(newest.rows), stretch)
-        if abs(newest.eye_row - schedule.solved_eye_row) < _STRIDE * span_rows:
+        if abs(newest.eye_row - schedule.solved_eye_row) < _stride(stretch) * span_rows:
             return
         solve = self._new_solve(stretch, 1.0)
         travel = abs(newest.eye_row - schedule.first_eye_row) / span_rows
@@ -242,8 +244,8 @@ class LayerEstimator(Estimator):
         if stretch.next_row > stretch.first_row and self._schedule:
             first_row = stretch.next_row - round(_REACH_BACK * _span_rows(len(held[-1].rows), stretch))
             windows = float(np.clip(self._schedule.views / len(held), 0.01, 1))
-        arguments = (stretch.grid, frames, self._learnt, first_row, windows, stretch.parallax, thoroughness)
-        return Solve(self.config, self.settings, *arguments)
+        window = Window(stretch.grid, frames, first_row, stretch.next_row, self._seams, windows, stretch.parallax)
+        return Solve(window, self._learnt, self.settings, self.backend, thoroughness)
 
     def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
         """The view on which a solve ends depends only on the views and their efforts, never on the machine."""
@@ -253,7 +255,7 @@ class LayerEstimator(Estimator):
             if len(own) > 1
             else 0.0
         )
-        share = np.clip(advance / (_STRIDE * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS)
+        share = np.clip(advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS)
         running.progress += share * max(effort, 1 / 3) / bands
         while running.progress >= 1 or running.done < running.progress * self._steps_expected:
             try:
@@ -280,10 +282,13 @@ class LayerEstimator(Estimator):
     def _adopt(self, solve: Solve, last_number: float, stretch: Stretch) -> None:
         self._solved, self._learnt = solve, solve.learnt
         for band, solution in solve.solutions.items():
-            self.layer_km, self._previews[band] = solution.layer_km, Preview(solution)
-            for placement in stretch.window.bands[band]:
-                if placement.number > last_number:
-                    self._previews[band].add(self._frames[placement.number], stretch.grid)
+            frames = [self._frames[each.number] for each in stretch.window.bands[band]]
+            self.layer_km = solution.layer_km
+            if frames:
+                self._previews[band] = Preview(solution, frames[-1], stretch.grid)
+            for frame in frames if stretch.rolling else ():
+                if frame.placement.number > last_number:
+                    self._previews[band].add(frame, stretch.grid)
 
     def _band_map(self, band: str, stretch: Stretch, stop: int) -> BandMap:
         start = stretch.next_row
@@ -297,6 +302,10 @@ class LayerEstimator(Estimator):
             earlier = np.cos(np.linspace(0, np.pi / 2, len(seam) + 2)[1:-1, None]) ** 2
             own += (np.nan_to_num(seam[: len(own)] - own) * earlier[: len(own)]).astype(np.float32)
         return rows
+
+
+def _stride(stretch: Stretch) -> float:
+    return _STRIDE if stretch.next_row > stretch.first_row else _LEARNING_STRIDE
 
 
 def _span_rows(footprint_rows: float, stretch: Stretch) -> float:

@@ -4,81 +4,85 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
-from streamproc.models.layers.bins import HeldFrame, add_frame
+from streamproc.models.layers.bins import HeldFrame
 from streamproc.models.layers.design import CLOUD
-from streamproc.models.layers.solution import Solution
+from streamproc.models.layers.solution import LEAST_VIEWS, Solution
 from streamproc.models.track.swath import BandMap
-from streamproc.projection.layer_fit.pixels import SUMS, places_of_pixels
+from streamproc.projection.layer_fit.pixels import COL, ROW, empty_sums, places_of_pixels, scatter
 from streamproc.solvers.measurement import Fit
 
 _SPARE_ROWS = 64
+# The corrections take every other pixel and cell of a frame that is at least this large.
+_HALVED_FROM = 192
 
 
 class Preview:
     """Before the first solve it is the mean of the frames, clouds included. So are the rows ahead of a solve."""
 
-    def __init__(self, solution: Solution | None) -> None:
-        self._solution = solution
-        self._scale = solution.scale if solution else 0.0
-        self._first_row = 0
-        self._sums = np.zeros((0, 1, 0, SUMS), np.float32)
+    def __init__(self, solution: Solution | None, frame: HeldFrame, grid: TrackGrid) -> None:
+        self._solution, self._cols = solution, grid.cols
+        self._scale = solution.scale if solution else max(abs(frame.level), frame.noise)
+        self._stride = 2 if min(frame.radiance.shape) >= _HALVED_FROM else 1
+        self._first_row = frame.placement.rows.start // self._stride
+        self._sums = empty_sums(1, 0, grid.cols // self._stride)
         self._last_level = 0.0
+        self._corrections: dict[tuple[str, tuple[int, int]], tuple[Array, Array]] = {}
 
     def add(self, frame: HeldFrame, grid: TrackGrid) -> Fit:
         """Returns how well the frame was predicted."""
         self._cover(frame.placement.rows, grid)
-        self._scale = self._scale or max(abs(frame.level), frame.noise)
-        if solution := self._solution:
-            places = solution.places(frame, grid)
-            predicted = solution.predicted(frame, places, CLOUD + 1)
-            gain, known = solution.camera.correction(frame, self._scale)[0], np.nan_to_num(predicted)
+        solution, stride, (gain, offset) = self._solution, self._stride, self._correction(frame)
+        radiance, codes = (np.ascontiguousarray(each[::stride, ::stride]) for each in (frame.radiance, frame.codes))
+        if solution:
+            places = solution.places(frame, grid, radiance.shape)
+            known = predicted = solution.predicted(places, gain, offset, CLOUD + 1)
             # The sky may have brightened since.
-            known += np.nan_to_num(np.median((frame.radiance - known)[::8, ::8]))
-            places[..., 0] += solution.layout.first_row - self._first_row
-            places[..., 1] += solution.layout.first_col
+            if (misses := (radiance - predicted)[::4, ::4][np.isfinite(predicted[::4, ::4])]).size:
+                known = predicted + np.median(misses)
+            origin = solution.layout.first_row + 0.5, solution.layout.first_col + 0.5
         else:
-            nodes = frame.nodes(grid, grid.settings.reference_km, np.eye(3)) - [
-                self._first_row + 0.5,
-                0.5,
-                0,
-                0,
-            ]
-            places = places_of_pixels(nodes.astype(np.float32), *frame.camera.shape)
-            predicted, self._last_level = np.full_like(frame.radiance, self._last_level), frame.level
-            gain, known = np.full_like(predicted, 1 / self._scale), np.zeros_like(predicted)
-        add_frame(frame, places, gain, known, self._sums)
-        return Fit.of(
-            [(frame.radiance, np.nan_to_num(predicted), (frame.codes > 0) & np.isfinite(predicted))]
-        )
+            nodes = frame.nodes(grid, grid.settings.reference_km, np.eye(3)) - [grid.first_row, 0, 0, 0]
+            places, origin = places_of_pixels(nodes.astype(np.float32), *radiance.shape), (grid.first_row, 0)
+            known, predicted, self._last_level = offset, offset + self._last_level, frame.level
+        places[ROW] = places[ROW] / stride + (origin[0] / stride - self._first_row - 0.5)
+        places[COL] = places[COL] / stride + (origin[1] / stride - 0.5)
+        scatter(places, frame.pixels(gain, known)._replace(radiance=radiance, codes=codes), self._sums)
+        is_seen = (codes > 0) & np.isfinite(predicted)
+        return Fit.of([(radiance, np.where(is_seen, predicted, 0), is_seen)])
 
     def rows(self, start: int, stop: int) -> BandMap:
-        sums = np.zeros((stop - start, len(self._sums) or self._cols(), SUMS), np.float32)
-        low, high = max(start, self._first_row), min(stop, self._first_row + self._sums.shape[2])
-        if low < high:
-            sums[low - start : high - start] = self._sums[
-                :, 0, low - self._first_row : high - self._first_row
-            ].swapaxes(0, 1)
-        views = sums[..., 2]
-        change = self._scale * sums[..., 0] / np.maximum(sums[..., 1], np.float32(1e-20))
+        stride, (_, count, cols, _) = self._stride, self._sums.shape
+        weighted, weight, views = np.moveaxis(self._sums[0, :, : cols - 1, :3], -1, 0)
+        maps = np.zeros((2, count + 2, cols - 1), np.float32)
+        maps[:, 1:-1] = self._scale * weighted / np.maximum(weight, np.float32(1e-20)), views
+        rows = np.arange(start, stop) // stride - self._first_row + 1
+        change, views = maps.take(rows, axis=1, mode="clip").repeat(stride, axis=2)
         if not self._solution:
-            return BandMap(np.where(views >= 0.5, change, np.float32(np.nan)), np.nan * views, views)
+            return BandMap(np.where(views >= LEAST_VIEWS, change, np.float32(np.nan)), np.nan * views, views)
         solved = self._solution.band_map(start, stop)
+        assert solved.in_view is not None
         total = views + solved.views
         radiance = np.where(solved.views > 0, solved.radiance, self._solution.smooth_layer(start, stop))
-        radiance = np.where(
-            total >= 0.5, radiance + change * views / np.maximum(total, 0.5), np.float32(np.nan)
-        )
-        return replace(solved, radiance=radiance, views=total, in_view=np.nan_to_num(solved.in_view) + views)
+        radiance += change * views / np.where(total >= LEAST_VIEWS, total, np.float32(np.nan))
+        return replace(solved, radiance=radiance, views=total, in_view=solved.in_view + views)
 
-    def _cols(self) -> int:
-        return self._solution.rows.data.shape[2] if self._solution else 0
+    def _correction(self, frame: HeldFrame) -> tuple[Array, Array]:
+        if (key := (frame.sensor, frame.camera.shape)) not in self._corrections:
+            ones = np.ones_like(frame.radiance)
+            both = self._solution.camera.correction(frame, self._scale) if self._solution else (ones / self._scale, 0 * ones)
+            gain, offset = (np.ascontiguousarray(each[:: self._stride, :: self._stride]) for each in both)
+            self._corrections = {key: (gain, offset)}
+        return self._corrections[key]
 
     def _cover(self, rows: range, grid: TrackGrid) -> None:
-        first, stop = self._first_row, self._first_row + self._sums.shape[2]
-        if not self._sums.size or rows.start < first or rows.stop > stop:
-            new_first = max(min(first, rows.start), grid.first_row) if self._sums.size else rows.start
-            sums = np.zeros((grid.cols, 1, max(stop, rows.stop + _SPARE_ROWS) - new_first, SUMS), np.float32)
-            if self._sums.size and (low := max(first, new_first)) < stop:
-                sums[:, :, low - new_first : stop - new_first] = self._sums[:, :, low - first :]
+        """Hold these rows, and those of the grid that are held already."""
+        first, stop = self._first_row, self._first_row + self._sums.shape[1]
+        wanted_first, wanted_stop = rows.start // self._stride, rows.stop // self._stride + 2
+        if wanted_first < first or wanted_stop > stop:
+            new_first = min(max(first, grid.first_row // self._stride), wanted_first)
+            sums = empty_sums(1, max(stop, wanted_stop + _SPARE_ROWS) - new_first, self._cols // self._stride)
+            if (low := max(first, new_first)) < stop:
+                sums[:, low - new_first : stop - new_first] = self._sums[:, low - first :]
             self._sums, self._first_row = sums, new_first

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
@@ -27,14 +26,12 @@ _WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
 # The layer's level and the two glows wander on scales that a window's spectrum cannot measure: over these
 # distances, and with an RMS that is learnt between these bounds. They slope and curve across a swath of this width
 # by these shares of their variance. The glows also flicker from frame to frame.
-_WANDER_KM, _LEAST_WANDER_RMS, _MOST_WANDER_RMS = (
-    np.array([1000.0, 600.0, 600.0]),
-    np.array([0.08, 0.002, 0.002]),
-    3.0,
-)
+WANDER_KM, FIRST_WANDER_RMS = np.array([1000.0, 600.0, 600.0]), np.array([0.2, 0.005, 0.005])
+_LEAST_WANDER_RMS, _MOST_WANDER_RMS = np.array([0.08, 0.002, 0.002]), 3.0
 _WANDER_WIDTH_KM, _WANDER_ACROSS, _FLICKER_KM = 600.0, (1.0, 0.06, 0.005, 0.001), 2e-4
-FIRST_WANDER_RMS, _TILT = (0.2, 0.005, 0.005), 0.06
+# The shading explains the clouds' parallax at wavelengths over this, but for at least this share of its power.
 _SHADED_KM, _LEAST_UNEXPLAINED = 30.0, 0.02
+# Deblurring gives up on modes of which less than this reaches the samples.
 _LEAST_RESPONSE = 0.03
 
 
@@ -144,7 +141,7 @@ class Spectra:
     @cached_property
     def wander(self) -> Array:
         """What it adds to the variance of the layer and of each glow."""
-        rows = _WANDER_KM[:, None] / self.design.layout.cell_km
+        rows = WANDER_KM[:, None] / self.design.layout.cell_km
         along = 4 * rows / (1 + (2 * np.pi * self._cycles[1] * rows) ** 2) ** 2
         return np.asarray(self._wander_across * (self.wander_rms[:, None] ** 2 * along))
 
@@ -198,6 +195,13 @@ class Spectra:
         left = np.einsum("ykff->yfk", self.posterior(second_moments)).real / self.variance
         return np.asarray(np.clip(1 - left, 0, 1))
 
+    def layer_variance(self, resolved: Array, constant: Array) -> float:
+        """Of a cell, from grouped modes. `constant` is that of the modes which are constant along the track."""
+        left, layout = 1 - resolved[:, LAYER], self.design.layout
+        variance = left * (self.learnt[:, LAYER] + self.wave_floor + self.wander[:, 0]) - left**2 * self.wave_floor
+        variance[:, 0] = np.maximum(variance[:, 0], constant / self.seen_share[:, LAYER, 0])
+        return float((variance * group_counts(self)).sum() / (layout.cols * layout.length))
+
 
 def group_of(count: int) -> Array:
     """The group that each of so many modes lies in."""
@@ -213,38 +217,18 @@ def group_counts(spectra: Spectra) -> Array:
     return np.asarray(counts)
 
 
-def layer_variance(grouped: Spectra, resolved: Array, constant: Array) -> float:
-    """Of a cell of the layer. `constant` is that of the modes which are constant along the track."""
-    left, layout = 1 - resolved[:, LAYER], grouped.design.layout
-    variance = left * (grouped.learnt[:, LAYER] + grouped.wave_floor) - left**2 * grouped.wave_floor
-    variance[:, 0] = np.maximum(variance[:, 0], constant / grouped.seen_share[:, LAYER, 0])
-    return float((variance * group_counts(grouped)).sum() / (layout.cols * layout.length))
+def group_means(values: Array) -> Array:
+    """Of an array [across, map, along], over each group of modes."""
+    for axis in (0, 2):
+        starts = groups(values.shape[axis])[0]
+        counts = np.diff(starts, append=values.shape[axis]).reshape(-1, *[1] * (2 - axis))
+        values = np.add.reduceat(values, starts, axis) / counts
+    return values
 
 
-def wander_of(layer: Array, glows: Array, old: Array, leads: bool) -> Array:
-    """The RMS that the layer's level and the glows should be allowed, from their means across the track.
-
-    A faint, steady rise of a glow is the same as a tilt of the response, and is no sign of twilight.
-    """
-    times = np.linspace(-1, 1, glows.shape[1])
-    bends = glows - glows.mean(axis=1, keepdims=True) - np.outer(glows @ times / (times @ times or 1), times)
-    found = np.maximum(3 * bends.std(axis=1), np.ptp(glows, axis=1) - _TILT)
-    least = _LEAST_WANDER_RMS * [1 if leads else _FOLLOWER_SHARE, 1, 1]
-    return np.asarray(np.clip(np.maximum([2 * layer.std(), *found], old / 2), least, _MOST_WANDER_RMS))
-
-
-def sudden_glow_rms(design: Design, residual: Array, weight: Array) -> float:
-    """The RMS of a glow that would explain how the residual's tilt from fore to aft changes along the track."""
-    layout = design.layout
-    _, slope, _, spread = design.line_fit(LAYER, residual, weight)
-    side = int(layout.footprint_rows / 4) + 1
-    total, known = ndimage.uniform_filter1d(
-        np.array([(slope * spread).sum(axis=0), spread.sum(axis=0)]), side
-    )
-    tilts = total[known > 0.3 * known.max()] / known[known > 0.3 * known.max()]
-    return (
-        float(np.ptp(tilts) * _WANDER_KM[1] / (layout.range_rows * layout.cell_km) / 2) if tilts.size else 0.0
-    )
+def bounded_wander(rms: Array, leads: bool) -> Array:
+    """A later band's layer wanders mostly with the first one's."""
+    return np.asarray(np.clip(rms, _LEAST_WANDER_RMS * [1 if leads else _FOLLOWER_SHARE, 1, 1], _MOST_WANDER_RMS))
 
 
 def relearnt_unexplained(grouped: Spectra, resolved: Array, power: Array, area: float) -> Array:

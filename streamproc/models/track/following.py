@@ -173,14 +173,17 @@ def described(grid: TrackGrid) -> State:
         "first_row": int(line.first_row),
         "ups": line.frames[:, 0].tolist(),
         "aheads": line.frames[:, 1].tolist(),
+        "rights": line.frames[:, 2].tolist(),
+        "held_rows": [int(grid.first_row), int(grid.rows)],
         "history": np.array(line.history).tolist(),
     }
 
 
 def rebuilt(state: State, volume: VolumeConfig) -> TrackGrid:
     ups, aheads = np.array(state["ups"]), np.array(state["aheads"])
+    rights = state.get("rights") or np.cross(aheads, ups)
     line = CentreLine(ups[0], aheads[0], state["step_rad"])
-    line.first_row, line.frames = state["first_row"], np.stack([ups, aheads, np.cross(aheads, ups)], axis=1)
+    line.first_row, line.frames = state["first_row"], np.stack([ups, aheads, rights], axis=1)
     line.history.clear()
     line.history.extend(np.array(state["history"]))
-    return TrackGrid(line, volume, state["first_col"], state["cols"])
+    return TrackGrid(line, volume, state["first_col"], state["cols"], *state.get("held_rows", ()))

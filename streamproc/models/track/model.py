@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -50,13 +50,13 @@ class Track(Model):
         self._full_views: dict[str, float] = {}
         self._rows: list[Gridded] = []
         self._angles: list[AngleMaps] = []
-        # The band and time of each view since the oldest in the window, and how many have been placed.
-        self._history: deque[tuple[str, int]] = deque()
+        # Every view since the oldest in the window, and how many have been placed.
+        self._history: deque[Placement] = deque()
         self._placed = 0
         self._saved: State | None = None
         self._views_to_resume = 0
-        # After `resume`: the band and time of each view to come back, and whether it was in the window.
-        self._coming_back: deque[list[str | int]] = deque()
+        # After `resume`: the placement of each view to come back, and whether it was in the window.
+        self._coming_back: deque[list[Any]] = deque()
         self._inexact_stop_row = 0
 
     def warm_up(self) -> None:
@@ -181,7 +181,7 @@ class Track(Model):
 
     def _close(self, progress: Progress) -> None:
         was_open, self._is_open = self._is_open, False
-        if was_open and self._stretch and any(self._stretch.window):
+        if was_open and self._stretch and len(self._stretch.window):
             try:
                 self.cycles = self._estimator.settle(self._stretch, progress)
             finally:
@@ -190,7 +190,8 @@ class Track(Model):
     def _place(self, view: View, effort: float) -> Fit:
         assert self._stretch
         self._stretch.grid.centre_line.follow(following.nadir_up(view.camera))
-        placement = self._enter(view, in_window=True)
+        placement = following.placement(self._stretch.grid, view, self._placed)
+        self._enter(view, placement, in_window=True)
         fit = self._estimator.update(view, placement, self._stretch, effort)
         if not self.config.solves_whole_set:
             self._retire(self._estimator.final_row(placement, self._stretch))
@@ -208,26 +209,27 @@ class Track(Model):
         return bool(self._coming_back)
 
     def _hold(self, view: View, effort: float) -> None:
-        placement = self._enter(view, in_window=bool(self._coming_back.popleft()[2]))
+        *described, in_window = self._coming_back.popleft()
+        placement = Placement.rebuilt(self._placed, described)
+        self._enter(view, placement, in_window)
         assert self._stretch
         self._estimator.hold(view, placement, self._stretch, effort)
 
-    def _enter(self, view: View, in_window: bool) -> Placement:
+    def _enter(self, view: View, placement: Placement, in_window: bool) -> None:
         """Put a view on the grid, which covers every ray in the window and every row that is not final."""
         assert self._stretch
         grid, window, parallax = self._stretch.grid, self._stretch.window, self._stretch.parallax
-        placement = following.placement(grid, view, self._placed)
-        self._history.append((placement.band, placement.time_ns))
+        self._history.append(placement)
         self._placed, self._last_camera = self._placed + 1, view.camera
         self._seen_stop_row = max(self._seen_stop_row, placement.rows.stop)
         if in_window:
             window.add(placement, None if self.config.solves_whole_set else self.config.window.views)
             range_rows = (placement.eye_km - grid.settings.reference_km) / grid.cell_km
             parallax = max(parallax, window.travel_rows(placement.band) / range_rows)
-        reach = window.reach()
-        grid = _covering(grid, min(reach.start, self._next_row), max(reach.stop, self._seen_stop_row))
+        if in_window and not grid.first_row <= placement.reach.start < placement.reach.stop <= grid.first_row + grid.rows:
+            reach = window.reach()
+            grid = _covering(grid, min(reach.start, self._next_row), max(reach.stop, self._seen_stop_row))
         self._stretch = replace(self._stretch, grid=grid, parallax=parallax)
-        return placement
 
     def _retire(self, stop: int) -> None:
         stretch, start = self._stretch, self._next_row
@@ -269,16 +271,14 @@ class Track(Model):
             "open": self._is_open,
             "inexact_stop_row": int(self._inexact_stop_row),
             "grid": following.described(stretch.grid),
-            "views": [[*key, number in numbers] for number, key in enumerate(self._history, oldest)],
+            "views": [[*each.described(), each.number in numbers] for each in self._history],
             "learnt": self._estimator.learnt(),
         }
         self._views_to_resume = len(self._history) + len(self._waiting)
 
 
 def _covering(grid: TrackGrid, first: int, stop: int) -> TrackGrid:
-    """A grid that holds these rows. It moves only now and then."""
-    if first >= grid.first_row and stop <= grid.first_row + grid.rows:
-        return grid
+    """A grid that holds these rows and some more, so that it moves only now and then."""
     grid.centre_line.forget_before(first)
     rows = stop - first + _ROWS_PER_MOVE
     # Arrays that keep their size fit the memory that the last ones gave back.

@@ -1,7 +1,8 @@
 """Which rows of a track the views in the window touch, and which views should leave it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,6 +27,16 @@ class Placement:
     eye_col: float
     eye_km: float
 
+    def described(self) -> list[Any]:
+        """As JSON, without the number."""
+        ends = [end for rows in (self.rows, self.reach) for end in (rows.start, rows.stop)]
+        return [self.band, self.time_ns, *ends, self.eye_row, self.eye_col, self.eye_km]
+
+    @classmethod
+    def rebuilt(cls, number: int, described: Sequence[Any]) -> Self:
+        band, time_ns, first, stop, first_touched, stop_touched, *eye = described
+        return cls(number, band, time_ns, range(first, stop), range(first_touched, stop_touched), *eye)
+
 
 class TrackWindow:
     """The placements of each band, oldest first. Only the track changes it."""
@@ -35,6 +46,9 @@ class TrackWindow:
 
     def __iter__(self) -> Iterator[Placement]:
         return (each for band in self.bands.values() for each in band)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.bands.values()))
 
     def add(self, placement: Placement, most_views: int | None) -> None:
         """A full band drops a view where they are closest together, which keeps the range of angles."""

@@ -1,108 +1,139 @@
 """CPU kernels between a frame's pixels and the layer model's cells.
 
-A pixel's *place* is four numbers: the row and the column at which its ray crosses the layer, with cell
-centres at whole numbers, its bin of viewing angle as a fraction, and the cosine of its zenith angle.
+*Places* are four images: the row and the column at which each pixel's ray crosses the layer, with cell centres
+at whole numbers, its bin of viewing angle as a fraction, and the cosine of its zenith angle.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import inlined, kernel
-from streamproc.projection.simd import accumulate, load, splat
+from streamproc.jit import kernel
+from streamproc.projection.simd import load, splat, store
 
+ROW, COL, BIN, COS = range(4)
 # What `scatter` sums in each cell: weight × column, weight, views, and weight × cos ζ.
 SUMS = 4
-# Eight lanes hold the sums of two rows: a mask for each sum, then one for the first row, then the slope.
-_LANE_TABLE = np.array([*np.tile(np.eye(SUMS), 2), [1] * 4 + [0] * 4, [-1] * 4 + [1] * 4], np.float32)
+# Eight lanes hold the sums of two columns: a mask for each sum, then one for the first column, then the slope.
+_LANES = np.array([*np.tile(np.eye(SUMS), 2), [1] * 4 + [0] * 4, [-1] * 4 + [1] * 4], np.float32)
 # A pixel longer than this many cells is spread in several parts, so that it leaves no holes.
-_LONGEST_PART = 1.3
+_LONGEST_PART = 1.4
 _MOST_PARTS = 16
+
+
+class Pixels(NamedTuple):
+    """A pixel's column is (radiance − offset) · gain · cos ζ. Its radiance has the variance `variances[code]`,
+    and code 0 leaves it out. The column's variance is at least `least_variance`."""
+
+    radiance: Array
+    codes: Array
+    variances: Array
+    gain: Array
+    offset: Array
+    least_variance: float
 
 
 @kernel
 def places_of_pixels(nodes: Array, rows: int, cols: int) -> Array:
-    """[row, column, 4], between the places of a lattice that spans the image. NaN spreads to its neighbours."""
-    places, line = np.empty((rows, cols, 4), np.float32), np.empty((nodes.shape[1], 4), np.float32)
-    lines = np.empty((len(nodes), cols, 4), np.float32)
-    for index in range(len(nodes)):
-        line[:] = nodes[index]
-        for col in range(cols):
-            at = col * (len(line) - 1) / max(cols - 1, 1)
-            left = min(int(at), len(line) - 2)
+    """Between the places of a lattice that spans the image, [row, column, 4]. NaN spreads to its neighbours."""
+    count_down, count_right = nodes.shape[:2]
+    places, lines = np.empty((4, rows, cols), np.float32), np.empty((4, count_down, cols), np.float32)
+    for col in range(cols):
+        at = col * (count_right - 1) / max(cols - 1, 1)
+        left = min(int(at), count_right - 2)
+        share = np.float32(at - left)
+        for index in range(count_down):
             for which in range(4):
-                first = line[left, which]
-                lines[index, col, which] = first + np.float32(at - left) * (line[left + 1, which] - first)
-    for row in range(rows):
-        at = row * (len(nodes) - 1) / max(rows - 1, 1)
-        above = min(int(at), len(nodes) - 2)
-        share, upper, lower = np.float32(at - above), lines[above].ravel(), lines[above + 1].ravel()
-        out = places[row].reshape(-1)
-        for i in range(len(out)):
-            out[i] = upper[i] + share * (lower[i] - upper[i])
+                first = nodes[index, left, which]
+                lines[which, index, col] = first + share * (nodes[index, left + 1, which] - first)
+    for which in range(4):
+        for row in range(rows):
+            at = row * (count_down - 1) / max(rows - 1, 1)
+            above = min(int(at), count_down - 2)
+            share, upper, lower, out = np.float32(at - above), lines[which, above], lines[which, above + 1], places[which, row]
+            for col in range(cols):
+                out[col] = upper[col] + share * (lower[col] - upper[col])
     return places
 
 
-@inlined
-def _spread(sums: Array, table: Array, row: float, col: float, angle: float, value: Array) -> None:
-    cols, bins, rows = sums.shape[:3]
-    if 0 <= row < rows - 1 and 0 <= col < cols - 1:
-        top, left, nearest = int(row), int(col), min(max(int(angle + np.float32(0.5)), 0), bins - 1)
-        both = value * (load(table, 32) + load(table, 40) * splat(row - np.float32(top)))
-        right, at = both * splat(col - np.float32(left)), ((left * bins + nearest) * rows + top) * SUMS
-        accumulate(sums, at, both - right)
-        accumulate(sums, at + bins * rows * SUMS, right)
+def empty_sums(bins: int, rows: int, cols: int) -> Array:
+    """[bin, row, column, SUMS]. A spare column keeps the rows from falling on the same lines of the cache."""
+    return np.zeros((bins, rows, cols + 1, SUMS), np.float32)
+
+
+def scatter(places: Array, pixels: Pixels, sums: Array) -> None:
+    """Add a frame to `empty_sums`, each pixel to the four cells around it in its own bin."""
+    _scatter(places, pixels, _LANES, sums)
 
 
 @kernel
-def _scatter(
-    places: Array, radiance: Array, codes: Array, variances: Array, gain: Array, offset: Array,
-    least_variance: float, table: Array, sums: Array,
-) -> None:  # fmt: skip
-    rows, cols = radiance.shape
-    floor, half = np.float32(least_variance), np.float32(0.5)
-    for i in range(rows):
-        here, below = places[i], places[i + 1 if i + 1 < rows else max(i - 1, 0)]
-        for j in range(cols):
-            row, col, angle, cos = here[j, 0], here[j, 1], here[j, 2], here[j, 3]
-            beside = j + 1 if j + 1 < cols else max(j - 1, 0)
-            down_row, down_col = below[j, 0] - row, below[j, 1] - col
-            side_row, side_col = here[beside, 0] - row, here[beside, 1] - col
-            area = abs(down_row * side_col - down_col * side_row)
-            if codes[i, j] == 0 or not area >= 0:
-                continue
-            factor = gain[i, j] * cos
-            weight = np.float32(1) / (variances[codes[i, j]] * factor * factor + floor)
-            value = (
-                splat(weight * factor * (radiance[i, j] - offset[i, j])) * load(table, 0)
-                + splat(weight) * load(table, 8)
-                + splat(area) * load(table, 16)
-                + splat(weight * cos) * load(table, 24)
-            )
-            longest = max(abs(down_row), abs(down_col), abs(side_row), abs(side_col))
-            if longest <= _LONGEST_PART:
-                _spread(sums, table, row, col, angle, value)
-                continue
-            parts = min(int(longest / _LONGEST_PART) + 1, _MOST_PARTS)
-            step = np.float32(1 / parts)
-            value = value * splat(step * step)
-            for a in range(parts):
-                down = (np.float32(a) + half) * step - half
-                for b in range(parts):
-                    side = (np.float32(b) + half) * step - half
-                    at_row, at_col = down * down_row + side * side_row, down * down_col + side * side_col
-                    _spread(sums, table, row + at_row, col + at_col, angle, value)
+def _measure_line(places: Array, pixels: Pixels, i: int, steps: Array, values: Array) -> None:
+    """For a line of pixels: how far the next one down and right lies in rows and columns, and what each adds
+    to the sums. Last in `values` is the longest of those steps, or 0 for a pixel that is left out."""
+    count, (row, col, cos) = places.shape[2], (places[ROW, i], places[COL, i], places[COS, i])
+    beside = i + 1 if i + 1 < places.shape[1] else max(i - 1, 0)
+    for which, (own, other) in enumerate(((row, places[ROW, beside]), (col, places[COL, beside]))):
+        down, right, next_one = steps[which], steps[2 + which], own[1:]
+        for j in range(count):
+            down[j] = other[j] - own[j]
+        for j in range(count - 1):
+            right[j] = next_one[j] - own[j]
+        right[count - 1] = right[max(count - 2, 0)]
+    weighted, weight, area, slanted, longest = values[0], values[1], values[2], values[3], values[4]
+    codes, variances, radiance, gain, offset = pixels.codes[i], pixels.variances, pixels.radiance[i], pixels.gain[i], pixels.offset[i]
+    for j in range(count):
+        slanted[j] = variances[codes[j]]
+    floor = np.float32(pixels.least_variance)
+    for j in range(count):
+        factor = gain[j] * cos[j]
+        weight[j] = np.float32(1) / (slanted[j] * factor * factor + floor)
+        weighted[j] = weight[j] * factor * (radiance[j] - offset[j])
+    for j in range(count):
+        slanted[j] = weight[j] * cos[j]
+    a, b, c, d = steps[0], steps[1], steps[2], steps[3]
+    for j in range(count):
+        area[j] = abs(a[j] * d[j] - b[j] * c[j])
+        most = max(max(abs(a[j]), abs(b[j])), max(abs(c[j]), abs(d[j]))) + np.float32(1e-6)
+        longest[j] = most if (codes[j] != 0) & (area[j] >= 0) else np.float32(0)
 
 
-def scatter(
-    places: Array, radiance: Array, codes: Array, variances: Array, gain: Array, offset: Array,
-    least_variance: float, sums: Array,
-) -> None:  # fmt: skip
-    """Add a frame to `sums[column, bin, row, SUMS]`, each pixel to the four cells around it in its own bin.
-
-    A pixel's column is (radiance − offset) · gain · cos ζ. Its variance is `variances[code]`, and code 0
-    leaves it out.
-    """
-    _scatter(places, radiance, codes, variances, gain, offset, least_variance, _LANE_TABLE, sums)
+@kernel
+def _scatter(places: Array, pixels: Pixels, lanes: Array, sums: Array) -> None:
+    (bins, rows, cols), count, half = sums.shape[:3], places.shape[2], np.float32(0.5)
+    steps, values = np.zeros((4, count), np.float32), np.empty((SUMS + 1, count), np.float32)
+    first, second, third, fourth = load(lanes, 0), load(lanes, 8), load(lanes, 16), load(lanes, 24)
+    left_column, slope = load(lanes, 32), load(lanes, 40)
+    last_row, last_col, last_bin = np.float32(rows - 1), np.float32(cols - 1), np.float32(bins - 1)
+    for i in range(places.shape[1]):
+        _measure_line(places, pixels, i, steps, values)
+        # Neighbours add to the same cells, and each would wait for the last.
+        for start in range(3):
+            for index in range(start, count, 3):
+                j = np.uint32(index)
+                if values[4, j] == 0:
+                    continue
+                value = splat(values[0, j]) * first + splat(values[1, j]) * second
+                value = value + splat(values[2, j]) * third + splat(values[3, j]) * fourth
+                plane = int(min(max(places[BIN, i, j] + half, np.float32(0)), last_bin)) * rows
+                parts, part = 1, np.float32(1)
+                if values[4, j] > np.float32(_LONGEST_PART):
+                    parts = min(int(values[4, j] / _LONGEST_PART) + 1, _MOST_PARTS)
+                    part = np.float32(1 / parts)
+                    value = value * splat(part * part)
+                for a in range(parts):
+                    for b in range(parts):
+                        row, col = places[ROW, i, j], places[COL, i, j]
+                        if parts > 1:
+                            down, right = (np.float32(a) + half) * part - half, (np.float32(b) + half) * part - half
+                            row += down * steps[0, j] + right * steps[2, j]
+                            col += down * steps[1, j] + right * steps[3, j]
+                        if (row >= 0) & (row < last_row) & (col >= 0) & (col < last_col):
+                            top, left = int(row), int(col)
+                            both = value * (left_column + slope * splat(col - np.float32(left)))
+                            lower, at = both * splat(row - np.float32(top)), ((plane + top) * cols + left) * SUMS
+                            store(sums, at, load(sums, at) + both - lower)
+                            store(sums, at + cols * SUMS, load(sums, at + cols * SUMS) + lower)
 
 
 @kernel
@@ -111,10 +142,10 @@ def gather(places: Array, fields: Array, gains: Array, offsets: Array, slopes: A
 
     Beyond their edges the fields go on as they end.
     """
-    out, (cols, _, length), bins = np.zeros(places.shape[:2], np.float32), fields.shape, gains.shape[2]
+    out, (cols, _, length), bins = np.zeros(places.shape[1:], np.float32), fields.shape, gains.shape[2]
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            row, col, angle = places[i, j, 0], places[i, j, 1], places[i, j, 2]
+            row, col, angle = places[ROW, i, j], places[COL, i, j], places[BIN, i, j]
             if np.isnan(row):
                 continue
             col = min(max(col, np.float32(0)), np.float32(cols - 1.001))

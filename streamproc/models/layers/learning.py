@@ -1,0 +1,154 @@
+"""What a band's fit adds to what is known of the scene, the geometry, the camera and the level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from streamproc.arrays import Array
+from streamproc.models.layers import level, pointing
+from streamproc.models.layers.band import FAINT_BAND, BandFit
+from streamproc.models.layers.design import CLOUD, GLOW, LAYER
+from streamproc.models.layers.glow import Glow
+from streamproc.models.layers.instrument import CameraState, pattern_in_pixels
+from streamproc.models.layers.learnt import Learnt, SceneState
+from streamproc.models.layers.shading import LAW
+from streamproc.models.layers.spectra import bounded_wander, group_means, relearnt, relearnt_unexplained
+from streamproc.projection.layer_fit.pixels import COS
+
+# How much each quantity is expected to change in a window's length, and the best that one window measures it.
+_ALTITUDE_DRIFT_KM, _BEST_ALTITUDE_KM, _LONGEST_ALTITUDE_STEP_KM = 0.7, 0.3, 8.0
+_YAW_DRIFT_RAD, _BEST_YAW_RAD, _ALIGNMENT_DRIFT_RAD = np.radians([0.3, 0.03, 0.02])
+# The altitude's best is for this change in tan ζ. With less, clouds that leak into the layer drag it down.
+_WIDE_PARALLAX = 1.8
+# Until the camera has flown this many footprints, no cell was seen from every angle, and a pattern can hide.
+_WHOLE_PASSAGE = 0.85
+# The level is held to the earlier rows' for about this many windows, until the response holds it.
+_ANCHORED_WINDOWS = 0.6
+
+
+def scene_of(fit: BandFit) -> SceneState:
+    """With new spectra, glow and noise."""
+    taper, area = fit.seen.taper[:, None], float(np.mean(fit.seen.taper**2)) + 1e-9
+    # Whitened first, so that the taper spreads no power from strong modes to weak ones.
+    white = fit.filtered(1 / np.sqrt(fit.spectra.variance[:, :GLOW]))
+    # What is constant along the track may be the camera's, and is left out.
+    white -= (white * taper).sum(axis=2, keepdims=True) / (taper.sum(axis=2, keepdims=True) + 1e-9)
+    white = fft.dct(fft.rfft(white * taper, norm="ortho"), axis=0, norm="ortho")
+    power = group_means(white.real**2 + white.imag**2) / area
+
+    by_row = fit.seen.taper.sum(axis=0)
+    layer = (fit.added[:, LAYER] * fit.seen.taper).sum(axis=0) / (by_row + 1e-9)
+    wander_rms = np.array([2 * layer[by_row >= 0.3 * by_row.max()].std(), *Glow(fit.own, fit.added[:, GLOW:]).rms()])
+    return replace(
+        fit.scene,
+        knots=relearnt(fit.grouped, fit.resolved, power, area, 0.5 if fit.job.windows else 1.0),
+        unexplained=relearnt_unexplained(fit.grouped, fit.resolved, power, area),
+        wander_rms=bounded_wander(np.maximum(wander_rms, fit.scene.wander_rms / 2), not fit.lead),
+        glow=fit.glow.record() * [[1], [fit.job.scale]],
+        noise_scale=float(np.clip(fit.scene.noise_scale * fit.judgement.noise_scale, 0.25, 1e4)),
+    )
+
+
+def with_geometry(learnt: Learnt, fit: BandFit, axes: Array, parallax: float, top_km: float) -> Learnt:
+    """The first band's altitude and yaw. The columns of `axes` are ahead, right and down in the camera's axes."""
+    job, settings, altitude, yaw = fit.job, fit.job.settings, learnt.altitude_km, learnt.yaw_rad
+    residuals = fit.residual, fit.residual_without(CLOUD + 1, GLOW)
+    found = pointing.drift(fit.grouped, fit.moments, fit.maps, residuals, fit.weight, fit.seen.taper)
+    if settings.estimate_layer_km:
+        step_km = np.clip(found.altitude_km, -_LONGEST_ALTITUDE_STEP_KM, _LONGEST_ALTITUDE_STEP_KM)
+        best_km = _BEST_ALTITUDE_KM * max(_WIDE_PARALLAX / parallax, 1) ** 3
+        information = 1 / (1 / found.altitude_information + best_km**2)
+        altitude = altitude.measured(step_km, information, job.windows, _ALTITUDE_DRIFT_KM)
+        bounds = min(2 * settings.cloud_top_km, learnt.layer_km), max(top_km, learnt.layer_km)
+        altitude = replace(altitude, value=np.clip(altitude.value, *bounds))
+    if fit.seen.calibrates and (downward := axes[2, 2]) > 0.5:
+        information = downward**2 / (1 / found.yaw_information + _BEST_YAW_RAD**2)
+        yaw = yaw.measured(found.yaw_rad / downward, information, job.windows, _YAW_DRIFT_RAD)
+    return replace(learnt, altitude_km=altitude, yaw_rad=yaw)
+
+
+def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
+    """The first band's shading, and the clouds' law if that is not set."""
+    design, lambertian = fit.design, learnt.lambertian
+    shading = learnt.shading.learnt(fit.traits, fit.modes, fit.spectra, fit.resolved, fit.seen.taper)
+    if fit.job.settings.lambertian is None and len(design.basis) > 2:
+        # A change of the law puts this much of the first cloud map into the third.
+        copied = np.median((fit.seen.samples.cos_zenith - 1) / design.law @ (design.basis[2] * design.shares))
+        lambertian = float(np.clip(lambertian + shading.shares[LAW] / (copied or np.inf), 0, 1))
+        taken = (lambertian - learnt.lambertian) * copied * (np.arange(len(shading.shares)) == LAW)
+        shading = replace(shading, shares=shading.shares - taken)
+    return replace(learnt, shading=shading, lambertian=lambertian)
+
+
+def camera_of(fit: BandFit, axes: Array) -> CameraState:
+    """With the pattern that the fit found, and a later band's alignment."""
+    job, seen, prior = fit.job, fit.seen, fit.pattern_prior
+    patterns = fit.pattern - fit.applied, prior.handed_on(fit.pattern, job.windows)
+    found, handed = (job.scale * pattern_in_pixels(seen.places, each) for each in patterns)
+    camera = seen.camera.corrected(seen.total * job.scale, seen.places, found, handed, job.windows)
+    if not seen.camera.evidence.any():
+        variances = prior.relearnt(fit.pattern)
+        travel_rows = abs(seen.frames[-1].placement.eye_row - seen.frames[0].placement.eye_row)
+        if travel_rows < _WHOLE_PASSAGE * job.layout.footprint_rows:
+            variances = np.maximum(variances, camera.part_variances)
+        camera = replace(camera, part_variances=variances)
+    if fit.lead:
+        step, information = axes @ fit.match.turn_rad, 1 / (axes**2 @ fit.match.variances)
+        camera = replace(camera, alignment=camera.alignment.measured(step, information, job.windows, _ALIGNMENT_DRIFT_RAD))
+    return camera
+
+
+@dataclass(frozen=True, eq=False)
+class Levelled:
+    """A fit with its level set. `layer` and `below` are as seen straight down, [column, row of the samples], with
+    the clouds in the columns whose rays meet them. They have gained and lost `shift`, and 1 in them is `scale`.
+
+    `sigma` is the level's uncertainty, as a share of the brightness.
+    """
+
+    layer: Array
+    below: Array
+    shift: float
+    sigma: float
+    scale: float
+    camera: CameraState
+
+
+def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: Array | None) -> Levelled:
+    """The level is set before the first rows retire and then kept, so that its error is the same in all rows.
+
+    `earlier` is the last solve's layer on the same cells, in the frames' unit, and NaN where it has none.
+    """
+    job, seen, rows = fit.job, fit.seen, fit.job.layout.sample_rows
+    layer, well_seen = seen.layer + fit.maps[:, LAYER, rows], seen.well_seen
+    below = seen.below + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None]) + fit.glow.at_nadir(0)
+    total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
+    scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
+    if job.windows and sigma:
+        if earlier is not None and (both := well_seen & np.isfinite(earlier)).any() and seen.calibrates:
+            shift = float(np.mean((earlier / scale - layer)[both]) * np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
+    elif not (seen.calibrates and well_seen.any() and (lead or is_lit)):
+        sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
+    elif lead and fit.scene.shares is not None:
+        # Where the first band sees little below the layer, so does this one.
+        dark = well_seen & (lead.below <= np.percentile(lead.below[well_seen], 30))
+        shift, sigma = float(np.mean((below - fit.scene.shares[1] * lead.below)[dark])), lead.sigma
+    else:
+        shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
+        edge, tile = level.edge_response(camera.log_response, cos), job.layout.odd_width(1 / 3)
+        found = level.likeliest_level(shares, tile, edge, cos, job.lambertian, camera.earlier_edge)
+        shift, sigma = found.shift * float(total[well_seen].mean()), found.sigma
+        camera = replace(camera, edge=found.edge)
+
+    # The camera takes up the shift, so that later solves find the same level.
+    cos = np.nan_to_num(seen.places[COS], nan=1)
+    if shift and is_lit:
+        brightness, from_below = total[well_seen].mean(), below[well_seen].mean()
+        change = level.edge_change(from_below / brightness, shift / brightness, job.lambertian)
+        camera = camera.reshaped(change * level.slant_shape(cos), 0.0)
+    elif shift:
+        camera = camera.reshaped(0.0, -shift * job.scale * job.lambertian * (1 - cos) / cos)
+    middle = camera.middle()
+    scale = job.scale * float(np.exp(middle))
+    return Levelled(layer + shift, below - shift, shift, float(sigma), scale, camera.reshaped(-middle, 0.0))

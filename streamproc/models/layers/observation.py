@@ -1,0 +1,139 @@
+"""What one band's frames hold for a solve: its samples, what is masked of them, and how well each cell was seen."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from streamproc.arrays import Array
+from streamproc.models.layers import bins, masking
+from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.instrument import CameraState
+from streamproc.models.layers.shading import Shading
+from streamproc.models.layers.spectra import Blur
+from streamproc.models.track.settings import TrackSettings
+from streamproc.projection.layer_fit.pixels import empty_sums, scatter
+
+_SIGMAS_PER_FWHM = 2.3548
+_PIXELS_PER_STEP = 2**20
+# The camera's pattern stays in its bins while the middle of the field keeps within this many footprints.
+_STEADY_FOOTPRINTS = 0.03
+# A band follows the first only if that has seen this share of its rows and of its bins.
+_SHARED_VIEWS = 0.9
+# Cells count as well seen from the first of these shares of the most views, and fully so from the second.
+_WELL_SEEN = (0.55, 0.85)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all bands of one solve share. `scale` is the level of the first band's frames, and the unit of all maps.
+
+    `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait.
+    """
+
+    layout: Layout
+    settings: TrackSettings
+    scale: float
+    lambertian: float
+    shading: Shading
+    windows: float
+    thoroughness: float
+
+
+class Observation:
+    """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it.
+
+    `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare took.
+    """
+
+    def __init__(self, job: Job, frames: Sequence[HeldFrame], nodes: Sequence[Array], camera: CameraState) -> None:
+        self.job, self.frames, self.camera, self._nodes = job, frames, camera, nodes
+        self.blocks = masking.Blocks(job.layout)
+        # One frame stands for all in placing the camera's pattern.
+        own = [index for index, frame in enumerate(frames) if camera.suits(frame)]
+        self.reference = frames[own[len(own) // 2]]
+        self.places = job.layout.places(nodes[own[len(own) // 2]], self.reference.camera.shape)
+        self._middles = np.array([each[len(each) // 2, each.shape[1] // 2, :2] for each in nodes])
+        eyes = [(frame.placement.eye_row, frame.placement.eye_col) for frame in frames]
+        is_steady = np.std(self._middles - eyes, axis=0).max() < _STEADY_FOOTPRINTS * job.layout.footprint_rows
+        self.calibrates = job.settings.self_calibrate and len(own) == len(frames) and bool(is_steady)
+
+    def read(self, below_share: float) -> Iterator[None]:
+        """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""
+        job, layout, camera = self.job, self.job.layout, self.camera
+        sums, usual = empty_sums(len(layout.shifts), layout.rows, layout.cols), camera.correction(None, job.scale)
+        per_step = max(_PIXELS_PER_STEP // self.reference.radiance.size, 1)
+        for count, (frame, nodes) in enumerate(zip(self.frames, self._nodes, strict=True), 1):
+            correction = usual if camera.suits(frame) else camera.correction(frame, job.scale)
+            scatter(layout.places(nodes, frame.camera.shape), frame.pixels(*correction), sums)
+            if count % per_step == 0:
+                yield
+        self.total = bins.mean_brightness(sums, below_share * job.lambertian)
+        self.layer, self.below = self.total * (1 - below_share), self.total * below_share
+        self.samples = bins.samples_from(layout, sums, self.layer, self.below, job.lambertian)
+        del sums
+        self.in_view = self.samples.views.sum(axis=1)
+        yield
+        values, weight = self.blocks.means(self.samples.values, self.samples.weight)
+        seen_bins = (weight > 0).sum(axis=1, keepdims=True)
+        self.is_surrounded = seen_bins > _WELL_SEEN[0] * seen_bins.max()
+        self.kept, self.glare = np.ones_like(values), np.zeros(values.shape, bool)
+        mean_scene = self.layer + self.below * (1 + job.lambertian * (self.samples.cos_zenith - 1))
+        self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, self.layer))
+        yield
+
+    def mask(self, kept: Array) -> float:
+        """Keep this share of each block's weight. Returns the share of all blocks that this takes away."""
+        self.blocks.scale(self.samples, kept)
+        before, self.kept = self.kept, self.kept * kept
+        return float((before - self.kept).mean())
+
+    def is_covered_by(self, other: "Observation") -> bool:
+        own, theirs = (each.samples.views[::4].sum(axis=0) for each in (self, other))
+        totals = [(own.sum(axis=axis), theirs.sum(axis=axis)) for axis in (0, 1)]
+        return all(mine[others >= 0.3 * mine].sum() > _SHARED_VIEWS * mine.sum() for mine, others in totals)
+
+    @cached_property
+    def blur(self) -> Blur:
+        settings, (first, *_, last) = self.job.settings, (self.frames[0], *self.frames)
+        seconds = (last.placement.time_ns - first.placement.time_ns) / 1e9
+        # The wire gives no velocity, so the smear comes from how the footprint has been moving.
+        rows_s = np.nan_to_num(self._middles[-1, 0] - self._middles[0, 0]) / seconds if seconds > 0 else 0.0
+        thickness = settings.layer_fwhm_km / _SIGMAS_PER_FWHM / self.job.layout.cell_km
+        return Blur(self.reference.pixel_cells, float(rows_s * self.reference.exposure_s * settings.smear), thickness)
+
+    # The rest is asked for only once the masks are complete.
+
+    @cached_property
+    def views(self) -> Array:
+        """[column, row of the samples]"""
+        return np.asarray(self.samples.views.sum(axis=1))
+
+    @cached_property
+    def view_shares(self) -> Array:
+        """The views over those of a well seen cell."""
+        return np.asarray(self.views / (np.percentile(self.views[::2, ::2], 95) or self.views.max() or 1))
+
+    @cached_property
+    def taper(self) -> Array:
+        """On the maps' rows: 1 where the scene was well seen, falling smoothly to 0."""
+        layout, (least, full) = self.job.layout, _WELL_SEEN
+        taper, side = np.zeros((layout.cols, layout.length), np.float32), layout.odd_width(1 / 12)
+        taper[:, layout.sample_rows] = np.clip((self.view_shares - least) / (full - least), 0, 1)
+        inside = ndimage.minimum_filter(taper, side, mode="constant")
+        return np.asarray(ndimage.uniform_filter(inside if inside.max() > 0.5 else taper, side, mode="constant"))
+
+    @cached_property
+    def well_seen(self) -> Array:
+        """[column, row of the samples]"""
+        return np.asarray(self.taper[:, self.job.layout.sample_rows] > 0.5 * self.taper.max())
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """The weights of a well seen row, [column, bin]."""
+        by_row, half = self.views.sum(axis=0), self.job.layout.odd_width(1 / 8) // 2
+        good = np.flatnonzero(by_row >= _WELL_SEEN[1] * by_row.max())
+        middle = good[len(good) // 2]
+        return np.asarray(self.samples.weight[..., max(middle - half, 0) : middle + half + 1].mean(axis=2))
