@@ -54,7 +54,9 @@ class BandFit:
     `own` is the design of the maps that were solved for, which are what the band adds to the `expected` ones.
     """
 
-    def __init__(self, seen: Observation, scene: SceneState | None, first: "BandFit | None", backend: Backend) -> None:
+    def __init__(
+        self, seen: Observation, scene: SceneState | None, first: "BandFit | None", backend: Backend
+    ) -> None:
         self.seen, self.job, self._backend = seen, seen.job, backend
         self.lead = first if first and seen.is_covered_by(first.seen) else None
         terms = self.job.settings.sheets + 1
@@ -68,9 +70,13 @@ class BandFit:
         self.scene: SceneState = scene
         self.weight = seen.samples.weight
         self.weight /= np.float32(scene.noise_scale)
-        self.design = Design.of(self.job.layout, seen.samples, terms, self.job.lambertian, self.lead and self.lead.design)
+        self.design = Design.of(
+            self.job.layout, seen.samples, terms, self.job.lambertian, self.lead and self.lead.design
+        )
         self._own_maps = [*range(CLOUD + own_terms), GLOW, GLOW + 1]
-        self.own = replace(self.design, operator=self.design.only(self._own_maps), basis=self.design.basis[:own_terms])
+        self.own = replace(
+            self.design, operator=self.design.only(self._own_maps), basis=self.design.basis[:own_terms]
+        )
 
     def solve(self) -> Iterator[None]:
         """Yields between pieces of the work."""
@@ -109,7 +115,9 @@ class BandFit:
     def filtered(self, gains: Array) -> Array:
         """The first of the `added` maps, with their modes times `gains`."""
         modes = self.modes[:, : gains.shape[1]] * gains.astype(np.float32)
-        return np.asarray(fft.irfft(fft.idct(modes, axis=0, norm="ortho"), self.job.layout.length, norm="ortho"))
+        return np.asarray(
+            fft.irfft(fft.idct(modes, axis=0, norm="ortho"), self.job.layout.length, norm="ortho")
+        )
 
     def residual_without(self, first: int, stop: int | None = None) -> Array:
         """What is left when these of the `added` maps are not counted."""
@@ -152,7 +160,9 @@ class BandFit:
         seen_rows = max(self.seen.taper.sum(axis=1).max(), layout.footprint_rows)
         constant = self._solver.gauge[:, LAYER, LAYER] * layout.length / seen_rows
         before, total = np.cumsum(weights) - weights, weights.sum()
-        kept = (np.clip((share * total - before) / np.maximum(weights, 1e-30), 0, 1) for share in VIEW_SHARES[:-1])
+        kept = (
+            np.clip((share * total - before) / np.maximum(weights, 1e-30), 0, 1) for share in VIEW_SHARES[:-1]
+        )
         resolved = [*(self.grouped.resolved(second * each[:, None, None]) for each in kept), self.resolved]
         return np.array([self.grouped.layer_variance(each, constant) for each in resolved])
 
@@ -166,7 +176,9 @@ class BandFit:
         below_sigma = _BELOW_SIGMA * (FAINT_BAND + abs(seen.below)) if job.windows else _FIRST_BELOW_SIGMA
         learnt = scene.knots, scene.wander_rms, scene.unexplained
         modes = np.arange(layout.cols), np.arange(layout.length // 2 + 1)
-        self.spectra = Spectra(self.own, *learnt, seen.blur, job.settings.cloud_top_km, below_sigma, not self.lead, *modes)
+        self.spectra = Spectra(
+            self.own, *learnt, seen.blur, job.settings.cloud_top_km, below_sigma, not self.lead, *modes
+        )
         parts, windows = seen.camera.part_variances, seen.camera.windows(seen.total * job.scale)
         if self.lead and (ratio := seen.total / (self.lead.seen.total or 1)) > FAINT_BAND:
             # Telescopes of one instrument are about as flat as each other.
@@ -190,9 +202,14 @@ class BandFit:
 
         maps, pattern = self._solver.modes.synthesised(self._x)
         others = [LAYER, GLOW, GLOW + 1]
-        clouds = shift_sum.residual(design.only(others), np.ascontiguousarray(maps[:, others]), pattern, self._values)
+        clouds = shift_sum.residual(
+            design.only(others), np.ascontiguousarray(maps[:, others]), pattern, self._values
+        )
         yield
-        self.traits, self.expected = cloud_traits(design, clouds, self.weight, seen.below), np.zeros_like(maps)
+        self.traits, self.expected = (
+            cloud_traits(design, clouds, self.weight, seen.below),
+            np.zeros_like(maps),
+        )
         self.expected[:, CLOUD:GLOW] = self.job.shading.expected(self.traits, len(design.basis))
         self.expected[:, CLOUD] += ndimage.uniform_filter1d(above, 5, axis=0) * reflectance[:, None]
         self._values = shift_sum.residual(design.operator, self.expected, 0 * pattern, self._values)
@@ -208,7 +225,9 @@ class BandFit:
             return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
 
         assert (shares := self.scene.shares) is not None
-        self.match = pointing.match(self.design, lead.detail, shares, without_lead(shares), self.weight, lead.seen.taper)
+        self.match = pointing.match(
+            self.design, lead.detail, shares, without_lead(shares), self.weight, lead.seen.taper
+        )
         yield
         self.scene = replace(self.scene, shares=shares + self.match.shares)
         self._values = without_lead(shares + self.match.shares)
@@ -227,13 +246,17 @@ class BandFit:
                 continue
             yield
             # A rough solve fits poorly where there are few views, which is no fault of theirs.
-            glare = masking.glared(seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, seen.is_surrounded)
+            glare = masking.glared(
+                seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, seen.is_surrounded
+            )
             seen.glare |= glare
             if seen.mask(np.where(seen.is_surrounded, self.judgement.kept, 1) * ~glare) < _NEWLY_MASKED:
                 return
 
     def _improve(self, stages: Stages) -> Iterator[None]:
-        stages = [(width, coolness, round(count * self.job.thoroughness)) for width, coolness, count in stages]
+        stages = [
+            (width, coolness, round(count * self.job.thoroughness)) for width, coolness, count in stages
+        ]
         yield from self._solver.improve(self._x, self._values, self.weight, stages)
         self.added, self.pattern = self._solver.modes.synthesised(self._x)
         self.residual = shift_sum.residual(self.own.operator, self.added, self.pattern, self._values)

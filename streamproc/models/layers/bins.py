@@ -71,7 +71,13 @@ class HeldFrame:
         level, noise = np.median(radiance.flat[some]), np.sqrt(np.median(variances[codes.flat[some]]))
         # Half the lattice follows a plain lens to a twentieth of a pixel, but not a fisheye.
         rows, cols = Lattice(camera.shape).nodes
-        step = 2 if isinstance(camera, Pinhole) and rows.size == cols.size == 33 and max(camera.shape) < 2.2 * focal_px else 1
+        step = (
+            2
+            if isinstance(camera, Pinhole)
+            and rows.size == cols.size == 33
+            and max(camera.shape) < 2.2 * focal_px
+            else 1
+        )
         directions = camera.rays(rows[::step], cols[:, ::step])[1]
         sizes = (float(level), float(noise), pixel_cells * factor, factor)
         return cls(
@@ -125,7 +131,12 @@ class Layout:
 
     @classmethod
     def of(
-        cls, grid: TrackGrid, placed: Sequence[tuple[HeldFrame, Array]], first_row: int, layer_km: float, cloud_top_km: float
+        cls,
+        grid: TrackGrid,
+        placed: Sequence[tuple[HeldFrame, Array]],
+        first_row: int,
+        layer_km: float,
+        cloud_top_km: float,
     ) -> Self:
         """For the rows from `first_row` on. `placed` holds frames with their nodes."""
         frames, cloud_km = [frame for frame, _ in placed], CLOUD_HEIGHT_SHARE * cloud_top_km
@@ -188,13 +199,19 @@ class Layout:
 
     def cycles(self) -> Array:
         """The frequency of each mode of a map, [across, along], in cycles a cell."""
-        return np.hypot(np.arange(self.cols)[:, None] / (2 * self.cols), np.fft.rfftfreq(self.length), dtype="f4")
+        return np.hypot(
+            np.arange(self.cols)[:, None] / (2 * self.cols), np.fft.rfftfreq(self.length), dtype="f4"
+        )
 
     def from_grid(self, rows: Array, first_row: int) -> Array:
         """Rows of the grid on the samples' cells, [column, row], and NaN elsewhere."""
         at = np.ix_(np.arange(self.rows) + self.first_row - first_row, np.arange(self.cols) + self.first_col)
         padded = np.pad(rows, 1, constant_values=np.nan)
-        return np.asarray(padded[tuple(np.clip(each + 1, 0, size - 1) for each, size in zip(at, padded.shape, strict=True))].T)
+        return np.asarray(
+            padded[
+                tuple(np.clip(each + 1, 0, size - 1) for each, size in zip(at, padded.shape, strict=True))
+            ].T
+        )
 
     def on_grid(self, array: Array, grid_cols: int) -> Array:
         """An array whose first axis is the samples' columns, with the grid's columns as its last axis."""

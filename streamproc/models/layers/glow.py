@@ -43,18 +43,24 @@ class Glow:
     @cached_property
     def slow(self) -> Array:
         """The maps without their flicker."""
-        return np.asarray(ndimage.uniform_filter1d(self.maps, self.design.layout.odd_width(_SMOOTHING_FOOTPRINTS)))
+        return np.asarray(
+            ndimage.uniform_filter1d(self.maps, self.design.layout.odd_width(_SMOOTHING_FOOTPRINTS))
+        )
 
     @cached_property
     def course(self) -> Array:
         """The mean of each map across the track, in the rows that were seen."""
         side = self.design.layout.odd_width(_SMOOTHING_FOOTPRINTS)
-        return np.asarray(ndimage.uniform_filter1d(self.maps[..., self.rows].mean(axis=0), side, mode="nearest"))
+        return np.asarray(
+            ndimage.uniform_filter1d(self.maps[..., self.rows].mean(axis=0), side, mode="nearest")
+        )
 
     def rms(self) -> Array:
         """What each map's prior should allow."""
         course, times = self.course, np.linspace(-1, 1, self.course.shape[1])
-        bends = course - course.mean(axis=1, keepdims=True) - np.outer(course @ times / (times @ times), times)
+        bends = (
+            course - course.mean(axis=1, keepdims=True) - np.outer(course @ times / (times @ times), times)
+        )
         return np.asarray(np.maximum(3 * bends.std(axis=1), np.ptp(course, axis=1) - _TILT))
 
     def steady_part(self, earlier: Array) -> Array:
@@ -71,7 +77,9 @@ class Glow:
 
     def record(self) -> Array:
         """Some of the camera's rows, and the second map's mean at each."""
-        return np.array([self.eye_rows, self.course[1]])[:, :: self.design.layout.odd_width(_SMOOTHING_FOOTPRINTS)]
+        return np.array([self.eye_rows, self.course[1]])[
+            :, :: self.design.layout.odd_width(_SMOOTHING_FOOTPRINTS)
+        ]
 
     def at_nadir(self, which: int) -> Array:
         """On the samples' rows, as it was when the camera passed over each."""
@@ -95,6 +103,10 @@ def sudden_rms(design: Design, residual: Array, weight: Array) -> float:
     _, slope, _, spread = design.line_fit(LAYER, residual, weight)
     parts = np.array([slope * spread, spread]).reshape(2, _PARTS_ACROSS, -1, layout.length).sum(axis=2)
     total, known = ndimage.uniform_filter1d(parts, layout.odd_width(1 / 4))
-    tilts = [own[sure] / each[sure] for own, each in zip(total, known, strict=True) if (sure := each > 0.3 * known.max()).any()]
+    tilts = [
+        own[sure] / each[sure]
+        for own, each in zip(total, known, strict=True)
+        if (sure := each > 0.3 * known.max()).any()
+    ]
     change = float(np.percentile([np.ptp(each) for each in tilts], 25)) if tilts else 0.0
     return change * float(WANDER_KM[1]) / (layout.range_rows * layout.cell_km) / 2

@@ -117,7 +117,9 @@ class CameraState:
         """With changes that the samples cannot see."""
         changes = dict.fromkeys(("log_response", "prior_log_response"), log_response)
         changes |= dict.fromkeys(("offset", "prior_offset"), offset)
-        changed: dict[str, Any] = {name: np.float32(getattr(self, name) + each) for name, each in changes.items()}
+        changed: dict[str, Any] = {
+            name: np.float32(getattr(self, name) + each) for name, each in changes.items()
+        }
         return replace(self, **changed)
 
     def middle(self) -> float:
@@ -201,10 +203,16 @@ class PatternPrior:
 
 def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:
     """The mean of an image in each column and bin."""
-    sums, flat, one = empty_sums(len(layout.shifts), 2, layout.cols), places.copy(), np.ones(image.shape, np.float32)
+    sums, flat, one = (
+        empty_sums(len(layout.shifts), 2, layout.cols),
+        places.copy(),
+        np.ones(image.shape, np.float32),
+    )
     flat[ROW] *= 0
     flat[COS] = 1
-    scatter(flat, Pixels(np.float32(image), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0), sums)
+    scatter(
+        flat, Pixels(np.float32(image), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0), sums
+    )
     return np.ascontiguousarray((sums[:, 0, :-1, 0] / np.maximum(sums[:, 0, :-1, 1], 0.05)).T)
 
 

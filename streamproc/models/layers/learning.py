@@ -39,7 +39,9 @@ def scene_of(fit: BandFit) -> SceneState:
 
     by_row = fit.seen.taper.sum(axis=0)
     layer = (fit.added[:, LAYER] * fit.seen.taper).sum(axis=0) / (by_row + 1e-9)
-    wander_rms = np.array([2 * layer[by_row >= 0.3 * by_row.max()].std(), *Glow(fit.own, fit.added[:, GLOW:]).rms()])
+    wander_rms = np.array(
+        [2 * layer[by_row >= 0.3 * by_row.max()].std(), *Glow(fit.own, fit.added[:, GLOW:]).rms()]
+    )
     return replace(
         fit.scene,
         knots=relearnt(fit.grouped, fit.resolved, power, area, 0.5 if fit.job.windows else 1.0),
@@ -95,7 +97,9 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
         camera = replace(camera, part_variances=variances)
     if fit.lead:
         step, information = axes @ fit.match.turn_rad, 1 / (axes**2 @ fit.match.variances)
-        camera = replace(camera, alignment=camera.alignment.measured(step, information, job.windows, _ALIGNMENT_DRIFT_RAD))
+        camera = replace(
+            camera, alignment=camera.alignment.measured(step, information, job.windows, _ALIGNMENT_DRIFT_RAD)
+        )
     return camera
 
 
@@ -122,12 +126,19 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     """
     job, seen, rows = fit.job, fit.seen, fit.job.layout.sample_rows
     layer, well_seen = seen.layer + fit.maps[:, LAYER, rows], seen.well_seen
-    below = seen.below + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None]) + fit.glow.at_nadir(0)
+    below = (
+        seen.below
+        + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None])
+        + fit.glow.at_nadir(0)
+    )
     total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
     scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
     if job.windows and sigma:
         if earlier is not None and (both := well_seen & np.isfinite(earlier)).any() and seen.calibrates:
-            shift = float(np.mean((earlier / scale - layer)[both]) * np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
+            shift = float(
+                np.mean((earlier / scale - layer)[both])
+                * np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS)
+            )
     elif not (seen.calibrates and well_seen.any() and (lead or is_lit)):
         sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
     elif lead and fit.scene.shares is not None:

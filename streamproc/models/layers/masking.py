@@ -181,9 +181,9 @@ def _scale_blocks(array: Array, factors: Array, offsets: Array, side: int) -> No
             for index, factor in enumerate(factors[block, angle]):
                 if factor != 1:
                     start = index * side - offsets[angle]
-                    array[block * side : (block + 1) * side, angle, max(start, 0) : max(start + side, 0)] *= (
-                        factor
-                    )
+                    for col in range(block * side, (block + 1) * side):
+                        for row in range(max(start, 0), min(start + side, array.shape[2])):
+                            array[col, angle, row] *= factor
 
 
 @kernel

@@ -18,6 +18,7 @@ from streamproc.models.layers.preview import Preview
 from streamproc.models.layers.solve import Solve, Window
 from streamproc.models.model import Footprint, Progress, State
 from streamproc.models.track.estimator import Estimator, FinalRows, Stretch
+from streamproc.models.track.following import warm_up_views
 from streamproc.models.track.model import Track
 from streamproc.models.track.settings import TrackSettings
 from streamproc.models.track.shift_and_add import ViewMean
@@ -173,7 +174,10 @@ class LayerEstimator(Estimator):
         if not self._solved or not (solution := self._solved.solutions.get(placement.band)):
             raise InputError(f"no window of the band {placement.band} has been solved")
         frame = HeldFrame.of(view, placement, stretch.grid)
-        places, correction = solution.places(frame, stretch.grid, frame.camera.shape), solution.camera.correction(frame, solution.scale)
+        places, correction = (
+            solution.places(frame, stretch.grid, frame.camera.shape),
+            solution.camera.correction(frame, solution.scale),
+        )
         image = solution.predicted(places, *correction, solution.maps.shape[1])
         image = image.repeat(frame.binning, axis=0).repeat(frame.binning, axis=1)
         return np.pad(
@@ -244,7 +248,9 @@ class LayerEstimator(Estimator):
         if stretch.next_row > stretch.first_row and self._schedule:
             first_row = stretch.next_row - round(_REACH_BACK * _span_rows(len(held[-1].rows), stretch))
             windows = float(np.clip(self._schedule.views / len(held), 0.01, 1))
-        window = Window(stretch.grid, frames, first_row, stretch.next_row, self._seams, windows, stretch.parallax)
+        window = Window(
+            stretch.grid, frames, first_row, stretch.next_row, self._seams, windows, stretch.parallax
+        )
         return Solve(window, self._learnt, self.settings, self.backend, thoroughness)
 
     def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
@@ -255,7 +261,9 @@ class LayerEstimator(Estimator):
             if len(own) > 1
             else 0.0
         )
-        share = np.clip(advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS)
+        share = np.clip(
+            advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS
+        )
         running.progress += share * max(effort, 1 / 3) / bands
         while running.progress >= 1 or running.done < running.progress * self._steps_expected:
             try:
@@ -314,4 +322,9 @@ def _span_rows(footprint_rows: float, stretch: Stretch) -> float:
 
 class Layers(Track):
     estimator_class = LayerEstimator
+    runs_on_gpu = True
     footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=5)
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        self.predict(warm_up_views(self.config.volume)[0])

@@ -48,7 +48,9 @@ class Observation:
     `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare took.
     """
 
-    def __init__(self, job: Job, frames: Sequence[HeldFrame], nodes: Sequence[Array], camera: CameraState) -> None:
+    def __init__(
+        self, job: Job, frames: Sequence[HeldFrame], nodes: Sequence[Array], camera: CameraState
+    ) -> None:
         self.job, self.frames, self.camera, self._nodes = job, frames, camera, nodes
         self.blocks = masking.Blocks(job.layout)
         # One frame stands for all in placing the camera's pattern.
@@ -57,13 +59,18 @@ class Observation:
         self.places = job.layout.places(nodes[own[len(own) // 2]], self.reference.camera.shape)
         self._middles = np.array([each[len(each) // 2, each.shape[1] // 2, :2] for each in nodes])
         eyes = [(frame.placement.eye_row, frame.placement.eye_col) for frame in frames]
-        is_steady = np.std(self._middles - eyes, axis=0).max() < _STEADY_FOOTPRINTS * job.layout.footprint_rows
+        is_steady = (
+            np.std(self._middles - eyes, axis=0).max() < _STEADY_FOOTPRINTS * job.layout.footprint_rows
+        )
         self.calibrates = job.settings.self_calibrate and len(own) == len(frames) and bool(is_steady)
 
     def read(self, below_share: float) -> Iterator[None]:
         """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""
         job, layout, camera = self.job, self.job.layout, self.camera
-        sums, usual = empty_sums(len(layout.shifts), layout.rows, layout.cols), camera.correction(None, job.scale)
+        sums, usual = (
+            empty_sums(len(layout.shifts), layout.rows, layout.cols),
+            camera.correction(None, job.scale),
+        )
         per_step = max(_PIXELS_PER_STEP // self.reference.radiance.size, 1)
         for count, (frame, nodes) in enumerate(zip(self.frames, self._nodes, strict=True), 1):
             correction = usual if camera.suits(frame) else camera.correction(frame, job.scale)
@@ -102,7 +109,9 @@ class Observation:
         # The wire gives no velocity, so the smear comes from how the footprint has been moving.
         rows_s = np.nan_to_num(self._middles[-1, 0] - self._middles[0, 0]) / seconds if seconds > 0 else 0.0
         thickness = settings.layer_fwhm_km / _SIGMAS_PER_FWHM / self.job.layout.cell_km
-        return Blur(self.reference.pixel_cells, float(rows_s * self.reference.exposure_s * settings.smear), thickness)
+        return Blur(
+            self.reference.pixel_cells, float(rows_s * self.reference.exposure_s * settings.smear), thickness
+        )
 
     # The rest is asked for only once the masks are complete.
 
@@ -123,7 +132,9 @@ class Observation:
         taper, side = np.zeros((layout.cols, layout.length), np.float32), layout.odd_width(1 / 12)
         taper[:, layout.sample_rows] = np.clip((self.view_shares - least) / (full - least), 0, 1)
         inside = ndimage.minimum_filter(taper, side, mode="constant")
-        return np.asarray(ndimage.uniform_filter(inside if inside.max() > 0.5 else taper, side, mode="constant"))
+        return np.asarray(
+            ndimage.uniform_filter(inside if inside.max() > 0.5 else taper, side, mode="constant")
+        )
 
     @cached_property
     def well_seen(self) -> Array:

@@ -34,7 +34,9 @@ class Preview:
         """Returns how well the frame was predicted."""
         self._cover(frame.placement.rows, grid)
         solution, stride, (gain, offset) = self._solution, self._stride, self._correction(frame)
-        radiance, codes = (np.ascontiguousarray(each[::stride, ::stride]) for each in (frame.radiance, frame.codes))
+        radiance, codes = (
+            np.ascontiguousarray(each[::stride, ::stride]) for each in (frame.radiance, frame.codes)
+        )
         if solution:
             places = solution.places(frame, grid, radiance.shape)
             known = predicted = solution.predicted(places, gain, offset, CLOUD + 1)
@@ -71,7 +73,11 @@ class Preview:
     def _correction(self, frame: HeldFrame) -> tuple[Array, Array]:
         if (key := (frame.sensor, frame.camera.shape)) not in self._corrections:
             ones = np.ones_like(frame.radiance)
-            both = self._solution.camera.correction(frame, self._scale) if self._solution else (ones / self._scale, 0 * ones)
+            both = (
+                self._solution.camera.correction(frame, self._scale)
+                if self._solution
+                else (ones / self._scale, 0 * ones)
+            )
             gain, offset = (np.ascontiguousarray(each[:: self._stride, :: self._stride]) for each in both)
             self._corrections = {key: (gain, offset)}
         return self._corrections[key]

@@ -71,7 +71,10 @@ class Solution:
         layout, seen, scale = fit.job.layout, fit.seen, level.scale
         layer, variance = seen.layer + level.shift + fit.sharp_layer[:, layout.sample_rows], _variance(fit)
         cells = {"radiance": layer * scale, "views": seen.views, "in_view": seen.in_view}
-        cells |= {"reflected": _in_place(layout, level.below) * scale, "flags": _flags(fit, level, variance, too_bright)}
+        cells |= {
+            "reflected": _in_place(layout, level.below) * scale,
+            "flags": _flags(fit, level, variance, too_bright),
+        }
         if lead:
             cells["variance"] = variance * scale**2
         else:
@@ -84,8 +87,16 @@ class Solution:
             shared = _NAMES.index("shared_sigma")
             rows.data[shared] = np.nan_to_num(lead.rows.data[shared]) * fit.scene.shares[0]
         rows.data[:, rows.data[_NAMES.index("views")] < LEAST_VIEWS] = np.nan
-        scene = fit.design.operator, fit.maps, seen.layer + level.shift, seen.below - level.shift, fit.job.lambertian
-        return cls(rows, level.sigma * abs(seen.total) * scale, layout, *scene, scale, level.camera, *geometry)
+        scene = (
+            fit.design.operator,
+            fit.maps,
+            seen.layer + level.shift,
+            seen.below - level.shift,
+            fit.job.lambertian,
+        )
+        return cls(
+            rows, level.sigma * abs(seen.total) * scale, layout, *scene, scale, level.camera, *geometry
+        )
 
     @property
     def most_views(self) -> float:
@@ -94,12 +105,16 @@ class Solution:
     def band_map(self, start: int, stop: int) -> BandMap:
         maps = dict(zip(_NAMES, self.rows.read(start, stop), strict=True))
         views, in_view, flags = (np.fmax(maps.pop(name), 0) for name in ("views", "in_view", "flags"))
-        return BandMap(**maps, views=views, in_view=in_view, flags=flags.astype(np.int16), level_sigma=self.level_sigma)
+        return BandMap(
+            **maps, views=views, in_view=in_view, flags=flags.astype(np.int16), level_sigma=self.level_sigma
+        )
 
     def smooth_layer(self, start: int, stop: int) -> Array:
         """The layer that `predicted` uses, which goes on beyond the rows that were seen."""
         rows = np.arange(start, stop) - self.layout.first_row + self.layout.margin
-        layer = self.layout.on_grid(self.maps[:, LAYER].take(rows, axis=1, mode="clip"), self.rows.data.shape[2])
+        layer = self.layout.on_grid(
+            self.maps[:, LAYER].take(rows, axis=1, mode="clip"), self.rows.data.shape[2]
+        )
         return np.asarray((self.layer + layer) * np.float32(self.scale))
 
     def places(self, frame: HeldFrame, grid: TrackGrid, shape: tuple[int, ...]) -> Array:
@@ -147,12 +162,16 @@ def angle_maps(fit: BandFit, solution: Solution, start: int, stop: int) -> Angle
 def _variance(fit: BandFit) -> Array:
     """The posterior's, raised where the residuals are larger than usual, and by what twilight and glare leave."""
     seen, shares = fit.seen, np.log(np.maximum(fit.seen.view_shares, 1e-3))
-    variance = np.exp(np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4")
+    variance = np.exp(
+        np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4"
+    )
     variance *= np.maximum(seen.blocks.on_layer(ndimage.uniform_filter(fit.judgement.local_scale, 7)), 0.7)
     if fit.lead:
         return np.asarray(variance * _FOLLOWING_MARGIN**2)
     glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
-    return np.asarray(variance * _MARGIN**2 + (_GLOW_ERROR * fit.glow.at_nadir(1)) ** 2 + (_GLARE_ERROR * glared) ** 2)
+    return np.asarray(
+        variance * _MARGIN**2 + (_GLOW_ERROR * fit.glow.at_nadir(1)) ** 2 + (_GLARE_ERROR * glared) ** 2
+    )
 
 
 def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[range]) -> Array:
@@ -172,7 +191,13 @@ def _cloud_tops_km(fit: BandFit, layer_km: float) -> Array:
     layout, design, cell_km = fit.job.layout, fit.design, fit.job.layout.cell_km
     widths = np.maximum(np.array(_HEIGHT_DETAIL_KM) / cell_km, (0.5, 2.0))
     fine, coarse = np.exp(-2 * (np.pi * widths[:, None, None] * layout.cycles()) ** 2)
-    per_km = -2j * np.pi * fft.rfftfreq(layout.length) * (design.basis[1] * design.shares @ layout.tan_along) / cell_km
+    per_km = (
+        -2j
+        * np.pi
+        * fft.rfftfreq(layout.length)
+        * (design.basis[1] * design.shares @ layout.tan_along)
+        / cell_km
+    )
     gains = np.array([(fine - coarse) * per_km, fine - coarse], np.complex64)
     modes = fft.dct(fft.rfft(fit.maps[:, CLOUD : CLOUD + 2].swapaxes(0, 1)), axis=1) * gains
     slope, lag = fft.irfft(fft.idct(modes, axis=1), layout.length)[..., layout.sample_rows]

@@ -57,10 +57,17 @@ class Window:
 class Solve:
     """When `steps` has run out, `solutions`, `learnt` and `has_settled` hold the results."""
 
-    def __init__(self, window: Window, learnt: Learnt, settings: TrackSettings, backend: Backend, thoroughness: float) -> None:
+    def __init__(
+        self, window: Window, learnt: Learnt, settings: TrackSettings, backend: Backend, thoroughness: float
+    ) -> None:
         # The track goes on laying and forgetting rows meanwhile.
         self._grid = replace(window.grid, centre_line=copy(window.grid.centre_line))
-        self._window, self._settings, self._backend, self._thoroughness = window, settings, backend, thoroughness
+        self._window, self._settings, self._backend, self._thoroughness = (
+            window,
+            settings,
+            backend,
+            thoroughness,
+        )
         self._before = self.learnt = learnt
         self._levels: dict[str, learning.Levelled] = {}
         self._scenes: dict[str, SceneState] = {}
@@ -76,8 +83,18 @@ class Solve:
         yield from _side_by_side([self._place(band, own, placed[band]) for band, own in frames.items()])
         if not (everything := [each for own in placed.values() for each in own]):
             return
-        layout = Layout.of(self._grid, everything, window.first_row, before.layer_km, self._settings.cloud_top_km)
-        job = Job(layout, self._settings, scale, before.lambertian, before.shading, window.windows, self._thoroughness)
+        layout = Layout.of(
+            self._grid, everything, window.first_row, before.layer_km, self._settings.cloud_top_km
+        )
+        job = Job(
+            layout,
+            self._settings,
+            scale,
+            before.lambertian,
+            before.shading,
+            window.windows,
+            self._thoroughness,
+        )
         seen = {band: self._observation(job, band, own) for band, own in placed.items() if own}
         first, *others = seen
 
@@ -107,7 +124,9 @@ class Solve:
         fit, self._first = self._first, None
         return fit and angle_maps(fit, next(iter(self.solutions.values())), start, stop)
 
-    def _place(self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]) -> Iterator[None]:
+    def _place(
+        self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]
+    ) -> Iterator[None]:
         turn = self._before.turn(band)
         for count, frame in enumerate(frames, 1):
             if np.isfinite(nodes := frame.nodes(self._grid, self._before.layer_km, turn)).all(axis=-1).any():
@@ -118,7 +137,11 @@ class Solve:
     def _observation(self, job: Job, band: str, placed: Sequence[tuple[HeldFrame, Array]]) -> Observation:
         frames, nodes = zip(*placed, strict=True)
         camera = self._before.cameras.get(band)
-        if not (camera and any(map(camera.suits, frames)) and 1 / _OTHER_UNIT < job.scale / camera.unit < _OTHER_UNIT):
+        if not (
+            camera
+            and any(map(camera.suits, frames))
+            and 1 / _OTHER_UNIT < job.scale / camera.unit < _OTHER_UNIT
+        ):
             camera = CameraState.unknown(frames[-1], job.scale)
         return Observation(job, frames, nodes, camera)
 
@@ -126,10 +149,16 @@ class Solve:
         window, layout = self._window, seen.job.layout
         fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
         yield from fit.solve()
-        scene, axes, has_parallax = learning.scene_of(fit), self._axes(seen.reference), window.parallax >= ENOUGH_PARALLAX
+        scene, axes, has_parallax = (
+            learning.scene_of(fit),
+            self._axes(seen.reference),
+            window.parallax >= ENOUGH_PARALLAX,
+        )
         yield
         if band == first and has_parallax:
-            self.learnt = learning.with_geometry(self.learnt, fit, axes, window.parallax, self._grid.settings.top_km)
+            self.learnt = learning.with_geometry(
+                self.learnt, fit, axes, window.parallax, self._grid.settings.top_km
+            )
             yield
         if band == first and window.parallax >= _SHADING_PARALLAX and not window.windows:
             self.learnt = learning.with_shading(self.learnt, fit)
@@ -137,8 +166,12 @@ class Solve:
         camera = learning.camera_of(fit, axes) if seen.calibrates and has_parallax else seen.camera
         earlier = layout.from_grid(window.seams[band], window.next_row) if band in window.seams else None
         level = learning.levelled(fit, camera, fit.lead and self._levels[first], earlier)
-        below_share = level.below[seen.well_seen].sum() / max((level.layer + level.below)[seen.well_seen].sum(), 1e-6)
-        self._scenes[band] = replace(scene, below_share=float(np.clip(below_share, 0, 0.9)), level_sigma=level.sigma)
+        below_share = level.below[seen.well_seen].sum() / max(
+            (level.layer + level.below)[seen.well_seen].sum(), 1e-6
+        )
+        self._scenes[band] = replace(
+            scene, below_share=float(np.clip(below_share, 0, 0.9)), level_sigma=level.sigma
+        )
         yield
         geometry = self._before.layer_km, self._before.turn(band)
         lead = fit.lead and self.solutions[first]
@@ -149,7 +182,9 @@ class Solve:
     def _axes(self, frame: HeldFrame) -> Array:
         """Its columns are ahead, right and down in the camera's axes."""
         line = self._grid.centre_line
-        up, ahead, right = line.frames.take(int(frame.placement.eye_row) - line.first_row, axis=0, mode="clip")
+        up, ahead, right = line.frames.take(
+            int(frame.placement.eye_row) - line.first_row, axis=0, mode="clip"
+        )
         return np.asarray(frame.camera.R @ np.array([ahead, right, -up]).T)
 
     def _has_settled(self, layout: Layout) -> bool:
@@ -161,13 +196,17 @@ class Solve:
         return bool(moved_cells * np.ptp(layout.tan_along) / 2 < _SETTLED_CELLS and shift < _SETTLED_LEVEL)
 
 
-def _usable(frames: Mapping[str, Sequence[HeldFrame]]) -> tuple[dict[str, list[HeldFrame]], float, list[range]]:
+def _usable(
+    frames: Mapping[str, Sequence[HeldFrame]],
+) -> tuple[dict[str, list[HeldFrame]], float, list[range]]:
     """The frames that twilight has not swamped, the first band's level in them, and the rows of the others."""
     noise = float(np.median([frame.noise for frame in next(iter(frames.values()))]))
     dark = {band: float(np.percentile([frame.level for frame in own], 25)) for band, own in frames.items()}
     limits = {band: each + _MOST_TWILIGHT * max(*dark.values(), noise) for band, each in dark.items()}
     usable = {band: [frame for frame in own if frame.level <= limits[band]] for band, own in frames.items()}
-    too_bright = [frame.placement.rows for band, own in frames.items() for frame in own if frame.level > limits[band]]
+    too_bright = [
+        frame.placement.rows for band, own in frames.items() for frame in own if frame.level > limits[band]
+    ]
     level = float(np.median([frame.level for frame in next(iter(usable.values()))]))
     return usable, max(level, noise), too_bright
 
@@ -180,5 +219,9 @@ def _side_by_side(tasks: list[Iterator[None]]) -> Iterator[int]:
         goes_on = map_threads(lambda task: next(task, False) is None, running)
         running = [task for task, more in zip(running, goes_on, strict=True) if more]
         # The others take turns, so that they end together.
-        tasks = [task for task in running if task is first] + waiting + [task for task in running if task is not first]
+        tasks = (
+            [task for task in running if task is first]
+            + waiting
+            + [task for task in running if task is not first]
+        )
         yield len(goes_on)

@@ -198,7 +198,9 @@ class Spectra:
     def layer_variance(self, resolved: Array, constant: Array) -> float:
         """Of a cell, from grouped modes. `constant` is that of the modes which are constant along the track."""
         left, layout = 1 - resolved[:, LAYER], self.design.layout
-        variance = left * (self.learnt[:, LAYER] + self.wave_floor + self.wander[:, 0]) - left**2 * self.wave_floor
+        variance = (
+            left * (self.learnt[:, LAYER] + self.wave_floor + self.wander[:, 0]) - left**2 * self.wave_floor
+        )
         variance[:, 0] = np.maximum(variance[:, 0], constant / self.seen_share[:, LAYER, 0])
         return float((variance * group_counts(self)).sum() / (layout.cols * layout.length))
 
@@ -228,7 +230,9 @@ def group_means(values: Array) -> Array:
 
 def bounded_wander(rms: Array, leads: bool) -> Array:
     """A later band's layer wanders mostly with the first one's."""
-    return np.asarray(np.clip(rms, _LEAST_WANDER_RMS * [1 if leads else _FOLLOWER_SHARE, 1, 1], _MOST_WANDER_RMS))
+    return np.asarray(
+        np.clip(rms, _LEAST_WANDER_RMS * [1 if leads else _FOLLOWER_SHARE, 1, 1], _MOST_WANDER_RMS)
+    )
 
 
 def relearnt_unexplained(grouped: Spectra, resolved: Array, power: Array, area: float) -> Array:

@@ -226,7 +226,13 @@ class Track(Model):
             window.add(placement, None if self.config.solves_whole_set else self.config.window.views)
             range_rows = (placement.eye_km - grid.settings.reference_km) / grid.cell_km
             parallax = max(parallax, window.travel_rows(placement.band) / range_rows)
-        if in_window and not grid.first_row <= placement.reach.start < placement.reach.stop <= grid.first_row + grid.rows:
+        if (
+            in_window
+            and not grid.first_row
+            <= placement.reach.start
+            < placement.reach.stop
+            <= grid.first_row + grid.rows
+        ):
             reach = window.reach()
             grid = _covering(grid, min(reach.start, self._next_row), max(reach.stop, self._seen_stop_row))
         self._stretch = replace(self._stretch, grid=grid, parallax=parallax)

@@ -51,7 +51,12 @@ def places_of_pixels(nodes: Array, rows: int, cols: int) -> Array:
         for row in range(rows):
             at = row * (count_down - 1) / max(rows - 1, 1)
             above = min(int(at), count_down - 2)
-            share, upper, lower, out = np.float32(at - above), lines[which, above], lines[which, above + 1], places[which, row]
+            share, upper, lower, out = (
+                np.float32(at - above),
+                lines[which, above],
+                lines[which, above + 1],
+                places[which, row],
+            )
             for col in range(cols):
                 out[col] = upper[col] + share * (lower[col] - upper[col])
     return places
@@ -81,7 +86,13 @@ def _measure_line(places: Array, pixels: Pixels, i: int, steps: Array, values: A
             right[j] = next_one[j] - own[j]
         right[count - 1] = right[max(count - 2, 0)]
     weighted, weight, area, slanted, longest = values[0], values[1], values[2], values[3], values[4]
-    codes, variances, radiance, gain, offset = pixels.codes[i], pixels.variances, pixels.radiance[i], pixels.gain[i], pixels.offset[i]
+    codes, variances, radiance, gain, offset = (
+        pixels.codes[i],
+        pixels.variances,
+        pixels.radiance[i],
+        pixels.gain[i],
+        pixels.offset[i],
+    )
     for j in range(count):
         slanted[j] = variances[codes[j]]
     floor = np.float32(pixels.least_variance)
@@ -125,13 +136,19 @@ def _scatter(places: Array, pixels: Pixels, lanes: Array, sums: Array) -> None:
                     for b in range(parts):
                         row, col = places[ROW, i, j], places[COL, i, j]
                         if parts > 1:
-                            down, right = (np.float32(a) + half) * part - half, (np.float32(b) + half) * part - half
+                            down, right = (
+                                (np.float32(a) + half) * part - half,
+                                (np.float32(b) + half) * part - half,
+                            )
                             row += down * steps[0, j] + right * steps[2, j]
                             col += down * steps[1, j] + right * steps[3, j]
                         if (row >= 0) & (row < last_row) & (col >= 0) & (col < last_col):
                             top, left = int(row), int(col)
                             both = value * (left_column + slope * splat(col - np.float32(left)))
-                            lower, at = both * splat(row - np.float32(top)), ((plane + top) * cols + left) * SUMS
+                            lower, at = (
+                                both * splat(row - np.float32(top)),
+                                ((plane + top) * cols + left) * SUMS,
+                            )
                             store(sums, at, load(sums, at) + both - lower)
                             store(sums, at + cols * SUMS, load(sums, at + cols * SUMS) + lower)
 
