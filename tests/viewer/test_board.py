@@ -2,7 +2,18 @@ import aiohttp
 import numpy as np
 import pytest
 
-from showing import boxed, frame_and_view, metrics, packets, rolling_map, status, summary, swath, unpacked
+from showing import (
+    boxed,
+    detection,
+    frame_and_view,
+    metrics,
+    packets,
+    rolling_map,
+    status,
+    summary,
+    swath,
+    unpacked,
+)
 from streamproc.config.root import Config
 from streamproc.config.viewer import ViewerConfig
 from streamproc.daemon.web import viewer as viewer_module
@@ -130,6 +141,13 @@ def test_only_the_latest_final_rows_are_held_but_every_packet_is():
     board.observe(rolling_map(swath(2990, 3010), 10, 20))
     assert [rows.first_row for rows in board.pictures["slice"][1].final] == list(range(2200, 3000, 100))
     assert len(board.report()["packets"]) == 30
+
+
+def test_waves_of_final_searches_stay_and_those_of_rolling_ones_are_replaced():
+    board = Board(Config(), lambda: None)
+    for lat, final in (1, False), (2, True), (3, False), (4, False):
+        board.observe(detection(lat).model_copy(update={"final": final}))
+    assert [wave.lat for wave in board.report()["detection"]["waves"] if wave.p_value < 0.01] == [4, 2]
 
 
 def test_a_rejection_shows_until_frames_have_been_used_for_a_while():

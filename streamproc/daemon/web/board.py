@@ -11,7 +11,7 @@ from streamproc.config.root import Config
 from streamproc.daemon.web.maps import Map, is_on_track
 from streamproc.daemon.web.pictures import Profile, Shown
 from streamproc.wire.base import Message
-from streamproc.wire.detection import Detection, Packet
+from streamproc.wire.detection import SIGNIFICANT, Detection, Packet, Wave
 from streamproc.wire.inbound import Frame
 from streamproc.wire.outbound import Metrics, Slice, Status, Summary, Swath, Volume
 
@@ -23,7 +23,7 @@ _HISTORY_FRAMES = 400
 _MAX_SENSORS = 8
 # A packet is reported when the search has gone some way past it, and should then still be on the map.
 _FINAL_ROWS = 768
-_MAX_PACKETS = 1000
+_MAX_PACKETS, _MAX_WAVES = 1000, 100
 _MAX_TRACK_POINTS = 2000
 
 
@@ -90,10 +90,12 @@ class Board:
     def report(self) -> dict[str, Any]:
         """What has been found in the pass so far."""
         rolling = self._slice.attrs.get("findings", {}) if self._slice else {}
+        latest = self._detection
+        waves = [*(latest.waves if latest and not latest.final else ()), *self._final_waves]
         return {
             "summary": self._summary,
             "findings": self._summary.findings if self._summary else rolling,
-            "detection": self._detection,
+            "detection": latest and {"waves": waves, "rings": latest.rings},
             "packets": list(self._packets.values()),
             "track": [list(self._track)],
         }
@@ -106,6 +108,7 @@ class Board:
         self._slice: Slice | None = None
         self._final: deque[Swath] = deque()
         self._track: deque[tuple[float, float]] = deque(maxlen=_MAX_TRACK_POINTS)
+        self._final_waves: deque[Wave] = deque(maxlen=_MAX_WAVES)
         self._packets: dict[int, Packet] = {}
         self._detection: Detection | None = None
         self._summary: Summary | None = None
@@ -124,6 +127,10 @@ class Board:
             self._summary = message
         elif isinstance(message, Detection):
             self._detection = message if message.waves or not self._detection else self._detection
+            if message.final:
+                self._final_waves.extendleft(
+                    each for each in message.waves[::-1] if each.p_value < SIGNIFICANT
+                )
             self._packets |= {packet.number: packet for packet in message.packets}
             while len(self._packets) > _MAX_PACKETS:
                 del self._packets[next(iter(self._packets))]

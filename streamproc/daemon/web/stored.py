@@ -6,20 +6,22 @@ module as a process of its own, which also keeps a damaged file from taking the 
 
 import asyncio
 import os
-import pickle
 import sys
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import msgpack
 import netCDF4
 import numpy as np
 
 from streamproc.daemon.web.maps import Map, restarts
-from streamproc.daemon.web.pictures import packed
+from streamproc.daemon.web.pictures import packed, plain
 from streamproc.errors import InputError
+from streamproc.wire.codec import decode, encode
 from streamproc.wire.gridded import Gridded, Variable
+from streamproc.wire.outbound import Slice
 
 _SECTION_ROWS = 1280
 _TRACK_POINTS = 400
@@ -29,8 +31,8 @@ _BACKGROUND_NICENESS = 10
 
 async def read_section(path: Path, along_km: float) -> tuple[Map, dict[str, Any]]:
     """The section of a swath that best shows a place, with the list of all sections and the ground track."""
-    section: tuple[Map, dict[str, Any]] = pickle.loads(await _read_apart(path, repr(along_km)))
-    return section
+    about, *parts = msgpack.unpackb(await _read_apart(path, repr(along_km)))
+    return Map(decode(parts, {"slice": Slice})), about
 
 
 async def read_packed_volume(path: Path) -> bytes:
@@ -56,7 +58,7 @@ async def _read_apart(path: Path, *arguments: str) -> bytes:
     return output
 
 
-def _section(file: netCDF4.Dataset, wanted_km: float) -> tuple[Map, dict[str, Any]]:
+def _section(file: netCDF4.Dataset, wanted_km: float) -> bytes:
     """Sections overlap by half, and none spans a restart of the track or rows that were never written."""
     along_km, cols = _values(file["along"]), len(file["across"])
     lat, lon = (_values(file[name], across=sorted({0, cols // 2, cols - 1})) for name in ("lat", "lon"))
@@ -72,7 +74,8 @@ def _section(file: netCDF4.Dataset, wanted_km: float) -> tuple[Map, dict[str, An
     is_outside = (wanted_km < ends_km[:, 0]) | (wanted_km > ends_km[:, 1])
     chosen = int(np.lexsort([np.abs(ends_km.mean(axis=1) - wanted_km), is_outside])[0])
     rows_read = _gridded(file, "radiance", along=slice(*sections[chosen]))
-    return Map(rows_read), {"sections": ends_km.tolist(), "section": chosen, "track": track}
+    about = {"sections": ends_km.tolist(), "section": chosen, "track": track}
+    return bytes(msgpack.packb([about, *map(bytes, encode(Slice(pass_id="stored", **dict(rows_read))))]))
 
 
 def _gridded(file: netCDF4.Dataset, name: str, **chosen: slice) -> Gridded:
@@ -81,7 +84,7 @@ def _gridded(file: netCDF4.Dataset, name: str, **chosen: slice) -> Gridded:
         if np.dtype(stored.dtype).kind in "SU":
             labels[key] = tuple(map(str, stored[:]))
         elif "_shell" not in key:
-            attrs = {attr: stored.getncattr(attr) for attr in stored.ncattrs()}
+            attrs = {attr: plain(stored.getncattr(attr)) for attr in stored.ncattrs()}
             variables[key] = Variable(dims=stored.dimensions, data=_values(stored, **chosen), attrs=attrs)
     main = variables.pop(name)
     placing = {*file.dimensions, *main.attrs.get("coordinates", "").split()}
@@ -103,7 +106,7 @@ def _main(path: str, along_km: str | None = None) -> None:
                 name = next(key for key, each in file.variables.items() if each.ndim >= 3)
                 output = packed(_gridded(file, name))
             else:
-                output = pickle.dumps(_section(file, float(along_km)))
+                output = _section(file, float(along_km))
     except OSError as error:
         sys.exit(error.strerror)
     except (LookupError, StopIteration, ValueError):

@@ -95,7 +95,8 @@ function contour(globe, field, offset) {
 
 export function paintGraticule(raster) {
   const { globe, surface, box, sheet } = raster;
-  const labelled = [[box.x + 3, box.y + box.height - 1.5]];
+  // The scale bar has this corner.
+  const labelled = [0.03, 0.08, 0.13].map((share) => [box.x + share * box.width, box.y + box.height - 1.5]);
   const roomy = ([x, y]) =>
     Math.min(x - box.x - 1.6, box.x + box.width - x - 1.6, y - box.y - 0.7, box.y + box.height - y - 0.7) >
       0 && labelled.every((other) => Math.hypot(other[0] - x, other[1] - y) > 4);

@@ -193,7 +193,7 @@ export class Raster {
   paintScaleBar() {
     const { surface, plane, box, sheet } = this;
     const span = Math.abs(plane.x.step) * plane.x.size * (box.width / sheet.width);
-    const length = roundStep(span / 12);
+    const length = roundStep(span / 18);
     const [left, right, y] = [box.x + 1, box.x + 1 + (box.width * length) / span, box.y + box.height - 1];
     surface.line(
       [[left, y - 0.3], [left, y], [right, y], [right, y - 0.3]],
