@@ -46,8 +46,8 @@ def model_and_views(*overrides, steps=7, rolling=False):
 
 
 def test_4d_beats_static_and_finds_wind_and_albedo(tmp_path):
-    # With fewer paths, the renderer's noise from Mie's forward peak is larger than the cloud's changes.
-    options = [*TINY, LEAVE_OUT, "simulator.paths_per_pixel=1500"]
+    # The default number of paths: with fewer, the renderer's noise is larger than the cloud's changes.
+    options = [*TINY, LEAVE_OUT, "simulator.paths_per_pixel=4000"]
     evolving, findings = scores_and_findings(tmp_path / "4d", *options)
     static, _ = scores_and_findings(tmp_path / "static", *options, "window.sigma_s=inf")
     assert evolving["relative_error"] < min(static["relative_error"], 0.5)
@@ -57,7 +57,7 @@ def test_4d_beats_static_and_finds_wind_and_albedo(tmp_path):
     assert findings["unconverged_solves"] == 0
     assert findings["cloud_z_from"] == "stereo" and 600 < findings["cloud_z"] < 800
     assert findings["surface_albedo"] == pytest.approx(0.05, abs=0.004)
-    assert findings["angular_rate"] == pytest.approx(2 * np.radians(114) * 20 / (np.pi * 60), rel=0.02)
+    assert findings["angular_rate"] == pytest.approx(2 * np.radians(114) * 15 / (np.pi * 60), rel=0.02)
     volume = xarray.load_dataset(tmp_path / "4d" / "clouds-0" / "volume.nc")
     assert (np.diff(volume.time) == np.timedelta64(10, "s")).all()
     np.testing.assert_array_equal(volume.extinction, volume.extinction_series[3])

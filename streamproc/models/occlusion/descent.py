@@ -1,6 +1,6 @@
 """Stochastic descent within bounds."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Unknown:
     def descend(self, gradient: Array, pace: float) -> None:
         self._steps += 1
         rates = ((1 - each) / (1 - each**self._steps) for each in (_MOMENTUM, _MEMORY))
-        numbers = map(np.float32, (*rates, pace * self._stride, *self._bounds))
+        numbers: list[Any] = [np.float32(each) for each in (*rates, pace * self._stride, *self._bounds)]
         _adam(self.values, self._mean, self._square, gradient, *numbers)
 
     def restarted(self, values: Array) -> Self:

@@ -92,7 +92,7 @@ class Medium:
             in_parts(_sweep_rays, *medium, *given, voxels, tape, crossed)
             if len(measured):
                 _scatter(voxels, tape, crossed, residuals[some], gradient)
-        return seen
+        return np.asarray(seen)
 
 
 @inlined
@@ -227,12 +227,12 @@ def _reverse(
         gained = tape[i, _REACHING] * tape[i, _OPACITY] * tape[i, _SHADE]
         excess, moment = excess + gained, moment + gained * tape[i, _MIDDLE]
     for back in range(len(voxels)):
-        i = np.uint64(len(voxels) - 1 - back)
-        voxel, length, opacity = np.uint64(voxels[i]), tape[i, _LENGTH], tape[i, _OPACITY]
-        reaching, middle = tape[i, _REACHING], tape[i, _MIDDLE]
+        step = np.uint64(len(voxels) - 1 - back)
+        voxel, length, opacity = np.uint64(voxels[step]), tape[step, _LENGTH], tape[step, _OPACITY]
+        reaching, middle = tape[step, _REACHING], tape[step, _MIDDLE]
         cost, spread, share = 0.0, 0.0, reaching * opacity
         if compactness:
-            shade, spread = tape[i, _SHADE], compactness * (middle * excess - moment)
+            shade, spread = tape[step, _SHADE], compactness * (middle * excess - moment)
             cost, excess, moment = (
                 spread * shade,
                 excess - 2 * share * shade,
@@ -240,8 +240,8 @@ def _reverse(
             )
         for band in range(bands):
             cost += residuals[np.uint64(band)] * values[voxel, np.uint64(band + 1)]
-        tape[i, _BY_DEPTH] = reaching * (1 - opacity) * length * (cost - behind)
-        tape[i, _BY_LIGHT], tape[i, _BY_SPREAD] = share, 0.0 if solid else share * spread / bands
+        tape[step, _BY_DEPTH] = reaching * (1 - opacity) * length * (cost - behind)
+        tape[step, _BY_LIGHT], tape[step, _BY_SPREAD] = share, 0.0 if solid else share * spread / bands
         behind += opacity * (cost - behind)
 
 

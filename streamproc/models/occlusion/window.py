@@ -120,7 +120,7 @@ class RayWindow:
             chosen[0] = newest
         for band in self.bands:
             sums = sum((each.moments.get(band, 0) for each in self.bundles), np.zeros(4))
-            number, total, squares, cubes = sums.tolist()
+            number, total, squares, cubes = np.asarray(sums).tolist()
             # A band whose views have all left keeps the scale that it had.
             if squares:
                 self._scales[band] = (

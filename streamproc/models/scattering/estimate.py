@@ -17,7 +17,7 @@ from streamproc.models.scattering.world import World
 from streamproc.models.timeline import State, Timeline, time_weights
 from streamproc.solvers.measurement import Fit
 
-_SIGMA_S = 20.0
+_SIGMA_S = 15.0
 _START_PER_KM = 1.0
 # A static cloud's views share a solve while the sun stays in one cell of a lattice this fine: about 1°.
 _SAME_SUN = 0.02

@@ -15,7 +15,7 @@ from streamproc.solvers.measurement import Fit
 
 _LINE_SEARCH_STEPS = 4
 _FIRST_STEP_PER_KM = 5.0
-_ROUGHNESS_PER_VIEW = 4e-6
+_ROUGHNESS_PER_VIEW = 1.6e-6
 
 
 class Snapshot:
