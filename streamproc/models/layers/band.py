@@ -27,10 +27,10 @@ Stages = Sequence[tuple[int, float, int]]
 # The solver's stages, each with its columns' width, its coolness and its iterations. The rough ones find gross
 # outliers, the fine ones go on from there, and the last follow once the small outliers are out too.
 _ROUGH: Stages = ((16, 1.0, 14), (8, 0.75, 12), (4, 0.5, 10))
-_FINE: Stages = ((2, 0.25, 8), (1, 0.0, 4))
+_FINE: Stages = ((2, 0.3, 8), (1, 0.13, 6), (1, 0.0, 7))
 _POLISH: Stages = ((1, 0.0, 3),)
 # What a later band adds to the first is faint and smooth, and takes fewer cloud maps and columns.
-_FOLLOWING: Stages = ((16, 0.8, 12), (8, 0.5, 10), (4, 0.2, 7), (2, 0.0, 5))
+_FOLLOWING: Stages = ((16, 0.9, 16), (8, 0.6, 12), (4, 0.3, 9), (2, 0.0, 6))
 _FOLLOWING_TERMS = 3
 # A solve starts again, up to so many times, while it masks more than this share of the blocks.
 _MOST_STARTS, _NEWLY_MASKED = 4, 0.005
@@ -44,6 +44,10 @@ _LIGHTING_KM, _USUAL_REFLECTANCE = 60.0, 0.25
 _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
+# Clouds alone tilt the frames as a glow of this share of their brightness would.
+_TILT_NOISE = 0.025
+# Twilight grows fast, and is allowed this many times what has shown of it.
+_DAWN = 3.0
 # A band under this share of the first one's brightness has no layer to speak of.
 FAINT_BAND = 0.2
 
@@ -158,13 +162,16 @@ class BandFit:
         layout, (weights, second) = self.job.layout, self.moments
         # The maps are longer than the rows that tell a pattern from the scene.
         seen_rows = max(self.seen.taper.sum(axis=1).max(), layout.footprint_rows)
-        constant = self._solver.gauge[:, LAYER, LAYER] * layout.length / seen_rows
+        # What twilight costs is not the same everywhere, and is counted apart. So this is given the glows.
+        maps = len(self._own_maps)
+        gauge = self._solver.gauge[:, [LAYER, maps - 2, maps - 1]][:, :, [LAYER, maps - 2, maps - 1]]
+        constant = layout.length / seen_rows / np.linalg.inv(gauge)[:, 0, 0]
+        dark = replace(self.grouped, wander_rms=self.grouped.wander_rms * [1, 0, 0])
         before, total = np.cumsum(weights) - weights, weights.sum()
-        kept = (
-            np.clip((share * total - before) / np.maximum(weights, 1e-30), 0, 1) for share in VIEW_SHARES[:-1]
+        kept = (np.clip((share * total - before) / np.maximum(weights, 1e-30), 0, 1) for share in VIEW_SHARES)
+        return np.array(
+            [dark.layer_variance(dark.resolved(second * each[:, None, None]), constant) for each in kept]
         )
-        resolved = [*(self.grouped.resolved(second * each[:, None, None]) for each in kept), self.resolved]
-        return np.array([self.grouped.layer_variance(each, constant) for each in resolved])
 
     def slant_sigma(self) -> float:
         """How well the fit knows the layer's level if the response is as its prior says."""
@@ -181,25 +188,41 @@ class BandFit:
         )
         parts, windows = seen.camera.part_variances, seen.camera.windows(seen.total * job.scale)
         if self.lead and (ratio := seen.total / (self.lead.seen.total or 1)) > FAINT_BAND:
-            # Telescopes of one instrument are about as flat as each other.
-            parts = np.maximum(parts, self.lead.seen.camera.part_variances * ratio**2)
+            # Telescopes of one instrument are about as flat as each other, and this one inherits the first's errors.
+            theirs = self.lead.seen.camera.part_variances * ratio**2
+            parts = np.maximum(parts, theirs) + theirs
         constant = self.spectra.variance[groups(layout.cols)[1], :, 0]
-        known = (parts, windows) if seen.calibrates else (0 * parts + 1e-16, 0.0)
+        known = (parts, windows) if seen.calibrates else (0 * parts, 0.0)
         self.pattern_prior = PatternPrior(self.own, self.weight.sum(axis=2), constant, *known)
         prior = Prior(self.spectra.variance, self.pattern_prior.precision)
         self._solver = Solver(self.own, self.weight, prior, self._backend)
         yield
 
+    def _find_lighting(self) -> Iterator[None]:
+        """The large scales of what the band adds to the layer, as they light each cell of the clouds."""
+        layout = self.job.layout
+        self._restart()
+        yield from self._solver.improve(self._x, self._values, self.weight, _ROUGH[:1])
+        spread = np.exp(-2 * (np.pi * _LIGHTING_KM / layout.cell_km * layout.cycles()) ** 2)
+        cols = layout.eye_col + (np.arange(layout.cols) - layout.eye_col) * layout.cloud_stretch
+        above = self.filtered(spread[:, None])[:, 0].take(np.rint(cols).astype(int), axis=0, mode="clip")
+        self.lighting: Array = ndimage.uniform_filter1d(above, 5, axis=0)
+
+    @cached_property
+    def reflectance(self) -> Array:
+        """What each cell of the first cloud map gains when the layer above it brightens by 1."""
+        seen = self.seen
+        clouds = self.maps[:, CLOUD] + np.float32(seen.below * self.design.mean_law[:, None])
+        by_layer = min(_USUAL_REFLECTANCE * seen.layer / max(seen.below, 1e-6), 1)
+        return np.asarray(
+            np.clip(by_layer * clouds / np.maximum(seen.layer + self.lighting, FAINT_BAND), 0, 1)
+        )
+
     def _expect_clouds(self) -> Iterator[None]:
         """Centre the clouds' prior on their shading, and on the layer's large scales, which light them."""
-        layout, design, seen = self.job.layout, self.design, self.seen
-        self._x = self._solver.modes.zeros(layout.cols)
-        yield from self._solver.improve(self._x, self._values, self.weight, _ROUGH[:1])
-        lighting = np.exp(-2 * (np.pi * _LIGHTING_KM / layout.cell_km * layout.cycles()) ** 2)
-        cols = layout.eye_col + (np.arange(layout.cols) - layout.eye_col) * layout.cloud_stretch
-        above = self.filtered(lighting[:, None])[:, 0].take(np.rint(cols).astype(int), axis=0, mode="clip")
+        design, seen = self.design, self.seen
+        yield from self._find_lighting()
         reflectance = np.clip(seen.below / max(seen.layer, 1e-6), 0, _USUAL_REFLECTANCE) * design.mean_law
-
         maps, pattern = self._solver.modes.synthesised(self._x)
         others = [LAYER, GLOW, GLOW + 1]
         clouds = shift_sum.residual(
@@ -211,7 +234,7 @@ class BandFit:
             np.zeros_like(maps),
         )
         self.expected[:, CLOUD:GLOW] = self.job.shading.expected(self.traits, len(design.basis))
-        self.expected[:, CLOUD] += ndimage.uniform_filter1d(above, 5, axis=0) * reflectance[:, None]
+        self.expected[:, CLOUD] += self.lighting * reflectance[:, None]
         self._values = shift_sum.residual(design.operator, self.expected, 0 * pattern, self._values)
         yield
 
@@ -221,6 +244,7 @@ class BandFit:
         def without_lead(shares: Array) -> Array:
             by_map = np.array([shares[0], *[shares[1]] * len(self.design.basis), 0, 0], np.float32)
             self.expected = lead.maps * by_map[:, None]
+            self.expected[:, CLOUD] += (shares[0] - shares[1]) * lead.lighting * lead.reflectance
             self.expected[:, GLOW:] = lead.glow.slow
             return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
 
@@ -236,22 +260,42 @@ class BandFit:
         """Solve from nothing, again and again while that shows twilight or things to mask."""
         seen = self.seen
         for _ in range(_MOST_STARTS):
-            self._x = self._solver.modes.zeros(self.job.layout.cols)
+            self._restart()
             yield from self._improve(stages)
-            rms = glow.sudden_rms(self.own, self.residual_without(CLOUD + 1), self.weight)
-            rms -= glow.FAINT_GLOW * (FAINT_BAND + abs(seen.below))
-            if rms > 2 * self.scene.wander_rms[1:].max():
-                self.scene = replace(self.scene, wander_rms=np.maximum(self.scene.wander_rms, [0, rms, rms]))
+            # A rough solve fits poorly where there are few views, which is no fault of theirs.
+            judged = seen.is_surrounded
+            glare = masking.glared(seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, judged)
+            yield
+            if masking.fills_the_field(glare, judged) and self._allow_twilight():
                 yield from self._prepare()
                 continue
-            yield
-            # A rough solve fits poorly where there are few views, which is no fault of theirs.
-            glare = masking.glared(
-                seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, seen.is_surrounded
-            )
             seen.glare |= glare
-            if seen.mask(np.where(seen.is_surrounded, self.judgement.kept, 1) * ~glare) < _NEWLY_MASKED:
+            if seen.mask(np.where(judged, self.judgement.kept, 1) * ~glare) >= _NEWLY_MASKED:
+                continue
+            if not self._allow_twilight():
                 return
+            yield from self._prepare()
+
+    def _allow_twilight(self) -> bool:
+        """Widen the glows' priors, if the sky has brightened by more than they allow."""
+        rms = glow.sudden_rms(self.own, self.residual_without(CLOUD + 1), self.weight)
+        rms -= _TILT_NOISE * (FAINT_BAND + abs(self.seen.below))
+        if is_sudden := rms > 2 * self.scene.wander_rms[1:].max():
+            self.scene = replace(
+                self.scene, wander_rms=np.maximum(self.scene.wander_rms, [0, _DAWN * rms, _DAWN * rms])
+            )
+        return bool(is_sudden)
+
+    def _restart(self) -> None:
+        """Start from flat maps, and from the pattern as far as it is known. A later band's is most of what it adds."""
+        pattern, modes = self.applied, self._solver.modes
+        if self.lead and self.seen.calibrates:
+            totals = self.weight.sum(axis=2)
+            pattern = np.einsum("cbr,cbr->cb", self._values, self.weight) / (
+                totals + 1e-3 * totals.max() + 1e-20
+            )
+        self._x = modes.zeros(self.job.layout.cols)
+        modes.of_pattern(self._x)[:] = fft.dct(pattern, axis=0, norm="ortho")
 
     def _improve(self, stages: Stages) -> Iterator[None]:
         stages = [

@@ -61,7 +61,9 @@ class Glow:
         bends = (
             course - course.mean(axis=1, keepdims=True) - np.outer(course @ times / (times @ times), times)
         )
-        return np.asarray(np.maximum(3 * bends.std(axis=1), np.ptp(course, axis=1) - _TILT))
+        rms = np.maximum(3 * bends.std(axis=1), np.ptp(course, axis=1) - _TILT)
+        # A faint glow is more likely made of other errors, which its prior would then invite.
+        return np.asarray(rms * np.clip(3 * rms / FAINT_GLOW - 0.5, 0, 1))
 
     def steady_part(self, earlier: Array) -> Array:
         """For each column, what the second map holds that belongs to the layer.
@@ -87,11 +89,17 @@ class Glow:
         rows = np.arange(layout.rows) + round(layout.first_row - self.eye_rows[0])
         return self.maps[:, which, self.rows].take(rows, axis=1, mode="clip")
 
-    def brightest(self) -> Array:
-        """For each of the samples' rows, the most by which the sky had brightened while it was in view."""
+    def brightest(self, level_share: float = 1.0) -> Array:
+        """For each of the samples' rows, the most by which the sky had brightened while it was in view.
+
+        The first map counts with `level_share`.
+        """
         _, offsets, spans = self.design.operator
         level, slanted = self.maps.mean(axis=0)
-        glow, brightest = level - level[self.rows].min() + slanted, np.zeros(self.design.layout.rows)
+        glow, brightest = (
+            level_share * (level - level[self.rows].min()) + slanted,
+            np.zeros(self.design.layout.rows),
+        )
         for offset, (start, stop) in zip(offsets[GLOW], spans, strict=True):
             brightest[start:stop] = np.maximum(brightest[start:stop], glow[start + offset : stop + offset])
         return brightest

@@ -32,6 +32,8 @@ _WIDE_MARGIN = 1.5
 _OFFSET_SHARE = 0.3
 # What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
 _PRIOR_WINDOWS, _MEMORY = 0.05, 8.0
+# A pattern may tilt from fore to aft by this many times its widest parts, however well it is known.
+_TILT_SHARE = 1.0
 _MIDDLE_SHARE = 1 / 16
 _ALIGNMENT_SIGMA_RAD = np.radians(0.5)
 
@@ -161,7 +163,15 @@ class PatternPrior:
         scenes = second.sum(axis=0) + layout.length * np.eye(scene.shape[1]) / scene[:, None]
         self._information = np.diag(plain) - first @ np.linalg.solve(scenes, first.T[None])
         covariance = self._parts.sum(axis=0) + 1e-8 * np.eye(len(plain))
-        self.precision = np.linalg.inv(covariance) + windows * self._information
+        covariance = np.linalg.inv(np.linalg.inv(covariance) + windows * self._information)
+        # A tilt from fore to aft that the pattern refused would become a slope of the scene along the whole track.
+        tilt = (
+            _TILT_SHARE**2
+            * variances[1]
+            * spectrum[1, :, None, None]
+            * np.outer(design.basis[1], design.basis[1])
+        )
+        self.precision = np.linalg.inv(covariance + tilt)
 
     def handed_on(self, pattern: Array, windows: float) -> Array:
         """The part of a solved pattern, [column, bin], that so many windows' worth of its frames have shown."""

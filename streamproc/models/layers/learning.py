@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.layers import level, pointing
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
-from streamproc.models.layers.glow import Glow
+from streamproc.models.layers.glow import FAINT_GLOW, Glow
 from streamproc.models.layers.instrument import CameraState, pattern_in_pixels
 from streamproc.models.layers.learnt import Learnt, SceneState
 from streamproc.models.layers.shading import LAW
@@ -25,6 +25,8 @@ _WIDE_PARALLAX = 1.8
 _WHOLE_PASSAGE = 0.85
 # The level is held to the earlier rows' for about this many windows, until the response holds it.
 _ANCHORED_WINDOWS = 0.6
+# A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
+_DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
 
 
 def scene_of(fit: BandFit) -> SceneState:
@@ -106,7 +108,7 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
 @dataclass(frozen=True, eq=False)
 class Levelled:
     """A fit with its level set. `layer` and `below` are as seen straight down, [column, row of the samples], with
-    the clouds in the columns whose rays meet them. They have gained and lost `shift`, and 1 in them is `scale`.
+    the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1 in them is `scale`.
 
     `sigma` is the level's uncertainty, as a share of the brightness.
     """
@@ -114,12 +116,13 @@ class Levelled:
     layer: Array
     below: Array
     shift: float
+    local: Array | float
     sigma: float
     scale: float
     camera: CameraState
 
 
-def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: Array | None) -> Levelled:
+def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: Array) -> Levelled:
     """The level is set before the first rows retire and then kept, so that its error is the same in all rows.
 
     `earlier` is the last solve's layer on the same cells, in the frames' unit, and NaN where it has none.
@@ -133,18 +136,21 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     )
     total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
     scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
-    if job.windows and sigma:
-        if earlier is not None and (both := well_seen & np.isfinite(earlier)).any() and seen.calibrates:
-            shift = float(
-                np.mean((earlier / scale - layer)[both])
-                * np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS)
-            )
-    elif not (seen.calibrates and well_seen.any() and (lead or is_lit)):
+    local: Array | float = 0.0
+    if lead and well_seen.any():
+        excess = _excess_below(fit, below, lead)
+        shift, sigma = float(excess[well_seen].mean()), lead.sigma
+        local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
+    elif job.windows and sigma:
+        both = well_seen & np.isfinite(earlier)
+        step = float(np.mean((earlier / scale - layer)[both])) if both.any() else 0.0
+        if fit.scene.wander_rms[1:].max() > FAINT_GLOW:
+            # Under twilight nothing else holds the level.
+            local, below = step, below + step
+        elif seen.calibrates:
+            shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
+    elif not (seen.calibrates and well_seen.any() and is_lit):
         sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
-    elif lead and fit.scene.shares is not None:
-        # Where the first band sees little below the layer, so does this one.
-        dark = well_seen & (lead.below <= np.percentile(lead.below[well_seen], 30))
-        shift, sigma = float(np.mean((below - fit.scene.shares[1] * lead.below)[dark])), lead.sigma
     else:
         shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
         edge, tile = level.edge_response(camera.log_response, cos), job.layout.odd_width(1 / 3)
@@ -154,12 +160,41 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
 
     # The camera takes up the shift, so that later solves find the same level.
     cos = np.nan_to_num(seen.places[COS], nan=1)
-    if shift and is_lit:
+    if shift and seen.calibrates and is_lit:
         brightness, from_below = total[well_seen].mean(), below[well_seen].mean()
         change = level.edge_change(from_below / brightness, shift / brightness, job.lambertian)
         camera = camera.reshaped(change * level.slant_shape(cos), 0.0)
-    elif shift:
+    elif shift and seen.calibrates:
         camera = camera.reshaped(0.0, -shift * job.scale * job.lambertian * (1 - cos) / cos)
     middle = camera.middle()
     scale = job.scale * float(np.exp(middle))
-    return Levelled(layer + shift, below - shift, shift, float(sigma), scale, camera.reshaped(-middle, 0.0))
+    return Levelled(
+        layer + shift + local,
+        below - shift - local,
+        shift,
+        local,
+        float(sigma),
+        scale,
+        camera.reshaped(-middle, 0.0),
+    )
+
+
+def _excess_below(fit: BandFit, below: Array, lead: Levelled) -> Array:
+    """A smooth map of how much too much of a later band's light lies below the layer.
+
+    Where the first band sees little there, so does this one, whatever the colour of the layer that lights it.
+    """
+    assert fit.scene.shares is not None
+    well_seen, excess = fit.seen.well_seen, below - np.float32(fit.scene.shares[1]) * lead.below
+    side = fit.job.layout.odd_width(_DARK_FOOTPRINTS)
+    # Judged against the neighbourhood, so that the first band's own errors do not pick the cells.
+    contrast = lead.below - ndimage.uniform_filter(lead.below, 2 * side + 1) / 2
+    dark = (contrast <= np.percentile(contrast[well_seen], _DARK_PERCENT)) & (fit.seen.view_shares > 0.3)
+    mean, sums = (
+        np.float32(np.mean(excess[dark & well_seen] if (dark & well_seen).any() else 0)),
+        np.float32(dark),
+    )
+    sums = np.array([sums * (excess - mean), sums])
+    for _ in range(2):
+        sums = ndimage.uniform_filter(sums, side, mode="constant", axes=(1, 2))
+    return np.asarray(mean + sums[0] / (sums[1] + 0.02))

@@ -137,6 +137,12 @@ def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array) -> Arr
     return np.asarray(ndimage.maximum_filter(lit[patches], size))
 
 
+def fills_the_field(glare: Array, judged: Array) -> bool:
+    """Whether a light mostly reaches from one side of the swath to the other, as twilight does."""
+    lit, widths = (glare & judged).sum(axis=0), judged.sum(axis=0)
+    return bool(2 * lit[lit > 0.7 * widths].sum() > lit.sum())
+
+
 def _widened(mask: Array) -> Array:
     return np.asarray(ndimage.maximum_filter(mask, 3)) if mask.any() else mask
 

@@ -31,7 +31,8 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 # Rows are flagged once the sky has brightened by this many times the layer while they were in view.
 _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer.
-_GLOW_ERROR = 0.15
+# A glow that does not brighten with the slant is far easier, and counts for this share.
+_GLOW_ERROR, _LEVEL_GLOW_SHARE = 0.13, 0.2
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this sure.
@@ -69,7 +70,10 @@ class Solution:
         """On a grid of so many columns. `geometry` is the altitude and the turn that placed the frames, and
         `too_bright` holds the rows of those that were left out."""
         layout, seen, scale = fit.job.layout, fit.seen, level.scale
-        layer, variance = seen.layer + level.shift + fit.sharp_layer[:, layout.sample_rows], _variance(fit)
+        layer, variance = (
+            seen.layer + level.shift + level.local + fit.sharp_layer[:, layout.sample_rows],
+            _variance(fit),
+        )
         cells = {"radiance": layer * scale, "views": seen.views, "in_view": seen.in_view}
         cells |= {
             "reflected": _in_place(layout, level.below) * scale,
@@ -170,7 +174,9 @@ def _variance(fit: BandFit) -> Array:
         return np.asarray(variance * _FOLLOWING_MARGIN**2)
     glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
     return np.asarray(
-        variance * _MARGIN**2 + (_GLOW_ERROR * fit.glow.at_nadir(1)) ** 2 + (_GLARE_ERROR * glared) ** 2
+        variance * _MARGIN**2
+        + (_GLOW_ERROR * fit.glow.brightest(_LEVEL_GLOW_SHARE)) ** 2
+        + (_GLARE_ERROR * glared) ** 2
     )
 
 

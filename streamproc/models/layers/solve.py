@@ -164,7 +164,7 @@ class Solve:
             self.learnt = learning.with_shading(self.learnt, fit)
             yield
         camera = learning.camera_of(fit, axes) if seen.calibrates and has_parallax else seen.camera
-        earlier = layout.from_grid(window.seams[band], window.next_row) if band in window.seams else None
+        earlier = layout.from_grid(window.seams.get(band, np.empty((0, 0))), window.next_row)
         level = learning.levelled(fit, camera, fit.lead and self._levels[first], earlier)
         below_share = level.below[seen.well_seen].sum() / max(
             (level.layer + level.below)[seen.well_seen].sum(), 1e-6

@@ -24,11 +24,11 @@ _ROUGHNESS = 0.8
 # the layer is given at least this density down to this wavelength.
 _WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
 # The layer's level and the two glows wander on scales that a window's spectrum cannot measure: over these
-# distances, and with an RMS that is learnt between these bounds. They slope and curve across a swath of this width
-# by these shares of their variance. The glows also flicker from frame to frame.
-WANDER_KM, FIRST_WANDER_RMS = np.array([1000.0, 600.0, 600.0]), np.array([0.2, 0.005, 0.005])
-_LEAST_WANDER_RMS, _MOST_WANDER_RMS = np.array([0.08, 0.002, 0.002]), 3.0
-_WANDER_WIDTH_KM, _WANDER_ACROSS, _FLICKER_KM = 600.0, (1.0, 0.06, 0.005, 0.001), 2e-4
+# distances, and with an RMS that is learnt between these bounds. They slope across a swath of this width
+# by this share of their variance. The glows also flicker from frame to frame.
+WANDER_KM, FIRST_WANDER_RMS = np.array([1000.0, 600.0, 600.0]), np.array([0.2, 0.002, 0.002])
+_LEAST_WANDER_RMS, _MOST_WANDER_RMS = np.array([0.08, 0.001, 0.001]), 3.0
+_WANDER_WIDTH_KM, _WANDER_SLOPE, _FLICKER_KM = 600.0, 0.06, 2e-4
 # The shading explains the clouds' parallax at wavelengths over this, but for at least this share of its power.
 _SHADED_KM, _LEAST_UNEXPLAINED = 30.0, 0.02
 # Deblurring gives up on modes of which less than this reaches the samples.
@@ -134,8 +134,9 @@ class Spectra:
     @cached_property
     def _wander_across(self) -> Array:
         layout = self.design.layout
-        shares = np.append(_WANDER_ACROSS, 1e-12)[np.minimum(self.across, len(_WANDER_ACROSS))]
-        shares *= np.where(self.across > 0, min(layout.cols * layout.cell_km / _WANDER_WIDTH_KM, 2) ** 2, 1)
+        # A steady slope across the swath has modes that fall off like this.
+        slope = _WANDER_SLOPE * min(layout.cols * layout.cell_km / _WANDER_WIDTH_KM, 2) ** 2
+        shares = np.where(self.across > 0, slope / np.maximum(self.across, 1.0) ** 4, 1)
         return np.asarray(layout.cols * shares[:, None, None])
 
     @cached_property
