@@ -1,7 +1,7 @@
 """The fit of one band to the samples of a window.
 
-The first band is fitted on its own. A later one follows it: its prior is centred on shares of the first band's
-maps, so the two have the same errors, which then cancel in the temperature.
+The first band is fitted on its own. A later one follows it: its prior is centred on shares of the first
+band's maps, so the two have the same errors, which then cancel in the temperature.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,8 +24,8 @@ from streamproc.projection.backend import Backend
 from streamproc.projection.layer_fit import shift_sum
 
 Stages = Sequence[tuple[int, float, int]]
-# The solver's stages, each with its columns' width, its coolness and its iterations. The rough ones find gross
-# outliers, the fine ones go on from there, and the last follow once the small outliers are out too.
+# The solver's stages, each with its columns' width, its coolness and its iterations. The rough ones find
+# gross outliers, the fine ones go on from there, and the last follow once the small outliers are out too.
 _ROUGH: Stages = ((16, 1.0, 14), (8, 0.75, 12), (4, 0.5, 10))
 _FINE: Stages = ((2, 0.3, 8), (1, 0.13, 6), (1, 0.0, 7))
 _POLISH: Stages = ((1, 0.0, 3),)
@@ -58,6 +58,14 @@ class BandFit:
     `own` is the design of the maps that were solved for, which are what the band adds to the `expected` ones.
     """
 
+    lead: "BandFit | None"
+    design: Design
+    expected: Array
+    added: Array
+    residual: Array
+    judgement: masking.Residuals
+    _x: Array
+
     def __init__(
         self, seen: Observation, scene: SceneState | None, first: "BandFit | None", backend: Backend
     ) -> None:
@@ -66,7 +74,7 @@ class BandFit:
         terms = self.job.settings.sheets + 1
         own_terms = min(terms, _FOLLOWING_TERMS) if self.lead else terms
         if not scene or (scene.shares is None) != (self.lead is None):
-            scene = SceneState.guessed(own_terms, self.lead and seen.total / (self.lead.seen.total or 1))
+            scene = SceneState.guessed(own_terms, self._ratio() if self.lead else None)
         if self.lead:
             twilight = self.lead.scene.wander_rms * [0, _TWILIGHT_COLOUR, _TWILIGHT_COLOUR]
             scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, twilight))
@@ -75,7 +83,7 @@ class BandFit:
         self.weight = seen.samples.weight
         self.weight /= np.float32(scene.noise_scale)
         self.design = Design.of(
-            self.job.layout, seen.samples, terms, self.job.lambertian, self.lead and self.lead.design
+            self.job.layout, seen.samples, terms, self.job.lambertian, self.lead.design if self.lead else None
         )
         self._own_maps = [*range(CLOUD + own_terms), GLOW, GLOW + 1]
         self.own = replace(
@@ -178,6 +186,10 @@ class BandFit:
         layout = self.job.layout
         return float(np.sqrt(self._solver.gauge[0, LAYER, LAYER] / (layout.cols * layout.length)))
 
+    def _ratio(self) -> float:
+        """The band's brightness over the first one's."""
+        return self.seen.total / ((self.lead or self).seen.total or 1)
+
     def _prepare(self) -> Iterator[None]:
         job, layout, seen, scene = self.job, self.job.layout, self.seen, self.scene
         below_sigma = _BELOW_SIGMA * (FAINT_BAND + abs(seen.below)) if job.windows else _FIRST_BELOW_SIGMA
@@ -187,8 +199,9 @@ class BandFit:
             self.own, *learnt, seen.blur, job.settings.cloud_top_km, below_sigma, not self.lead, *modes
         )
         parts, windows = seen.camera.part_variances, seen.camera.windows(seen.total * job.scale)
-        if self.lead and (ratio := seen.total / (self.lead.seen.total or 1)) > FAINT_BAND:
-            # Telescopes of one instrument are about as flat as each other, and this one inherits the first's errors.
+        if self.lead and (ratio := self._ratio()) > FAINT_BAND:
+            # Telescopes of one instrument are about as flat as each other, and this one inherits the first's
+            # errors.
             theirs = self.lead.seen.camera.part_variances * ratio**2
             parts = np.maximum(parts, theirs) + theirs
         constant = self.spectra.variance[groups(layout.cols)[1], :, 0]
@@ -287,7 +300,8 @@ class BandFit:
         return bool(is_sudden)
 
     def _restart(self) -> None:
-        """Start from flat maps, and from the pattern as far as it is known. A later band's is most of what it adds."""
+        """Start from flat maps, and from the pattern as far as it is known. A later band's is most of what it
+        adds."""
         pattern, modes = self.applied, self._solver.modes
         if self.lead and self.seen.calibrates:
             totals = self.weight.sum(axis=2)

@@ -98,7 +98,8 @@ class HeldFrame:
 
 
 def tangent_per_cell(grid: TrackGrid, eye_km: float, layer_km: float, ahead: Array, right: Array) -> Array:
-    """tan ζ over the distance from the nadir, for points of the layer so many cells ahead and to the right."""
+    """tan ζ over the distance from the nadir, for points of the layer so many cells ahead and to the
+    right."""
     step_rad, eye_radius_km = grid.centre_line.step_rad, RADIUS_KM + eye_km
     sag_km = eye_radius_km * step_rad**2 * (ahead * ahead + right * right) / 2
     return np.asarray(step_rad * eye_radius_km / np.maximum(eye_km - layer_km - sag_km, 1e-3))
@@ -108,8 +109,9 @@ def tangent_per_cell(grid: TrackGrid, eye_km: float, layer_km: float, ahead: Arr
 class Layout:
     """The cells and bins that all bands of one solve share.
 
-    Samples have `rows` rows from `first_row` of the grid, and `cols` columns from `first_col`. Maps have `length` rows, and their row `margin` is the samples'
-    first. In bin b the clouds lie `shifts[b]` rows ahead of the layer, and the camera `eye_rows[b]` behind.
+    Samples have `rows` rows from `first_row` of the grid, and `cols` columns from `first_col`. Maps have
+    `length` rows, and their row `margin` is the samples' first. In bin b the clouds lie `shifts[b]` rows
+    ahead of the layer, and the camera `eye_rows[b]` behind.
     """
 
     first_row: int

@@ -4,7 +4,8 @@
 
 The φ_n are orthogonal polynomials in the viewing angle. The first cloud map is the clouds' mean brightness.
 The others hold whatever changes with the angle, be it height, hidden sides or the way they scatter. The glow
-changes with the time t: one map is the same in every direction, and the other brightens with the slant as thin air does.
+changes with the time t: one map is the same in every direction, and the other brightens with the slant as
+thin air does.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,8 @@ LAYER, CLOUD, GLOW = 0, 1, -2
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`basis[n, bin]` is φ_n, orthonormal under `shares[bin]`. Cloud maps are in units of `mean_law[column]`."""
+    """`basis[n, bin]` is φ_n, orthonormal under `shares[bin]`. Cloud maps are in units of
+    `mean_law[column]`."""
 
     layout: Layout
     operator: ShiftSum
@@ -65,7 +67,8 @@ class Design:
         return ShiftSum(np.ascontiguousarray(gains[:, terms] * factor, np.float32), offsets[terms], spans)
 
     def line_fit(self, which: int, values: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
-        """In each cell of one map: the samples' mean, their slope against tan ζ, and the weights of those two."""
+        """In each cell of one map: the samples' mean, their slope against tan ζ, and the weights of those
+        two."""
         length, powers = self.layout.length, self.layout.tan_along ** np.arange(3)[:, None]
         sums, moment = adjoint(self.only([which] * 2, powers[:2]), weight * values, length)[0].swapaxes(0, 1)
         squared = self.only([which] * 3, powers * self.operator.gains[:, which, None])

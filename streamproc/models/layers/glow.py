@@ -68,8 +68,9 @@ class Glow:
     def steady_part(self, earlier: Array) -> Array:
         """For each column, what the second map holds that belongs to the layer.
 
-        A steady glow that brightens with the slant looks just like the layer. So when the window's sky was darkest,
-        it is taken to have been what the last solve found, or else nothing. `earlier` is that solve's `record`.
+        A steady glow that brightens with the slant looks just like the layer. So when the window's sky was
+        darkest, it is taken to have been what the last solve found, or else nothing. `earlier` is that
+        solve's `record`.
         """
         darkest = int(self.course.sum(axis=0).argmin())
         before = max(float(np.interp(self.eye_rows[darkest], *earlier)), 0)
@@ -106,7 +107,8 @@ class Glow:
 
 
 def sudden_rms(design: Design, residual: Array, weight: Array) -> float:
-    """The RMS of a glow that would explain how the residual's tilt from fore to aft changes along the track."""
+    """The RMS of a glow that would explain how the residual's tilt from fore to aft changes along the
+    track."""
     layout = design.layout
     _, slope, _, spread = design.line_fit(LAYER, residual, weight)
     parts = np.array([slope * spread, spread]).reshape(2, _PARTS_ACROSS, -1, layout.length).sum(axis=2)

@@ -42,10 +42,10 @@ _ALIGNMENT_SIGMA_RAD = np.radians(0.5)
 class CameraState:
     """A frame reads exp(`log_response`) · radiance + `offset`. Those with `prior_` owe nothing to the window.
 
-    `unit` is the level at which learning began. `evidence` sums (level, 1)·(level, 1)ᵀ over past windows, with
-    the level in that unit: only a change of level tells a response from an offset. `alignment` is a rotation
-    vector in the camera's axes, against the first band. `edge` is the response's logarithm at the edge of the field,
-    as the level has fixed it, and its sigma.
+    `unit` is the level at which learning began. `evidence` sums (level, 1)·(level, 1)ᵀ over past windows,
+    with the level in that unit: only a change of level tells a response from an offset. `alignment` is a
+    rotation vector in the camera's axes, against the first band. `edge` is the response's logarithm at the
+    edge of the field, as the level has fixed it, and its sigma.
     """
 
     sensor: str
@@ -82,7 +82,8 @@ class CameraState:
         return frame.sensor == self.sensor and frame.camera.shape == self.offset.shape
 
     def correction(self, frame: HeldFrame | None, scale: float) -> tuple[Array, Array]:
-        """The gain and the offset that take a frame to units of `scale`. Another camera's is left as it is."""
+        """The gain and the offset that take a frame to units of `scale`. Another camera's is left as it
+        is."""
         if frame and not self.suits(frame):
             return np.full_like(frame.radiance, 1 / scale), np.zeros_like(frame.radiance)
         return np.exp(-self.log_response) / np.float32(scale), self.offset
@@ -136,9 +137,11 @@ class CameraState:
 
 
 class PatternPrior:
-    """The prior of the pattern in one solve, as a matrix between bins for each group of modes across the track.
+    """The prior of the pattern in one solve, as a matrix between bins for each group of modes across the
+    track.
 
-    `scene[group, map]` is the variance of each map's mean along the track, and `totals[column, bin]` the weights.
+    `scene[group, map]` is the variance of each map's mean along the track, and `totals[column, bin]` the
+    weights.
     """
 
     def __init__(self, design: Design, totals: Array, scene: Array, variances: Array, windows: float) -> None:
@@ -164,7 +167,8 @@ class PatternPrior:
         self._information = np.diag(plain) - first @ np.linalg.solve(scenes, first.T[None])
         covariance = self._parts.sum(axis=0) + 1e-8 * np.eye(len(plain))
         covariance = np.linalg.inv(np.linalg.inv(covariance) + windows * self._information)
-        # A tilt from fore to aft that the pattern refused would become a slope of the scene along the whole track.
+        # A tilt from fore to aft that the pattern refused would become a slope of the scene along the whole
+        # track.
         tilt = (
             _TILT_SHARE**2
             * variances[1]
@@ -174,7 +178,8 @@ class PatternPrior:
         self.precision = np.linalg.inv(covariance + tilt)
 
     def handed_on(self, pattern: Array, windows: float) -> Array:
-        """The part of a solved pattern, [column, bin], that so many windows' worth of its frames have shown."""
+        """The part of a solved pattern, [column, bin], that so many windows' worth of its frames have
+        shown."""
         prior, seen = self.precision, self._information
         shares = np.linalg.solve(prior + windows * seen, windows * (prior + seen)).repeat(
             self._counts, axis=0
@@ -199,8 +204,8 @@ class PatternPrior:
         variances = (self._variances * found + _GUESS_WEIGHT * guess) / (
             freedom * self._seen_share + _GUESS_WEIGHT
         )
-        # The two widest parts are mostly taken up by the scene. But a smooth pattern is about as strong where it
-        # differs between fore and aft, which no scene does, as where it does not.
+        # The two widest parts are mostly taken up by the scene. But a smooth pattern is about as strong where
+        # it differs between fore and aft, which no scene does, as where it does not.
         odd = self._odd @ fft.dct(pattern, axis=0, norm="ortho").T
         wide = self._parts[:2].sum(axis=0)
         sizes = np.einsum("ab,gbc,ac->g", self._odd, wide, self._odd) * self._counts
@@ -221,7 +226,9 @@ def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:
     flat[ROW] *= 0
     flat[COS] = 1
     scatter(
-        flat, Pixels(np.float32(image), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0), sums
+        flat,
+        Pixels(image.astype(np.float32), one.astype(np.uint8), np.ones(2, np.float32), one, 0 * one, 0.0),
+        sums,
     )
     return np.ascontiguousarray((sums[:, 0, :-1, 0] / np.maximum(sums[:, 0, :-1, 1], 0.05)).T)
 

@@ -55,7 +55,8 @@ def scene_of(fit: BandFit) -> SceneState:
 
 
 def with_geometry(learnt: Learnt, fit: BandFit, axes: Array, parallax: float, top_km: float) -> Learnt:
-    """The first band's altitude and yaw. The columns of `axes` are ahead, right and down in the camera's axes."""
+    """The first band's altitude and yaw. The columns of `axes` are ahead, right and down in the camera's
+    axes."""
     job, settings, altitude, yaw = fit.job, fit.job.settings, learnt.altitude_km, learnt.yaw_rad
     residuals = fit.residual, fit.residual_without(CLOUD + 1, GLOW)
     found = pointing.drift(fit.grouped, fit.moments, fit.maps, residuals, fit.weight, fit.seen.taper)
@@ -107,8 +108,9 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
 
 @dataclass(frozen=True, eq=False)
 class Levelled:
-    """A fit with its level set. `layer` and `below` are as seen straight down, [column, row of the samples], with
-    the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1 in them is `scale`.
+    """A fit with its level set. `layer` and `below` are as seen straight down, [column, row of the samples],
+    with the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1
+    in them is `scale`.
 
     `sigma` is the level's uncertainty, as a share of the brightness.
     """
@@ -190,11 +192,8 @@ def _excess_below(fit: BandFit, below: Array, lead: Levelled) -> Array:
     # Judged against the neighbourhood, so that the first band's own errors do not pick the cells.
     contrast = lead.below - ndimage.uniform_filter(lead.below, 2 * side + 1) / 2
     dark = (contrast <= np.percentile(contrast[well_seen], _DARK_PERCENT)) & (fit.seen.view_shares > 0.3)
-    mean, sums = (
-        np.float32(np.mean(excess[dark & well_seen] if (dark & well_seen).any() else 0)),
-        np.float32(dark),
-    )
-    sums = np.array([sums * (excess - mean), sums])
+    mean = np.float32(np.mean(excess[dark & well_seen] if (dark & well_seen).any() else 0))
+    sums = np.array([dark * (excess - mean), dark], np.float32)
     for _ in range(2):
         sums = ndimage.uniform_filter(sums, side, mode="constant", axes=(1, 2))
     return np.asarray(mean + sums[0] / (sums[1] + 0.02))

@@ -21,8 +21,8 @@ _YAW_SIGMA_RAD = np.radians(3.0)
 class SceneState:
     """One band's scene, in units of the first band's level.
 
-    A band that follows the first has `shares` of that band's layer and clouds, and `knots` are then the spectra
-    of what it adds. `noise_scale` is the variance of its residuals over what its frames state.
+    A band that follows the first has `shares` of that band's layer and clouds, and `knots` are then the
+    spectra of what it adds. `noise_scale` is the variance of its residuals over what its frames state.
     """
 
     knots: Array

@@ -1,8 +1,9 @@
 """How the mean brightness is shared between the layer and what lies beneath it.
 
-Something uniform has no parallax. The layer brightens toward the edge of the field and the clouds do not, but a
-response that changes toward the edge does just the same. So the level rests on two judgements: what responses
-are likely, and how dark the darkest ground is likely to be. Each is weighed over all the levels that fit.
+Something uniform has no parallax. The layer brightens toward the edge of the field and the clouds do not, but
+a response that changes toward the edge does just the same. So the level rests on two judgements: what
+responses are likely, and how dark the darkest ground is likely to be. Each is weighed over all the levels
+that fit.
 """
 
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from streamproc.arrays import Array
 
 EDGE_COS = 0.7
 # The logarithm of the response where cos ζ is `EDGE_COS`, as (weight, mean, sigma): for a well calibrated
-# camera, an ordinary one, one with strong vignetting, and frames whose slant brightening was taken out, either
-# exactly or by a flat made from the frames.
+# camera, an ordinary one, one with strong vignetting, and frames whose slant brightening was taken out,
+# either exactly or by a flat made from the frames.
 _EDGE_RESPONSES = (
     (0.3, 0.0, 0.004),
     (0.45, -0.01, 0.025),
@@ -76,8 +77,9 @@ def likeliest_level(
     lambertian: float,
     known: list[float] | None,
 ) -> Level:
-    """`below_shares` maps the share of the brightness that the fit puts below the layer, NaN where ill seen, with the
-    response's logarithm at `edge`, in a field of these `cos_zenith`. `known` is an earlier pass's edge and its sigma."""
+    """`below_shares` maps the share of the brightness that the fit puts below the layer, NaN where ill seen,
+    with the response's logarithm at `edge`, in a field of these `cos_zenith`. `known` is an earlier pass's
+    edge and its sigma."""
     darkest, (middle, brightest) = _darkest(below_shares, tile), np.nanpercentile(below_shares, [50, 95])
     shifts = middle - np.linspace(-0.3, 0.95, 2501)
     edges = edge + edge_change(middle, shifts, lambertian)
@@ -104,7 +106,8 @@ def likeliest_level(
 
 
 def _darkest(shares: Array, tile: int) -> float:
-    """The darkest cells of one of the clearer tiles. The darkest of all would be those with the largest errors."""
+    """The darkest cells of one of the clearer tiles. The darkest of all would be those with the largest
+    errors."""
     tiles = (
         shares[i : i + tile, j : j + tile]
         for i in range(0, len(shares), tile)

@@ -1,7 +1,8 @@
 """Finding the samples that do not move with the scene: solar arrays, glare, stray light and particle hits.
 
 Samples are judged in small blocks that follow the clouds from bin to bin. Along such a line the scene hardly
-changes, since only the faint structure of the layer slides past, while anything near the camera comes and goes.
+changes, since only the faint structure of the layer slides past, while anything near the camera comes and
+goes.
 """
 
 from dataclasses import dataclass

@@ -30,12 +30,13 @@ from streamproc.wire.gridded import Gridded
 
 # With less parallax the priors alone would share out the light, so the map is the mean of the views.
 _LEAST_PARALLAX = 0.03
-# Lengths here are in spans. A span is a footprint, or up to this many of a narrow field, to reach this length.
+# Lengths here are in spans. A span is a footprint, or up to this many of a narrow field, to reach this
+# length.
 _MOST_FOOTPRINTS, _SPAN_KM = 3.0, 450.0
 # How far the camera flies between solves while the first rows wait, and from then on.
 _LEARNING_STRIDE, _STRIDE = 0.3, 0.42
-# How far final rows keep behind the last row that is still in view, how far a solve reaches back into final rows,
-# and over how far one solve fades into the next.
+# How far final rows keep behind the last row that is still in view, how far a solve reaches back into final
+# rows, and over how far one solve fades into the next.
 _LAG, _REACH_BACK, _FADE = 0.2, 0.3, 0.3
 # Views stay in the window until they are this far behind the final rows.
 _OVERLAP = 0.1
@@ -142,7 +143,7 @@ class LayerEstimator(Estimator):
         most_views = {band: float(each.views.max()) for band, each in maps.items()}
         if self._solved:
             most_views |= {band: each.most_views for band, each in self._solved.solutions.items()}
-        return FinalRows(maps, most_views, self._solved and self._solved.take_angles(start, stop))
+        return FinalRows(maps, most_views, self._solved.take_angles(start, stop) if self._solved else None)
 
     def preview(self, band: str, start: int, stop: int) -> BandMap:
         if self._mean:
@@ -254,7 +255,8 @@ class LayerEstimator(Estimator):
         return Solve(window, self._learnt, self.settings, self.backend, thoroughness)
 
     def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
-        """The view on which a solve ends depends only on the views and their efforts, never on the machine."""
+        """The view on which a solve ends depends only on the views and their efforts, never on the
+        machine."""
         own, bands = stretch.window.bands[newest.band], sum(map(bool, stretch.window.bands.values()))
         advance = (
             abs(newest.eye_row - own[-2].eye_row) / _span_rows(len(newest.rows), stretch)

@@ -1,4 +1,5 @@
-"""What one band's frames hold for a solve: its samples, what is masked of them, and how well each cell was seen."""
+"""What one band's frames hold for a solve: its samples, what is masked of them, and how well each cell was
+seen."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -28,7 +29,8 @@ _WELL_SEEN = (0.55, 0.85)
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """What all bands of one solve share. `scale` is the level of the first band's frames, and the unit of all maps.
+    """What all bands of one solve share. `scale` is the level of the first band's frames, and the unit of all
+    maps.
 
     `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait.
     """
@@ -45,7 +47,8 @@ class Job:
 class Observation:
     """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it.
 
-    `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare took.
+    `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare
+    took.
     """
 
     def __init__(

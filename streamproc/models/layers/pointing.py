@@ -1,8 +1,8 @@
 """The layer's altitude, the camera's yaw and the alignment of the bands, from how the scene drifts.
 
 A wrong altitude makes the layer drift along the track as the viewing angle changes, and a wrong yaw makes the
-whole scene drift across it. Pitch, roll and the clock move the whole map instead, and cannot be observed. A later
-band is compared with the first, which shows all three of its angles.
+whole scene drift across it. Pitch, roll and the clock move the whole map instead, and cannot be observed. A
+later band is compared with the first, which shows all three of its angles.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,8 @@ _WIND_YAW_RAD = np.radians(0.3)
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """A quantity that overlapping windows measure. `prior` and its `information` owe nothing to the window."""
+    """A quantity that overlapping windows measure. `prior` and its `information` owe nothing to the
+    window."""
 
     value: Array
     prior: Array
@@ -45,7 +46,8 @@ class Filtered:
         return cls(value, value, 0 * value + sigma**-2, 0 * value + sigma)
 
     def measured(self, step: Array | float, information: Array | float, windows: float, drift: float) -> Self:
-        """`windows` is the share of the window that leaves it, and `drift` the change expected in a whole one."""
+        """`windows` is the share of the window that leaves it, and `drift` the change expected in a whole
+        one."""
         found, known = self.value + step, self.information
         value, prior = (
             self.prior + (found - self.prior) * each / (known + each)
@@ -73,8 +75,9 @@ def drift(
     weight: Array,
     taper: Array,
 ) -> Drift:
-    """From a solved band, whose well seen rows have these `moments`. `taper[column, row of the maps]` falls to 0
-    elsewhere. The second of the `residuals` does not count the later cloud maps, which took up the clouds' drift."""
+    """From a solved band, whose well seen rows have these `moments`. `taper[column, row of the maps]` falls
+    to 0 elsewhere. The second of the `residuals` does not count the later cloud maps, which took up the
+    clouds' drift."""
     design, layout = grouped.design, grouped.design.layout
     visible = _visible_share(grouped, *moments)
     layer, layer_covariance = _drift_of(design, LAYER, maps, residuals[0], weight, taper, visible)
@@ -132,7 +135,8 @@ def _drift_of(
         / (total * taper).sum()
     )
     is_real = np.clip(2 - _LEAST_SIGNAL * noise * as_gradient / (signal + 1e-30), 0, 1)
-    # Where the clouds can take up most of a drift, what is left says more of their priors than of the altitude.
+    # Where the clouds can take up most of a drift, what is left says more of their priors than of the
+    # altitude.
     is_real *= np.clip(visible[used] / _LEAST_VISIBLE - 1, 0, 1)
     scatter = noise + (_OWN_DRIFT_KM[which] / layout.cell_km) ** 2 * signal
     weights = is_real * 2 * np.mean(taper**2) / (np.abs(scatter) + 1e-9 * scatter.max(initial=0) + 1e-30)
@@ -154,8 +158,8 @@ class Match:
 def match(
     design: Design, detail: Array, shares: Array, residual: Array, weight: Array, taper: Array
 ) -> Match:
-    """`detail` is the first band's layer and clouds without their large scales, [column, 2, row]. `residual` is
-    what is left of the later band's samples when the first band's maps are taken out in these `shares`."""
+    """`detail` is the first band's layer and clouds without their large scales, [column, 2, row]. `residual`
+    is what is left of the later band's samples when the first band's maps are taken out in these `shares`."""
     layout, both = design.layout, [LAYER, CLOUD]
     gains, contrast = design.operator.gains[:, both], np.abs(detail[:, 1])
     # Lights on the ground have colours of their own, and are left out.

@@ -19,7 +19,8 @@ _HALVED_FROM = 192
 
 
 class Preview:
-    """Before the first solve it is the mean of the frames, clouds included. So are the rows ahead of a solve."""
+    """Before the first solve it is the mean of the frames, clouds included. So are the rows ahead of a
+    solve."""
 
     def __init__(self, solution: Solution | None, frame: HeldFrame, grid: TrackGrid) -> None:
         self._solution, self._cols = solution, grid.cols

@@ -1,9 +1,9 @@
 """What the look of the clouds says of how their brightness changes with the viewing angle.
 
-A slanted ray meets the sides of clouds and misses the gaps between them, so broken clouds brighten toward the edge
-of the field, and moonlit ones scatter unevenly. Where crests run along the track, that cannot be told from the
-layer's own brightening. But it follows from the clouds' edges and brightness, in shares that the rest of the map
-shows. So the prior of the later cloud maps is centred on that.
+A slanted ray meets the sides of clouds and misses the gaps between them, so broken clouds brighten toward the
+edge of the field, and moonlit ones scatter unevenly. Where crests run along the track, that cannot be told
+from the layer's own brightening. But it follows from the clouds' edges and brightness, in shares that the
+rest of the map shows. So the prior of the later cloud maps is centred on that.
 """
 
 from dataclasses import dataclass, field
@@ -35,7 +35,8 @@ class Shading:
         )
 
     def learnt(self, traits: Array, found: Array, spectra: Spectra, resolved: Array, taper: Array) -> Self:
-        """By generalised least squares on what the solve `found` beyond the expected, [across, map, along]."""
+        """By generalised least squares on what the solve `found` beyond the expected, [across, map,
+        along]."""
         layout, count = spectra.design.layout, len(_MAPS)
         y, x = spectra.across[:, None] / (2 * layout.cols), spectra.along / layout.length
         used = (np.hypot(y, x) < layout.cell_km / _SHORTEST_KM) & (x > 0)
@@ -65,7 +66,8 @@ class Shading:
 
 
 def cloud_traits(design: Design, values: Array, weight: Array, below: float) -> Array:
-    """[trait, column, row], from the plain mean of samples that hold only the clouds, less those uniformly `below`.
+    """[trait, column, row], from the plain mean of samples that hold only the clouds, less those uniformly
+    `below`.
 
     They are the brightness twice, that times tan ζ across the track and times its square, how sharp the edges
     are along and across, and the slope along the track: plain, times the brightness, and times the height.
@@ -92,5 +94,5 @@ def cloud_traits(design: Design, values: Array, weight: Array, below: float) -> 
         [clouds + below * design.mean_law[:, None], *edges, along, along * relative, lagging], np.float32
     )
     clouds, *others = ndimage.gaussian_filter(maps, _SMOOTHING_KM / layout.cell_km, axes=(1, 2), truncate=2.5)
-    tangents = np.float32(np.clip(layout.tan_across, -1.5, 1.5))[:, None]
+    tangents = np.clip(layout.tan_across, -1.5, 1.5).astype(np.float32)[:, None]
     return np.array([clouds, clouds, clouds * tangents, clouds * (tangents**2 - 1 / 3), *others])

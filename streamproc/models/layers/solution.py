@@ -22,8 +22,8 @@ from streamproc.projection.layer_fit.pixels import COS, gather
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
 
 LEAST_VIEWS = 0.5
-# The posterior takes the learnt spectra and shading as exact. In simulation the first band's real errors are this
-# much larger. What a later band adds is mostly the first one's error, and is counted there in part.
+# The posterior takes the learnt spectra and shading as exact. In simulation the first band's real errors are
+# this much larger. What a later band adds is mostly the first one's error, and is counted there in part.
 _MARGIN, _FOLLOWING_MARGIN = 1.3, 0.7
 # The fit is poor where its residuals, beyond the noise, or the layer's uncertainty exceed these shares of the
 # scene's and of the layer's brightness.
@@ -35,7 +35,8 @@ _MOST_GLOW = 1.5
 _GLOW_ERROR, _LEVEL_GLOW_SHARE = 0.13, 0.2
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
-# The clouds' height is measured from detail between these sizes, over this width, and given if it is this sure.
+# The clouds' height is measured from detail between these sizes, over this width, and given if it is this
+# sure.
 _HEIGHT_DETAIL_KM, _HEIGHT_WIDTH_KM, _HEIGHT_SIGMA_KM = (2.5, 12.0), 9.0, 1.5
 _NAMES = ("radiance", "variance", "views", "in_view", "reflected", "shared_sigma", "cloud_top_km", "flags")
 
@@ -126,7 +127,8 @@ class Solution:
         return self.layout.places(frame.nodes(grid, self.layer_km, self.turn), shape)
 
     def predicted(self, places: Array, gain: Array, offset: Array, terms: int) -> Array:
-        """What the first `terms` maps would give in pixels with this correction. NaN if they miss the layer."""
+        """What the first `terms` maps would give in pixels with this correction. NaN if they miss the
+        layer."""
         slopes = np.full(self.maps.shape[1], self.layout.shift_step, np.float32)
         slopes[LAYER] = slopes[GLOW:] = 0
         column = gather(places, self.maps, self.operator.gains, self.operator.offsets, slopes, terms)
@@ -164,7 +166,8 @@ def angle_maps(fit: BandFit, solution: Solution, start: int, stop: int) -> Angle
 
 
 def _variance(fit: BandFit) -> Array:
-    """The posterior's, raised where the residuals are larger than usual, and by what twilight and glare leave."""
+    """The posterior's, raised where the residuals are larger than usual, and by what twilight and glare
+    leave."""
     seen, shares = fit.seen, np.log(np.maximum(fit.seen.view_shares, 1e-3))
     variance = np.exp(
         np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4"

@@ -1,7 +1,7 @@
 """One solve of a window: every band's fit, the maps that come of it, and what it adds to what is learnt.
 
-A solve depends on nothing but its frames and what had been learnt before it. So it can be spread over the frames
-that follow, and a pass that resumes or is replayed gives the same rows.
+A solve depends on nothing but its frames and what had been learnt before it. So it can be spread over the
+frames that follow, and a pass that resumes or is replayed gives the same rows.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,8 +29,8 @@ from streamproc.projection.backend import Backend
 _MOST_TWILIGHT = 3.0
 # The shading shows only over this change in tan ζ.
 _SHADING_PARALLAX = 0.9
-# Learning has settled when a solve moves the scene by less than this many cells at the edge of the field, and the
-# level by less than this share.
+# Learning has settled when a solve moves the scene by less than this many cells at the edge of the field, and
+# the level by less than this share.
 _SETTLED_CELLS, _SETTLED_LEVEL = 0.4, 0.02
 # A level so many times another is in another unit.
 _OTHER_UNIT = 100.0
@@ -41,8 +41,8 @@ _FRAMES_PER_STEP = 32
 class Window:
     """What a solve is given. Its samples begin at `first_row`, and rows from `next_row` are not final yet.
 
-    `seams` holds the last solve's layer from `next_row` on. `windows` is the share of the frames that is new since
-    that solve, or 0 while the first rows wait.
+    `seams` holds the last solve's layer from `next_row` on. `windows` is the share of the frames that is new
+    since that solve, or 0 while the first rows wait.
     """
 
     grid: TrackGrid
@@ -122,7 +122,7 @@ class Solve:
     def take_angles(self, start: int, stop: int) -> AngleMaps | None:
         """The first band's rows, as each bin saw them. This lets go of its samples."""
         fit, self._first = self._first, None
-        return fit and angle_maps(fit, next(iter(self.solutions.values())), start, stop)
+        return angle_maps(fit, next(iter(self.solutions.values())), start, stop) if fit else None
 
     def _place(
         self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]
@@ -165,7 +165,7 @@ class Solve:
             yield
         camera = learning.camera_of(fit, axes) if seen.calibrates and has_parallax else seen.camera
         earlier = layout.from_grid(window.seams.get(band, np.empty((0, 0))), window.next_row)
-        level = learning.levelled(fit, camera, fit.lead and self._levels[first], earlier)
+        level = learning.levelled(fit, camera, self._levels[first] if fit.lead else None, earlier)
         below_share = level.below[seen.well_seen].sum() / max(
             (level.layer + level.below)[seen.well_seen].sum(), 1e-6
         )
@@ -174,7 +174,7 @@ class Solve:
         )
         yield
         geometry = self._before.layer_km, self._before.turn(band)
-        lead = fit.lead and self.solutions[first]
+        lead = self.solutions[first] if fit.lead else None
         self.solutions[band] = Solution.of(fit, level, self._grid.cols, geometry, self._too_bright, lead)
         self._levels[band], self._first = level, self._first or fit
         yield
@@ -199,7 +199,8 @@ class Solve:
 def _usable(
     frames: Mapping[str, Sequence[HeldFrame]],
 ) -> tuple[dict[str, list[HeldFrame]], float, list[range]]:
-    """The frames that twilight has not swamped, the first band's level in them, and the rows of the others."""
+    """The frames that twilight has not swamped, the first band's level in them, and the rows of the
+    others."""
     noise = float(np.median([frame.noise for frame in next(iter(frames.values()))]))
     dark = {band: float(np.percentile([frame.level for frame in own], 25)) for band, own in frames.items()}
     limits = {band: each + _MOST_TWILIGHT * max(*dark.values(), noise) for band, each in dark.items()}

@@ -29,7 +29,8 @@ _WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
 WANDER_KM, FIRST_WANDER_RMS = np.array([1000.0, 600.0, 600.0]), np.array([0.2, 0.002, 0.002])
 _LEAST_WANDER_RMS, _MOST_WANDER_RMS = np.array([0.08, 0.001, 0.001]), 3.0
 _WANDER_WIDTH_KM, _WANDER_SLOPE, _FLICKER_KM = 600.0, 0.06, 2e-4
-# The shading explains the clouds' parallax at wavelengths over this, but for at least this share of its power.
+# The shading explains the clouds' parallax at wavelengths over this, but for at least this share of its
+# power.
 _SHADED_KM, _LEAST_UNEXPLAINED = 30.0, 0.02
 # Deblurring gives up on modes of which less than this reaches the samples.
 _LEAST_RESPONSE = 0.03
@@ -106,7 +107,8 @@ class Spectra:
 
     @cached_property
     def octaves(self) -> list[Array]:
-        """Where each map's modes lie among the knots. A column of the clouds is wider than one of the layer."""
+        """Where each map's modes lie among the knots. A column of the clouds is wider than one of the
+        layer."""
         clouds = self._octaves(self.design.layout.cloud_stretch)
         return [self._octaves(1.0), *[clouds] * (len(self.knots) - 1)]
 
@@ -185,7 +187,8 @@ class Spectra:
         return np.asarray(response / (response**2 + _LEAST_RESPONSE**2), np.float32)
 
     def posterior(self, second_moments: Array) -> Array:
-        """The covariance, [across, along, map, map], that samples with these moments in every row would leave."""
+        """The covariance, [across, along, map, map], that samples with these moments in every row would
+        leave."""
         sigma = np.sqrt(self.variance.transpose(0, 2, 1), dtype=float)
         outer = sigma[..., None] * sigma[..., None, :]
         scaled = outer * self.design.curvature(second_moments, self.along)
@@ -197,7 +200,8 @@ class Spectra:
         return np.asarray(np.clip(1 - left, 0, 1))
 
     def layer_variance(self, resolved: Array, constant: Array) -> float:
-        """Of a cell, from grouped modes. `constant` is that of the modes which are constant along the track."""
+        """Of a cell, from grouped modes. `constant` is that of the modes which are constant along the
+        track."""
         left, layout = 1 - resolved[:, LAYER], self.design.layout
         variance = (
             left * (self.learnt[:, LAYER] + self.wave_floor + self.wander[:, 0]) - left**2 * self.wave_floor

@@ -77,7 +77,8 @@ class Estimator(ABC):
         return 0.0
 
     def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
-        """No more views will come on this stretch. Returns the fit after each cycle, if it solves in cycles."""
+        """No more views will come on this stretch. Returns the fit after each cycle, if it solves in
+        cycles."""
         return []
 
     @abstractmethod

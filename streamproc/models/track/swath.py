@@ -40,8 +40,8 @@ class BandMap:
     """Rows of one band: the layer's vertical column, NaN where unseen, and what lies beneath it.
 
     The error has a part of the band's own, with `variance`, and a part that is the same in all bands but for
-    its size, `shared_sigma`. Neither includes `level_sigma`, the error of the whole stretch's level. `in_view` counts
-    the masked views too.
+    its size, `shared_sigma`. Neither includes `level_sigma`, the error of the whole stretch's level.
+    `in_view` counts the masked views too.
     """
 
     radiance: Array

@@ -74,7 +74,8 @@ class TrackWindow:
         return abs(self.bands[band][-1].eye_row - self.bands[band][0].eye_row)
 
     def times_s(self, start: int, stop: int) -> Array:
-        """For each row, the mean time of its views in the first band that saw it, as bands' clocks may differ."""
+        """For each row, the mean time of its views in the first band that saw it, as bands' clocks may
+        differ."""
         rows, times_s = np.arange(start, stop)[:, None], np.full(stop - start, np.nan)
         for own in filter(None, self.bands.values()):
             first, last, time_s = np.array([(v.rows.start, v.rows.stop, v.time_ns / 1e9) for v in own]).T

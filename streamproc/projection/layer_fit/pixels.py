@@ -1,7 +1,7 @@
 """CPU kernels between a frame's pixels and the layer model's cells.
 
-*Places* are four images: the row and the column at which each pixel's ray crosses the layer, with cell centres
-at whole numbers, its bin of viewing angle as a fraction, and the cosine of its zenith angle.
+*Places* are four images: the row and the column at which each pixel's ray crosses the layer, with cell
+centres at whole numbers, its bin of viewing angle as a fraction, and the cosine of its zenith angle.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from streamproc.projection.simd import load, splat, store
 ROW, COL, BIN, COS = range(4)
 # What `scatter` sums in each cell: weight × column, weight, views, and weight × cos ζ.
 SUMS = 4
-# Eight lanes hold the sums of two columns: a mask for each sum, then one for the first column, then the slope.
+# Eight lanes hold the sums of two columns: a mask for each sum, then one for the first column, then the
+# slope.
 _LANES = np.array([*np.tile(np.eye(SUMS), 2), [1] * 4 + [0] * 4, [-1] * 4 + [1] * 4], np.float32)
 # A pixel longer than this many cells is spread in several parts, so that it leaves no holes.
 _LONGEST_PART = 1.4
@@ -23,8 +24,8 @@ _MOST_PARTS = 16
 
 
 class Pixels(NamedTuple):
-    """A pixel's column is (radiance − offset) · gain · cos ζ. Its radiance has the variance `variances[code]`,
-    and code 0 leaves it out. The column's variance is at least `least_variance`."""
+    """A pixel's column is (radiance − offset) · gain · cos ζ. Its radiance has the variance
+    `variances[code]`, and code 0 leaves it out. The column's variance is at least `least_variance`."""
 
     radiance: Array
     codes: Array
@@ -36,7 +37,8 @@ class Pixels(NamedTuple):
 
 @kernel
 def places_of_pixels(nodes: Array, rows: int, cols: int) -> Array:
-    """Between the places of a lattice that spans the image, [row, column, 4]. NaN spreads to its neighbours."""
+    """Between the places of a lattice that spans the image, [row, column, 4]. NaN spreads to its
+    neighbours."""
     count_down, count_right = nodes.shape[:2]
     places, lines = np.empty((4, rows, cols), np.float32), np.empty((4, count_down, cols), np.float32)
     for col in range(cols):
@@ -160,8 +162,8 @@ def gather(places: Array, fields: Array, gains: Array, offsets: Array, slopes: A
     Beyond their edges the fields go on as they end.
     """
     out, (cols, _, length), bins = np.zeros(places.shape[1:], np.float32), fields.shape, gains.shape[2]
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
+    for i in range(places.shape[1]):
+        for j in range(places.shape[2]):
             row, col, angle = places[ROW, i, j], places[COL, i, j], places[BIN, i, j]
             if np.isnan(row):
                 continue
