@@ -33,6 +33,7 @@ class Found:
     extent_km: tuple[float, float]
     span_km: tuple[float, float]
     score: float
+    peak_seen: bool = True
     log_p: float = 0.0
     peak_ratio: float = 1.0
 
@@ -43,8 +44,9 @@ class Found:
             np.stack([white.along_km[2 * rows], white.across_km[2 * cols]], 1),
             2 * white.cell_km,
         )
-        envelope = shape.envelope_and_phase(*places.T)[0].astype(float)
-        envelope /= envelope.max()
+        everywhere = shape.envelope_and_phase(white.along_km[::2, None], white.across_km[::2])[0]
+        envelope = everywhere[rows, cols].astype(float)
+        envelope /= (top := envelope.max())
         # A high power finds the top of a peak, and the middle of a plateau.
         place, bright = np.average(places, axis=0, weights=envelope**12), places[envelope >= 0.5]
         if (centre := shape.centre_km) is None:
@@ -66,6 +68,7 @@ class Found:
             extent_km=(float(length), float(width)),
             span_km=(float(bright[:, 0].min()), float(bright[:, 0].max())),
             score=score,
+            peak_seen=bool(everywhere.max() < 1.1 * top),
         )
 
     def to_fields(self) -> dict[str, Any]:

@@ -134,6 +134,7 @@ class PacketList:
             size_km=found.size_km,
             length_km=found.extent_km[0],
             width_km=found.extent_km[1],
+            peak_seen=found.peak_seen,
             snr=(2 * found.score) ** 0.5,
             p_value=float(-np.expm1(-np.exp(found.log_p))),
             **fields,

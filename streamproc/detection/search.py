@@ -160,7 +160,7 @@ def _is_ghost(frequency: Array, amplitude: float, other: Array, other_amplitude:
         min(np.hypot(*(frequency - s * n * other)) for s in (1, -1)) / np.hypot(*other) for n in (1, 2, 3)
     ]
     share = amplitude / other_amplitude
-    beside = (share < 0.6 and apart[0] < 0.25) or (share < 0.15 and apart[0] < 0.6)
+    beside = any(share < most and apart[0] < within for most, within in ((1, 0.2), (0.6, 0.25), (0.15, 0.6)))
     return bool(beside or share < 0.03 or (share < 0.2 and min(apart[1:]) < 0.15))
 
 

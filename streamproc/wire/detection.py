@@ -60,6 +60,7 @@ class Packet(Record):
     lon: float | None
     along_km: float
     across_km: float
+    peak_seen: bool = Field(True, description="If false it rises beyond the usable cells, and is understated")
 
     centre_lat: float | None = Field(None, description="The centre, if the crests are concentric rings")
     centre_lon: float | None = None

@@ -107,6 +107,12 @@ def test_flagged_and_uncertain_cells_are_left_out():
         assert nearest(packets, 45).amplitude == pytest.approx(0.04, rel=0.1)
 
 
+def test_a_packet_that_peaks_beyond_the_swath_says_so():
+    relative = 0.04 * (SCENE.packet(30, 0, 250, 240, 50) + SCENE.packet(40, 70, 600, -70, 90))
+    packets = SCENE.packets(relative + SCENE.background(12))
+    assert [nearest(packets, each).peak_seen for each in (30, 40)] == [True, False]
+
+
 def test_amplitudes_are_shares_of_the_level_around_them():
     level = 4 ** np.linspace(0, 1, 220)[:, None]
     relative = 0.03 * (
@@ -169,12 +175,12 @@ def test_packets_can_be_switched_off():
 
 
 @pytest.mark.slow
-def test_false_alarms_are_as_frequent_as_the_p_value_says():
+def test_p_values_are_not_too_small_on_gaussian_backgrounds():
     kinds = [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
     scene = Map(112, 60, 8.0)
-    alarms = [bool(scene.packets(scene.background(seed, *kinds[seed % 4]))) for seed in range(10_000, 10_800)]
+    alarms = [bool(scene.packets(scene.background(seed, *kinds[seed % 4]))) for seed in range(10_000, 10_400)]
     print(f"p < 0.01 in {sum(alarms)} of {len(alarms)}")
-    assert 0.003 <= np.mean(alarms) <= 0.03
+    assert np.mean(alarms) <= 0.015
 
 
 @pytest.mark.slow

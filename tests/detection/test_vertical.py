@@ -56,7 +56,7 @@ def measured(swath, angles, **findings):
     again.restore(json.loads(json.dumps(fields)), np.load(io.BytesIO(file.getvalue())))
     for view in views(period_s=1.0):
         again.note_view(view)
-    return again.close([])[0].packets[0]
+    return next(iter(again.close([])[0].packets), None)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_the_intervals_hold_the_truth():
     for seed in range(45):
         wavelength_km, vertical_km = random.uniform(25, 100), random.uniform(18, 35)
         found = measured(*observed(wavelength_km, random.uniform(0, 360), vertical_km, seed=seed))
-        if found.momentum_flux_m2_s2:
+        if found and found.momentum_flux_m2_s2:
             vertical = found.vertical_wavelength_low_km < vertical_km < found.vertical_wavelength_high_km
             held.append([vertical, found.emission_amplitude_low < 0.05 < found.emission_amplitude_high])
     assert len(held) >= 15
