@@ -48,7 +48,12 @@ class Found:
         envelope = everywhere[rows, cols].astype(float)
         envelope /= (top := envelope.max())
         # A high power finds the top of a peak, and the middle of a plateau.
-        place, bright = np.average(places, axis=0, weights=envelope**12), places[envelope >= 0.5]
+        sharp = (everywhere / everywhere.max()).astype(float) ** 12
+        axes_km = white.along_km[::2], white.across_km[::2]
+        place = np.array([np.average(km, weights=sharp.sum(axis=1 - i)) for i, km in enumerate(axes_km)])
+        if (distances := np.hypot(*(places - place).T)).min() > step_km:
+            place = places[distances.argmin() if everywhere.max() < 1.1 * top else envelope.argmax()]
+        bright = places[envelope >= 0.5]
         if (centre := shape.centre_km) is None:
             normal = shape.frequency / np.hypot(*shape.frequency)
             seen_km = np.ptp(bright @ np.array([normal, [-normal[1], normal[0]]]).T, axis=0) + step_km

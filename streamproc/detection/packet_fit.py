@@ -18,7 +18,7 @@ _EXTRAS = {(_OVAL, _SHEAR): 9.2, (_CURVE,): 6.6, (_CHIRP,): 6.6}
 _WIDEST_KM, _NARROWEST_WAVELENGTHS = 2000.0, 0.3
 _MEDIAN_EFFICIENCY, _QUIETEST = 0.7, 0.7
 _EDGE_PATCHINESS, _EDGE_DOUBT = 0.1, 0.02
-_FAINT = 0.004
+_FAINT, _MOST_UNSEEN = 0.004, 3.0
 _MAX_STEPS, _MAX_STAGES = 8, 8
 
 
@@ -250,7 +250,11 @@ def _descended(cutout: Cutout, shape: PacketShape) -> tuple[PacketShape, float, 
             break
         for _ in range(4):
             trial = shape.moved(free, _solved(curvature, pull, free, damping))
-            gained = score_of(cutout.whitened(trial.image(cutout.along_km, cutout.across_km)).ravel()) - score
+            envelope, phase = trial.envelope_and_phase(cutout.along_km, cutout.across_km)
+            gained = score_of(cutout.whitened(envelope * np.cos(phase)).ravel()) - score
+            # A shape that is huge where nothing was seen fits only through the whitening filter's tails.
+            if (envelope * cutout.apron).max() > _MOST_UNSEEN * (envelope * (cutout.weight > 0)).max():
+                gained = 0.0
             damping = damping / 5 if gained > 0 else max(damping * 8, 0.1)
             if gained > 0:
                 break

@@ -6,6 +6,7 @@ complex amplitude therefore has a known curvature in τ, a real slope that gives
 gives ω if the layer's altitude is known. Clouds lie far below, so their phase turns many times faster.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -29,10 +30,12 @@ _CLOUD_SPREADS_KM, _CLOUD_SHARES = (5.0, 14.0), (1.0, 0.01)
 # The spread of the vertical wavenumbers of the layer's other structure, in radians per km.
 _OTHER_WAVENUMBER = 0.15
 # Of the camera's response, for each unit of τ; and of the layer's level, the blur and the envelope's top.
-_RESPONSE_ERROR, _AMPLITUDE_ERROR = 0.01, 0.05
+_RESPONSE_ERROR, _AMPLITUDE_ERROR = 0.01, 0.09
 # A vertical wavenumber counts as measured this many standard deviations from zero.
 _MEASURED_SIGMAS = 3.5
-_WIDEST_RATIO, _WIDEST_SPEED_M_S = 3.0, 60.0
+_WIDEST_RATIO, _WIDEST_SPEED_M_S = 3.0, 80.0
+# How far the height at which a packet's rows were placed may lie from the pass's estimate.
+_LOCAL_ALTITUDE_KM = 0.6
 _USUAL_SPEED_M_S, _NOTABLE_SHIFT_KM = 50.0, 0.5
 
 
@@ -78,9 +81,12 @@ def structure(
         amplitude * np.exp(np.minimum(variance_km2 * offset**2 / 2, 30)),
     )
     fields: dict[str, Any] = {"corrected_amplitude": float(np.median(amplitude))}
-    fields |= _interval("emission_amplitude", "", inside, _WIDEST_RATIO)
+    leans = abs(m.mean()) > _MEASURED_SIGMAS * m.std()
+    # Otherwise the layer's depth may have cancelled any share of it.
+    if leans or m.std() * variance_km2**0.5 < 0.2:
+        fields |= _interval("emission_amplitude", "", inside, _WIDEST_RATIO)
     sense, speed_m_s = 0, _USUAL_SPEED_M_S
-    if abs(m.mean()) > _MEASURED_SIGMAS * m.std():
+    if leans:
         # Where the energy goes up the phase goes down, so m is negative along the way of travel.
         sense, m = -int(np.sign(m.mean())), np.abs(m)
         fields |= _interval("vertical_wavelength", "_km", 2 * np.pi / m, np.inf)
@@ -96,7 +102,9 @@ def structure(
         km_per_m_s = abs(k * lag_s / along) / 1e3
         speeds = -(sense or 1) * 1e3 * slope.imag / (lag_s * k)
         pull_km = share * max(speed_m_s, abs(speeds.mean())) * km_per_m_s
-        speeds += random.normal(0, np.hypot(known.altitude_uncertainty_km, pull_km / 2) / km_per_m_s, _DRAWS)
+        speeds += random.normal(
+            0, math.hypot(known.altitude_uncertainty_km, _LOCAL_ALTITUDE_KM, pull_km / 2) / km_per_m_s, _DRAWS
+        )
         fields["may_bias_altitude"] = bool(pull_km > _NOTABLE_SHIFT_KM)
         if 4 * speeds.std() < _WIDEST_SPEED_M_S:
             fields |= _interval("phase_speed", "_m_s", speeds, None)

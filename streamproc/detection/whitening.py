@@ -11,7 +11,7 @@ from streamproc.detection.spectrum import Taper, blurred, curvature
 from streamproc.detection.stretch import Stretch
 
 _MARGIN_KM = 60.0
-_LEVEL_KM = 150.0
+_LEVEL_KM, _LEVEL_ROUNDS = 170.0, 4
 # Cells that are this many times as uncertain as the median count as not seen.
 _TOO_UNCERTAIN = 4.0
 # No map is taken to be cleaner than this share of its own variation, or whitening would amplify rounding.
@@ -135,12 +135,22 @@ class WhiteMap:
             np.minimum(np.rint(km / self.cell_km).astype(int), size - 1)
             for km, size in zip((along, across), self.shape, strict=True)
         ]
+        # A coarse cell on an edge holds only a part of the signal.
+        shares = [
+            np.clip(
+                (step + self.cell_km) / 2 - np.abs(km[:, None] - np.arange(size) * self.cell_km),
+                0,
+                self.cell_km,
+            ).astype(np.float32)
+            / np.float32(step)
+            for km, step, size in zip((along, across), steps_km, self.shape, strict=True)
+        ]
         frequencies = fft.fftfreq(len(along), steps_km[0]), fft.rfftfreq(len(across), steps_km[1])
         return Cutout(
             along_km=(starts_km[0] + along)[:, None],
             across_km=starts_km[1] + across,
             residual=residual[picked[0]][:, picked[1]],
-            weight=self.weight[cells[0]][:, cells[1]],
+            weight=shares[0] @ self.weight @ shares[1].T,
             apron=self._apron[cells[0]][:, cells[1]],
             gain=self._sampled(self._gain, *frequencies) / np.float32(share**0.5),
         )
@@ -179,7 +189,10 @@ def relative_radiance(stretch: Stretch) -> tuple[Array, Array]:
     """The departure from the level around each cell, as a share of it, and each cell's weight up to 1."""
     seen = np.isfinite(stretch.radiance)
     radiance, sigmas = np.where(seen, stretch.radiance, 0), [_LEVEL_KM / stretch.cell_km] * 2
-    level = blurred(radiance, sigmas) / np.maximum(blurred(seen * 1.0, sigmas), 1e-30)
+    level, share = np.zeros(seen.shape), np.maximum(blurred(seen * 1.0, sigmas), 1e-30)
+    # A single mean would lag behind a slope at the edges.
+    for _ in range(_LEVEL_ROUNDS):
+        level += blurred((radiance - level) * seen, sigmas) / share
     scale = np.ones_like(level) if stretch.is_anomaly else level
     seen &= scale > 0
     with np.errstate(all="ignore"):

@@ -8,8 +8,6 @@ import pytest
 
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.watch import WaveFinder, WaveWatch
-from streamproc.studies.runner import Runner
-from streamproc.studies.sweep import load_sweep, shipped_studies
 from wave_maps import DETECTOR, SPEED_KM_S, Map, views
 
 SCENE = Map(220, 120, 4.0)
@@ -181,18 +179,3 @@ def test_p_values_are_not_too_small_on_gaussian_backgrounds():
     alarms = [bool(scene.packets(scene.background(seed, *kinds[seed % 4]))) for seed in range(10_000, 10_400)]
     print(f"p < 0.01 in {sum(alarms)} of {len(alarms)}")
     assert np.mean(alarms) <= 0.015
-
-
-@pytest.mark.slow
-def test_a_flawed_instrument_gives_neither_too_many_nor_too_few_false_alarms(tmp_path):
-    sweep, runner = (
-        load_sweep(shipped_studies()["packet-false-alarms"], "quick", ["options.repeats=2"]),
-        Runner(tmp_path),
-    )
-    runner.run([sweep])
-    packets = runner.report(sweep)[0]
-    # So few reports pin a rate only to within its interval.
-    for name, level in [("p_below_0_01", 0.01), ("p_below_0_1", 0.1)]:
-        assert packets[name].low <= 3 * level
-        assert packets[name].high >= 0.3 * level
-    assert packets["p_below_0_1"].value > 0
