@@ -10,7 +10,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.rays import Rays
-from streamproc.projection.backend import Backend, Geometry
+from streamproc.projection.backend import Backend
 from streamproc.projection.layer_fit.equations import NormalEquations
 from streamproc.projection.rays.sampled import SampledRays
 from streamproc.projection.shear_warp.fan import Fan
@@ -50,7 +50,7 @@ class GpuBackend(Backend):
     def release_unused(self) -> None:
         self.xp.get_default_memory_pool().free_all_blocks()
 
-    def keep(self, geometry: Geometry) -> Geometry:
+    def keep(self, geometry: Any) -> Any:
         upload = self.upload
         if isinstance(geometry, Rays):
             pixels = self._sent(geometry.pixels, "int32")

@@ -16,7 +16,11 @@ from streamproc.errors import InputError
 OPTIONS = ("--std=c++17",)
 
 _THREADS_PER_BLOCK = 128
-_TYPES = {"int": np.dtype("int32"), "float": np.dtype("float32"), "Word": np.dtype("int64")}
+_TYPES: dict[str, np.dtype[Any]] = {
+    "int": np.dtype("int32"),
+    "float": np.dtype("float32"),
+    "Word": np.dtype("int64"),
+}
 _MAX_ELEMENTS = 2**31 - 1
 
 

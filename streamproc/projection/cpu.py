@@ -108,14 +108,14 @@ class CpuBackend(Backend):
     def ratio_excess(
         self, predicted: Array, data: Array, mask: Array, shift: float, max_ratio: float
     ) -> None:
-        _ratio_excess(
-            *(each.reshape(-1) for each in (predicted, data, mask)), np.float32(shift), np.float32(max_ratio)
-        )
+        flat = predicted.reshape(-1), data.reshape(-1), mask.reshape(-1)
+        _ratio_excess(*flat, np.float32(shift), np.float32(max_ratio))
 
     def residual_sums(self, images: Iterable[tuple[Array, Array, Array]]) -> Array:
         sums = np.zeros(4)
         for triple in images:
-            _add_residual_sums(*(self.upload(each).reshape(-1) for each in triple), sums)
+            data, predicted, mask = (self.upload(each).reshape(-1) for each in triple)
+            _add_residual_sums(data, predicted, mask, sums)
         return sums
 
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
@@ -148,7 +148,9 @@ def _indexable(volume: Array) -> Array:
 
 
 @kernel
-def _ratio_excess(predicted: Array, data: Array, mask: Array, shift: float, max_ratio: float) -> None:
+def _ratio_excess(
+    predicted: Array, data: Array, mask: Array, shift: np.float32, max_ratio: np.float32
+) -> None:
     for i in range(len(data)):
         residual = (data[i] - predicted[i]) * mask[i]
         predicted[i] = residual / max(predicted[i] + shift, residual / max_ratio)

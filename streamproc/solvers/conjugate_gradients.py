@@ -19,7 +19,7 @@ def conjugate_gradients(
     # Working at unit size keeps squares within single precision, whatever the data's unit.
     size = abs(right_side).max()
     size = size + (size == 0)
-    residual = right_side / size
+    residual: Array = right_side / size
     solution, direction = 0 * residual, residual.copy()
     norm = (residual * residual).sum()
     goal = tolerance**2 * norm

@@ -17,7 +17,8 @@ class Landweber(Simultaneous):
         lengths = self.predict(self.projector.zeros() + 1, views)
         masked = [image * view.mask for image, view in zip(lengths, views, strict=True)]
         bound: Array = self.projector.adjoint(masked, [view.plan for view in views]).max()
-        return (bound > 0) / (bound + (bound <= 0))
+        scale: Array = (bound > 0) / (bound + (bound <= 0))
+        return scale
 
     def _weights(self, views: Sequence[Measurement]) -> list[Array]:
         return [view.mask for view in views]

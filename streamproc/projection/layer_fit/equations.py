@@ -119,10 +119,11 @@ def mode_covariances(sigma: Array, curvature: Array) -> Array:
     """(curvature[k] + diag(sigma[group, k])⁻²)⁻¹ as [group, map, map, k], for a Hermitian `curvature`."""
     count, modes, maps = sigma.shape
     out, turned = np.empty((count, maps, maps, modes), np.complex64), curvature.transpose(1, 2, 0)
-    given = (
+    sigma, real, imaginary = (
         np.ascontiguousarray(each, float) for each in (sigma.transpose(0, 2, 1), turned.real, turned.imag)
     )
-    _invert(*given, *np.empty((2, maps + 1, maps, modes)), out.view(np.float32))
+    re, im = np.empty((2, maps + 1, maps, modes))
+    _invert(sigma, real, imaginary, re, im, out.view(np.float32))
     return out
 
 
@@ -170,19 +171,19 @@ def _dot(a: Array, b: Array, multiplicity: Array) -> float:
         own = np.float32(0)
         for i in range(len(multiplicity)):
             own += a[col, i] * b[col, i] * multiplicity[i]
-        total += own
+        total += float(own)
     return total
 
 
 @kernel
-def _combine(target: Array, keep: float, source: Array, add: float) -> None:
+def _combine(target: Array, keep: np.float32, source: Array, add: np.float32) -> None:
     for i in range(len(target)):
         target[i] = keep * target[i] + add * source[i]
 
 
 @kernel
 def _add_prior(
-    target: Array, keep: float, x: Array, add: float, precision: Array, pattern: Array, group: Array
+    target: Array, keep: np.float32, x: Array, add: np.float32, precision: Array, pattern: Array, group: Array
 ) -> None:
     split, bins = np.uint64(precision.shape[1]), np.uint64(pattern.shape[1])
     for col in range(len(x)):

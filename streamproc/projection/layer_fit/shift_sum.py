@@ -25,8 +25,8 @@ class ShiftSum(NamedTuple):
 
 def residual(operator: ShiftSum, fields: Array, pattern: Array, samples: Array) -> Array:
     """The samples less their prediction, and 0 outside the spans."""
-    out, given = np.zeros(samples.shape, np.float32), _floats(fields, pattern, samples)
-    _residual(*_plain(operator), *given, out, *_scratch(fields.shape, samples.shape)[:2])
+    out, (own, line, _) = np.zeros(samples.shape, np.float32), _scratch(fields.shape, samples.shape)
+    _residual(*_plain(operator), _floats(fields), _floats(pattern), _floats(samples), out, own, line)
     return out
 
 
@@ -45,26 +45,27 @@ def normal(operator: ShiftSum, weight: Array, fields: Array, pattern: Array) -> 
 
 def _spread(operator: ShiftSum, values: Array, fields: Array, pattern: Array) -> tuple[Array, Array]:
     out, sums = np.empty((len(values), *fields.shape[1:]), np.float32), np.empty(values.shape[:2], np.float32)
-    _normal(
-        *_plain(operator), *_floats(fields, pattern, values), out, sums, *_scratch(out.shape, values.shape)
-    )
+    given = (*_plain(operator), _floats(fields), _floats(pattern), _floats(values))
+    _normal(*given, out, sums, *_scratch(out.shape, values.shape))
     return out, sums
 
 
-def _plain(operator: ShiftSum) -> list[Array]:
+def _plain(operator: ShiftSum) -> tuple[Array, Array, Array]:
     """One layout and type for each array, so that the kernels are compiled once."""
-    return [*_floats(operator.gains), *(np.ascontiguousarray(each, np.int64) for each in operator[1:])]
+    offsets, spans = (np.ascontiguousarray(each, np.int64) for each in operator[1:])
+    return _floats(operator.gains), offsets, spans
 
 
-def _floats(*arrays: Array) -> list[Array]:
-    return [np.ascontiguousarray(each, np.float32) for each in arrays]
+def _floats(array: Array) -> Array:
+    return np.ascontiguousarray(array, np.float32)
 
 
-def _scratch(fields: tuple[int, ...], samples: tuple[int, ...]) -> list[Array]:
+def _scratch(fields: tuple[int, ...], samples: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """For one column: its fields, one line, and its samples with zeros before and after."""
     (_, terms, length), (_, bins, rows) = fields, samples
     shapes = (terms, length + _BLOCK), (max(length, rows) + _BLOCK,), (bins, rows + 2 * _BLOCK)
-    return [np.zeros(shape, np.float32) for shape in shapes]
+    own, line, padded = (np.zeros(shape, np.float32) for shape in shapes)
+    return own, line, padded
 
 
 @helper

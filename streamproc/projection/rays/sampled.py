@@ -4,6 +4,7 @@ Where pixels are nearly as large as voxels, this is cheaper than a plane fine en
 Places are fixed-point integers, so that every kernel, on any device, puts a ray into the same voxel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -64,17 +65,16 @@ def sample_back(image: Array, rays: SampledRays, volume: Array) -> None:
     _run(False, volume, rays, image[rays.window] * rays.gain)
 
 
-def count_shared(rays: SampledRays, shape: tuple[int, int, int]) -> Array:
+def count_shared(rays: SampledRays, shape: Sizes) -> Array:
     """A·Aᵀ as a stencil: counts[tap, row, col] pairs of samples of the two rays lie in one voxel."""
-    (down, across), taps, sizes = rays.reach, rays.taps, tuple(shape[axis] for axis in rays.axes)
-    counts, size = (
-        np.empty((len(taps), *rays.gain.shape), np.uint16),
-        (_STENCIL_TILE + down + 1) * (_STENCIL_TILE + 2 * across),
-    )
+    (down, across), taps, sizes = rays.reach, rays.taps, _turned(shape, rays.axes)
+    counts = np.empty((len(taps), *rays.gain.shape), np.uint16)
+    size = (_STENCIL_TILE + down + 1) * (_STENCIL_TILE + 2 * across)
 
     def work(part: int, parts: int) -> None:
-        scratch = np.empty((4, size), np.int32), *(np.empty((n, size), np.uint16) for n in (2, len(taps)))
-        _count_shared(part, parts, sizes, rays.lines, rays.reach, taps, counts, *scratch)
+        tile, codes = np.empty((4, size), np.int32), np.empty((2, size), np.uint16)
+        sums = np.empty((len(taps), size), np.uint16)
+        _count_shared(part, parts, sizes, rays.lines, rays.reach, taps, counts, tile, codes, sums)
 
     in_parts(work)
     return counts
@@ -87,14 +87,20 @@ def apply_counts(counts: Array, rays: SampledRays, image: Array) -> Array:
     return out
 
 
+def _turned(values: Sequence[int], axes: Sizes) -> Sizes:
+    return values[axes[0]], values[axes[1]], values[axes[2]]
+
+
 def _run(forward: bool, volume: Array, rays: SampledRays, values: Array) -> None:
-    turned = volume.transpose(rays.axes)
-    layout = (turned.shape, tuple(stride // volume.itemsize for stride in turned.strides))
+    _, rows, cols = volume.shape
+    layout, size = (_turned(volume.shape, rays.axes), _turned((rows * cols, cols, 1), rays.axes)), _TILE**2
 
     def work(part: int, parts: int) -> None:
-        size = _TILE * _TILE
-        scratch = np.empty((4, size), np.int32), np.empty(size, np.uint32), *np.zeros((2, size), np.float32)
-        _sweep(part, parts, forward, volume.reshape(-1), *layout, rays.lines, values, *scratch)
+        tile, voxels = np.empty((4, size), np.int32), np.empty(size, np.uint32)
+        inside, own = np.zeros((2, size), np.float32)
+        _sweep(
+            part, parts, forward, volume.reshape(-1), *layout, rays.lines, values, tile, voxels, inside, own
+        )
 
     in_parts(work)
 

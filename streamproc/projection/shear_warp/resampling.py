@@ -80,8 +80,8 @@ def sum_rows(
     (counts, offsets, weights), (out, out_at, step) = terms, target
     zero, wide = splat(0), width // (8 * LANES) * 8 * LANES
     for left in range(0, wide, 8 * LANES):
-        for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
-            to = out_at + np.int64(row) * step + left
+        for row in range(max(rows[0], 0), rows[1]):
+            to = out_at + row * step + left
             for i in range(to + step, to + step + 8 * LANES if adds else 0, 2 * LANES):
                 prefetch(out, i)
             a = b = c = d = e = f = g = h = zero
@@ -94,13 +94,13 @@ def sum_rows(
             _put(out, to, LANES, a, b, c, d, adds)
             _put(out, to + 4 * LANES, LANES, e, f, g, h, adds)
     if width > wide:
-        for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
+        for row in range(max(rows[0], 0), rows[1]):
             a = b = c = d = zero
             for term in range(np.uint64(counts[row])):
                 i, w = offsets[row, term] + wide, splat(weights[row, term])
                 a, b = a + w * load(source, i), b + w * load(source, i + LANES)
                 c, d = c + w * load(source, i + 2 * LANES), d + w * load(source, i + 3 * LANES)
-            _put(out, out_at + np.int64(row) * step + wide, LANES, a, b, c, d, adds)
+            _put(out, out_at + row * step + wide, LANES, a, b, c, d, adds)
 
 
 @helper

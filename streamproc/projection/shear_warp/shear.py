@@ -7,6 +7,7 @@ The fans of a bundle share their column edges, so a tile is resampled across onc
 import threading
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Shear:
     def __init__(self, fans: Sequence[Fan], volume: Array, first_row: int) -> None:
         self._fans, self._volume = fans, volume.reshape(-1)
         turned = volume.transpose(fans[0].axes)
-        self._layout = (*turned.shape, *(stride // volume.itemsize for stride in turned.strides))
+        self._layout: Any = (*turned.shape, *(stride // volume.itemsize for stride in turned.strides))
         bundles = [list(each) for _, each in groupby(fans, lambda fan: id(fan.col_edges))]
         edges = [*(fan.row_edges for fan in fans), *(bundle[0].col_edges for bundle in bundles)]
         margin = np.zeros(PAD, np.float32)
@@ -89,7 +90,7 @@ class Shear:
     def _plane(self, planes: Array, view: int) -> Array:
         return planes[self._planes_at[view] : self._planes_at[view + 1]].reshape(self._fans[view].plane_shape)
 
-    def _scratch(self, rows: int, terms: int, tiles: int, slices: int) -> tuple[object, ...]:
+    def _scratch(self, rows: int, terms: int, tiles: int, slices: int) -> tuple[Any, ...]:
         """One thread's tiles of voxels, its rows of cells, its tables of columns and its terms of rows."""
         cols, bundles = self._layout[2], len(self._geometry[2])
         blocks = max(cols, self._width) // LANES + 1
@@ -202,7 +203,7 @@ def _back_project(
     views: Array,
     bundles: Array,
     planes: Array,
-    relaxation: float,
+    relaxation: np.float32,
     tiles: Array,
     lines: Array,
     blocks: Array,
@@ -277,7 +278,7 @@ def _tabulate(
 
 
 @helper
-def _make_factors(tiles: Array, size: int, relaxation: float) -> None:
+def _make_factors(tiles: Array, size: int, relaxation: np.float32) -> None:
     zero, one = splat(0), splat(1)
     for i in range(0, size, LANES):
         sensitivity = load(tiles, size + i)

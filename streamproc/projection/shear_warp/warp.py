@@ -86,7 +86,7 @@ def _columns(cols: int, node_cols: int, forward: bool) -> tuple[Array, Array, Ar
 
 
 @kernel
-def _add_sharpened(source: Array, sharpness: float, out: Array, line: Array) -> None:
+def _add_sharpened(source: Array, sharpness: np.float32, out: Array, line: Array) -> None:
     rows, cols = source.shape
     side, centre = -sharpness, np.float32(1 + 2 * sharpness)
     for i in range(rows):
