@@ -33,7 +33,7 @@ _SCENES = {
 _LINEAR = [(method, projector) for method in ("mlem", "kaczmarz") for projector in ("fast", "exact")]
 _JOBS = {
     "turntable": [*_LINEAR, ("mlem-tv", "fast"), ("pcart", "fast"), ("landweber", "fast")],
-    "airglow": _LINEAR,
+    "airglow": [*_LINEAR, ("layers", "fast")],
 }
 
 

@@ -29,10 +29,13 @@ def test_every_method_agrees_with_the_cpu(cuda, check):
     status, text = check()
     print(text)
     differences = [float(each) for each in re.findall(r"agrees with the CPU \((\S+),", text)]
-    assert (status, len(differences)) == (0, 11), text
+    assert (status, len(differences)) == (0, 12), text
     assert re.search(r"takes [\d.]+ ms on the GPU and [\d.]+ ms on the CPU, so auto prefers", text)
     assert min(differences) > 0, "the very same bits: did both run on the CPU?"
-    assert max(differences) < 1e-6 or cuda.xp.__name__ == "cupy", "a device rounds in its own way"
+    if cuda.xp.__name__ != "cupy":  # a device rounds in its own way
+        *linear, layers = differences
+        assert max(linear) < 1e-6
+        assert layers < 1e-4, "hundreds of conjugate-gradient steps, through other transforms"
 
 
 def test_an_error_of_one_percent_fails_the_check(stand_in, check, monkeypatch):

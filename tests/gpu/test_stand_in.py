@@ -3,6 +3,7 @@
 import inspect
 import operator
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -30,12 +31,12 @@ RAW = [
 
 
 def parameter_names(function):
-    """In order. Compiled functions state their signature, with C types, in their docstring."""
-    try:
-        return list(inspect.signature(function).parameters)
-    except ValueError:
-        listed = re.search(r"\((.*)\)", function.__doc__.strip().splitlines()[0])[1]
-        return re.findall(r"(\w+)(?:=[^,]*)?(?:,|$)", listed)
+    """In order. Compiled functions and wrappers state their signature in their docstring."""
+    with suppress(ValueError):
+        if (names := list(inspect.signature(function).parameters)) != ["args", "kwargs"]:
+            return names
+    listed = re.search(r"\((.*)\)", function.__doc__.strip().splitlines()[0])[1]
+    return re.findall(r"(\w+)(?:=[^,]*)?(?:,|$)", listed)
 
 
 @pytest.fixture(scope="module")
