@@ -4,11 +4,13 @@ BIN := $(VENV)/bin
 # With a GPU, tests and benchmarks get the CuPy that fits the CUDA toolkit. CUDA=12, 13 or nothing overrides.
 CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && PATH="$$PATH:/usr/local/cuda/bin" nvcc --version 2>/dev/null \
 	| sed -n 's/.*release \(1[23]\)\..*/\1/p')
+# What `make bench` compares with: a git revision or a folder.
+RELEASE ?= 034281b
 comma := ,
 CUDA_EXTRA := $(CUDA:%=$(comma)cuda%)
 NVRTC_EXTRA := $(if $(filter 12,$(CUDA)),,$(comma)nvrtc)
 
-.PHONY: demo test validate bench lint schemas
+.PHONY: demo test validate bench arm lint schemas
 
 demo: $(VENV)/.base
 	$(BIN)/streamproc demo --set 'simulator.include=["flight", "poses"]'
@@ -20,11 +22,14 @@ validate: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/against_release.py $(RELEASE)
 	$(BIN)/python benchmarks/against_rtk.py
 	$(BIN)/python benchmarks/live.py
-	$(BIN)/python benchmarks/projectors.py
 	$(BIN)/python benchmarks/rates.py
 	$(BIN)/python benchmarks/scaling.py
+
+arm:
+	bash .ci/arm $(VENV)/arm
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
