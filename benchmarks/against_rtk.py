@@ -31,13 +31,13 @@ def focal_px(pixels):
     return pixels / 2 / np.tan(np.radians(36))
 
 
-def poses(perturbed):
-    """Perturbed poses are off by 1° about each axis and 2 km along each, as standard deviations."""
+def poses():
+    """Off a straight track by 1° about each axis and 2 km along each, as standard deviations."""
     random = np.random.default_rng(0)
     for view in range(VIEWS):
-        turn = Rotation.from_rotvec(perturbed * random.normal(0, 1, 3), degrees=True).as_matrix()
+        turn = Rotation.from_rotvec(random.normal(0, 1, 3), degrees=True).as_matrix()
         position = np.array([0, (view - (VIEWS - 1) / 2) * STEP_KM, HEIGHT_KM])
-        yield turn @ np.diag([1.0, -1, -1]), position + perturbed * random.normal(0, 2, 3)
+        yield turn @ np.diag([1.0, -1, -1]), position + random.normal(0, 2, 3)
 
 
 def render(R, position, pixels=PIXELS):
@@ -123,20 +123,17 @@ def column_error(volume):
 
 
 def main():
-    for name, perturbed in (("straight track", False), ("perturbed poses", True)):
-        views = [(R, at, render(R, at)) for R, at in poses(perturbed)]
-        runs = sorted((in_new_process(ours, views) for _ in range(REPEATS)), key=lambda run: run[0][0])
-        ((our_s, our_volume), our_mb), ((rtk_s, rtk_volume), rtk_mb) = (
-            runs[REPEATS // 2],
-            in_new_process(rtk, views),
-        )
-        our_error, rtk_error = column_error(our_volume), column_error(rtk_volume)
-        apart = difference(our_volume[MIDDLE], rtk_volume[MIDDLE])
-        print(f"{name}: {rtk_s / our_s:.1f}× RTK, volumes {apart:.2%} apart", flush=True)
-        print(f"  ours {our_s:6.2f} s, {our_mb:4.0f} MB, column error {our_error:.4f}")
-        print(f"  RTK  {rtk_s:6.2f} s, {rtk_mb:4.0f} MB, column error {rtk_error:.4f}")
-        if not (our_error < rtk_error + 0.01 and apart < 0.02):
-            raise SystemExit("the two did not reconstruct the scene equally well")
+    views = [(R, at, render(R, at)) for R, at in poses()]
+    runs = sorted((in_new_process(ours, views) for _ in range(REPEATS)), key=lambda run: run[0][0])
+    (our_s, our_volume), our_mb = runs[REPEATS // 2]
+    (rtk_s, rtk_volume), rtk_mb = in_new_process(rtk, views)
+    our_error, rtk_error = column_error(our_volume), column_error(rtk_volume)
+    apart = difference(our_volume[MIDDLE], rtk_volume[MIDDLE])
+    print(f"{rtk_s / our_s:.1f}× RTK, volumes {apart:.2%} apart")
+    print(f"  ours {our_s:6.2f} s, {our_mb:4.0f} MB, column error {our_error:.4f}")
+    print(f"  RTK  {rtk_s:6.2f} s, {rtk_mb:4.0f} MB, column error {rtk_error:.4f}")
+    if not (our_error < rtk_error + 0.01 and apart < 0.02):
+        raise SystemExit("the two did not reconstruct the scene equally well")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ ONE_BAND = "simulator.bands=['p12']"
 
 
 def whole_set(pixels, shape):
-    return ours([(R, at, render(R, at, pixels)) for R, at in poses(perturbed=True)], shape)[0]
+    return ours([(R, at, render(R, at, pixels)) for R, at in poses()], shape)[0]
 
 
 def one_pass(steps):
