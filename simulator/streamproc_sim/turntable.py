@@ -21,8 +21,11 @@ _GOLDEN_ANGLE_RAD = np.pi * (3 - np.sqrt(5))
 
 class TurntableSettings(Section):
     pixels: PositiveInt = 128
+    """A side of the image."""
     noise: NonNegativeFloat = 0.01
+    """The standard deviation of a pixel. The brightest are about 1.5."""
     elevation_deg: float = 10.0
+    """The camera's elevation."""
 
 
 class Turntable(Scenario):

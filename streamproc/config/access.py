@@ -10,8 +10,11 @@ from streamproc.config.section import Section
 
 class AccessConfig(Section):
     key: Path | None = None
+    """The daemon's secret key. With it, every ZeroMQ socket is encrypted."""
     sensors: tuple[Path, ...] = ()
+    """Public keys, or folders of them, that may send frames."""
     subscribers: tuple[Path, ...] = ()
+    """Public keys, or folders of them, that may receive results."""
 
     @model_validator(mode="after")
     def _lists_need_a_key(self) -> Self:

@@ -10,11 +10,18 @@ BYTES_PER_VOXEL = 4
 
 class LimitsConfig(Section):
     message_mb: PositiveFloat = 128.0
+    """The size of one message. ZeroMQ refuses a part of twice this size unread, and the daemon reconnects."""
     image_pixels: PositiveInt = 4096 * 4096
+    """The pixels of one image."""
     sensors: PositiveInt = 64
+    """The sensors of one pass."""
     bands: PositiveInt = 8
+    """The bands of one pass."""
     open_passes: PositiveInt = 4
+    """Passes that are open at once. One that has had its `end`, or has been silent since all the others
+    began, makes way for a new one."""
     volume_mb: PositiveFloat = 2048.0
+    """One band's volume. It is checked at the start for a box, and before each frame for a track."""
 
     def check_volume(self, voxels: float) -> None:
         if not (megabytes := voxels * BYTES_PER_VOXEL / 1e6) <= self.volume_mb:

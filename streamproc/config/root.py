@@ -23,21 +23,37 @@ class Config(Section):
     """`model` and `simulator` are checked by the model and the scene that they belong to."""
 
     source: SourceConfig = SourceConfig()
+    """How `reconstruct` and `replay` read files."""
     telemetry: TelemetryConfig = TelemetryConfig()
+    """How a platform's poses become cameras."""
     calibration: CalibrationConfig = CalibrationConfig()
+    """How raw reads become radiance."""
     volume: VolumeConfig = VolumeConfig()
+    """The grid that is reconstructed."""
     solver: SolverConfig = SolverConfig()
+    """The method, and the settings of the linear solvers."""
     window: WindowConfig = WindowConfig()
+    """The views that are kept."""
     model: dict[str, Any] = Field(default_factory=dict)
+    """The settings of the model that `solver.method` picks."""
     publish: PublishConfig = PublishConfig()
+    """How often the rolling results are sent."""
     detection: DetectionConfig = DetectionConfig()
+    """The search for waves."""
     viewer: ViewerConfig = ViewerConfig()
+    """The live page."""
     daemon: DaemonConfig = DaemonConfig()
+    """The daemon's endpoints, queue and waits."""
     recording: RecordingConfig = RecordingConfig()
+    """The record of every message that arrives."""
     retention: RetentionConfig = RetentionConfig()
+    """When old files are deleted. By default all are kept."""
     limits: LimitsConfig = LimitsConfig()
+    """Messages beyond these limits are rejected, and the log names the limit."""
     access: AccessConfig = AccessConfig()
+    """CurveZMQ keys. They do not guard the live page."""
     simulator: dict[str, Any] = Field(default_factory=dict)
+    """The settings of the scene that `simulator.scene` picks."""
 
     @property
     def solves_whole_set(self) -> bool:

@@ -23,6 +23,7 @@ from streamproc_sim.airglow.settings import AirglowSettings
 
 class FaultOptions(ScoresOptions):
     swath: Path | None = None
+    """A swath to use as the layer, as in `simulator.swath`."""
 
 
 class AirglowFaults(Study):
@@ -60,8 +61,11 @@ class Scale(Section):
     """A study is written for the full instrument, and run on one with fewer, better pixels and views."""
 
     views: PositiveInt = 80
+    """The frames from each sensor of the full instrument."""
     binning: PositiveInt = 1
+    """Divides the pixels a side and the layers. The pixel SNR rises, so that as much light is collected."""
     thinning: PositiveInt = 1
+    """Divides the number of views, over the same stretch of orbit. The pixel SNR rises likewise."""
 
     @property
     def steps(self) -> int:

@@ -21,10 +21,15 @@ class BoxesOptions(Scale, Repeats):
     """`brightness` is a box's vertical column over the layer's."""
 
     top_km: PositiveFloat = 92.0
+    """The top of the upper box."""
     height_km: PositiveFloat = 12.0
+    """The height of each box."""
     gap_km: PositiveFloat = 20.0
+    """The gap between them."""
     width_km: PositiveFloat = 12.0
+    """Their width."""
     brightness: PositiveFloat = 2.0
+    """Their brightness, in columns of the layer."""
 
 
 class AltitudeResolution(Study):

@@ -29,8 +29,11 @@ class FoldOptions(Section):
     """`held_out` names the views of each fold, in place of `folds` random ones."""
 
     source: Path | None = None
+    """A data set or a recording."""
     folds: int = Field(4, ge=2)
+    """The number of random folds. `--seed` picks the split."""
     held_out: tuple[tuple[NonNegativeInt, ...], ...] = ()
+    """The views of each fold, as in `[[0, 2], [1, 3]]`, in place of random ones."""
 
 
 class CrossValidation(Study):

@@ -30,14 +30,23 @@ class _Imaging(Section):
 
 class DetectabilityOptions(Scale):
     perfect: bool = False
+    """Whether the observers see the true layer instead of a reconstruction."""
     wavelength_km: PositiveFloat = 100.0
+    """Of the wave, which stands still and has a random direction and phase."""
     amplitudes_k: tuple[PositiveFloat, ...] = Field((2.0, 3.0, 5.0, 10.0), min_length=1)
+    """The amplitudes, which get a row each."""
     rendered_k: PositiveFloat | None = None
+    """Reconstruct only this amplitude, and scale the change that it makes for the others."""
     observers: tuple[Observer, ...] = Field(("ring",), min_length=1)
+    """The observers to score."""
     backgrounds: int = Field(300, ge=2, lt=_FIRST_TRAINING)
+    """The number of noise-free training scenes."""
     mirrored: bool = False
+    """Whether to train on their mirror images too, which makes four times as many."""
     sets: PositiveInt = 5
+    """The number of sets of test scenes."""
     scenes_per_set: int = Field(50, ge=2)
+    """The scenes in a set. Each is reconstructed with and without its wave."""
 
     @property
     def rendered(self) -> tuple[float, ...]:

@@ -30,6 +30,7 @@ _ROUNDING = 1e-6
 
 class DiffuseSurfaceOptions(Repeats):
     data: Literal["images", "projector"] = "images"
+    """Raw images, or noise-free sinograms from the solver's own projector."""
 
 
 class DiffuseSurfaceStudy(Study):

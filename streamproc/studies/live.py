@@ -26,7 +26,9 @@ _WAVELENGTH_TOLERANCE, _DIRECTION_TOLERANCE_DEG = 0.05, 5.0
 class LiveOptions(Scale, Repeats):
     views: PositiveInt = 1000
     amplitude: NonNegativeFloat = 0.0
+    """The wave's amplitude. With 0, false alarms are counted."""
     wavelength_km: PositiveFloat = 100.0
+    """Its wavelength."""
 
 
 class LiveDetection(Study):

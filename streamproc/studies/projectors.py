@@ -22,11 +22,17 @@ _BALL_RADIUS = 0.9
 
 class ProjectorOptions(Section):
     shape: Literal["cube", "ball"] = "cube"
+    """What is projected."""
     voxels: int = Field(512, ge=4, le=2048)
+    """A side of the volume."""
     pixels: int = Field(512, ge=4, le=8192)
+    """A side of the image."""
     field_of_view_deg: float = Field(19.29, gt=0, lt=90)
+    """The camera's field."""
     step_deg: float = Field(1.0, ge=0.1)
+    """The angle between views."""
     last_deg: float = Field(180.0, ge=0, le=360)
+    """The last angle."""
 
 
 class ProjectorAccuracy(Study):

@@ -17,6 +17,7 @@ from streamproc_sim.scenario import Scenario, open_scenario
 
 class ScoresOptions(Repeats):
     frames: PositiveInt | None = None
+    """The length of a pass; by default the scene's."""
 
 
 class Scores(Study):

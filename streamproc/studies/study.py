@@ -37,6 +37,7 @@ _SCENES_PER_SEED = 10**7
 
 class Repeats(Section):
     repeats: PositiveInt = 1
+    """The number of seeded trials at each point."""
 
 
 @dataclass(frozen=True)

@@ -106,3 +106,4 @@ class PassMessage(Result):
     """A result that belongs to a pass."""
 
     pass_id: Name
+    """The pass."""

@@ -33,8 +33,11 @@ _Rotation = Annotated[Matrix, AfterValidator(_is_rotation)]
 
 class _Posed(Record):
     K: _Intrinsic
+    """`[[fx, skew, cx], [0, fy, cy], [0, 0, 1]]`, in pixels of the whole image."""
     R: _Rotation
+    """The rotation from world to camera, as a list of rows, right to within 0.002."""
     position: Vector
+    """The camera's centre: in Earth-fixed WGS-84 metres for a track, and in the box's units for a box."""
 
 
 class PinholeCamera(_Posed):
@@ -42,6 +45,7 @@ class PinholeCamera(_Posed):
 
     model: Literal["pinhole"] = "pinhole"
     distortion: tuple[Finite, Finite, Finite, Finite, Finite] | None = None
+    """k1, k2, p1, p2 and k3."""
 
 
 class FisheyeCamera(_Posed):
@@ -49,6 +53,7 @@ class FisheyeCamera(_Posed):
 
     model: Literal["fisheye"] = "fisheye"
     distortion: tuple[Finite, Finite, Finite, Finite] | None = None
+    """k1 to k4. θ may exceed 90°."""
 
 
 class ParallelCamera(_Posed):
@@ -66,6 +71,7 @@ class PushbroomCamera(_Posed):
 
     model: Literal["pushbroom"] = "pushbroom"
     motion: Vector
+    """The camera's move for each unit of s."""
 
     @model_validator(mode="after")
     def _sweeps(self) -> Self:
@@ -83,10 +89,15 @@ class MappedCamera(Record):
 
     model: Literal["mapped"] = "mapped"
     position: Vector
+    """The camera's centre, in Earth-fixed metres."""
     altitude_km: Finite
+    """The altitude at which the rays cross the given places."""
     latitude: WireArray
+    """Geodetic degrees. The places must lie within half a pixel of a smooth map."""
     longitude: WireArray
+    """Degrees east."""
     step: Annotated[int, Field(strict=True, ge=1, lt=2**31), BeforeValidator(whole)] = 1
+    """The places are given for every step-th row and column from the first; 20 a side are enough."""
 
 
 class MountedCamera(Record):
@@ -94,8 +105,11 @@ class MountedCamera(Record):
 
     model: Literal["pinhole", "fisheye"] = "pinhole"
     K: _Intrinsic
+    """As for a camera with a pose."""
     mount: _Rotation
+    """Its rows are the camera's x, y and z axes, written in the body's axes."""
     distortion: tuple[Finite, ...] | None = None
+    """Five numbers for a pinhole, or four for a fisheye."""
 
     @model_validator(mode="before")
     @classmethod

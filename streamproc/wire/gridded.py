@@ -15,8 +15,11 @@ class Variable(Record):
     """An array, the names of its dimensions and its CF attributes, such as `units`."""
 
     dims: tuple[str, ...]
+    """The names of the dimensions."""
     data: WireArray
+    """The values."""
     attrs: dict[str, Any] = Field(default_factory=dict)
+    """CF attributes, such as `units`."""
 
     @model_validator(mode="after")
     def _dims_match(self) -> Self:
@@ -38,9 +41,13 @@ class Gridded(Variable):
     """
 
     name: str
+    """The name of the main variable."""
     coords: dict[str, Variable] = Field(default_factory=dict)
+    """The coordinates, by name."""
     labels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """The coordinates that are text."""
     variables: dict[str, Variable] = Field(default_factory=dict)
+    """Further variables, by name."""
 
     @classmethod
     def of(cls, name: str, main: Variable, **rest: Any) -> Self:

@@ -30,7 +30,9 @@ class Beam(Record):
     """A narrow light source: any point on its axis, and the way that the light travels."""
 
     origin: Vector
+    """Any point on its axis."""
     direction: Vector
+    """The way that the light travels."""
 
 
 class Frame(Message):
@@ -38,19 +40,33 @@ class Frame(Message):
 
     kind: Literal["frame"] = "frame"
     pass_id: Name
+    """The name of the pass. A new one opens a pass."""
     sensor: Name
+    """The name of the sensor."""
     seq: Count
+    """Counts from 0, for each sensor and pass."""
     time_ns: TimeNs
+    """The middle of the exposure, in Unix time."""
     exposure_s: Annotated[Finite, Field(ge=0)]
+    """Must be above 0 for a raw frame."""
     band: Name | None = None
+    """Airglow has `p12`, `p14`, `q` and `background`. Each band is reconstructed."""
     camera: WireCamera
+    """Where each pixel looks."""
     image: WireArray
+    """Rows and columns. Pixels that are not finite are masked."""
     reset: WireArray | None = None
+    """The zero-exposure read for correlated double sampling, shaped like `image`."""
     calibrated: StrictBool = False
+    """If true, `image` is radiance, all its pixels are active, and it may have any size."""
     variance: WireArray | None = None
+    """Of each pixel of a calibrated frame. Without it the noise is estimated."""
     sun: Vector | None = None
+    """A vector toward the sun, for models of reflected or scattered light."""
     beam: Beam | None = None
+    """The light of a diffuse-surface frame."""
     meta: dict[Name, Finite] = Field(default_factory=dict, max_length=_MAX_META)
+    """Up to 32 named numbers for the model. Anything else in it is ignored."""
 
     @field_validator("meta", mode="wrap")
     @classmethod
@@ -78,9 +94,13 @@ class Quaternion(Record):
     """Hamilton's, of length 1. `w` is the scalar."""
 
     w: Finite
+    """The scalar part."""
     x: Finite
+    """The vector part along x."""
     y: Finite
+    """The vector part along y."""
     z: Finite
+    """The vector part along z."""
 
     @model_validator(mode="before")
     @classmethod
@@ -101,10 +121,15 @@ class Pose(Message):
 
     kind: Literal["pose"] = "pose"
     time_ns: TimeNs
+    """Unix time."""
     frame: ReferenceFrame
+    """The axes of the other fields."""
     position: Vector
+    """In metres."""
     velocity: Vector | None = None
+    """In metres a second."""
     quaternion: Quaternion
+    """The attitude."""
 
     @field_validator("position", "velocity")
     @classmethod
@@ -119,7 +144,9 @@ class End(Message):
 
     kind: Literal["end"] = "end"
     pass_id: Name
+    """The pass to close. Sensors may share one `end` or each send their own."""
     frames: dict[Name, Count] = Field(default_factory=dict)
+    """The number of frames that each sensor sent, which reveals losses at the tail."""
 
 
 INBOUND: dict[str, type[Frame | Pose | End]] = {"frame": Frame, "pose": Pose, "end": End}

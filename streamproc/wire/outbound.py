@@ -15,37 +15,55 @@ class Counts(Record):
     """received = used + dropped + rejected + queued. `lost` counts sequence numbers that never arrived."""
 
     received: int = 0
+    """Every message but a valid `end` or `pose`."""
     used: int = 0
+    """Frames that reached the estimate."""
     dropped: int = 0
+    """Frames given up to overload or a stop, which are still in the recording; and frames that a restart
+    needed and did not find there."""
     rejected: int = 0
+    """Malformed messages, repeats, late frames and frames that cannot be right. The log has the cause."""
     queued: int = 0
+    """Frames that wait for their pose or for the solver, or are being solved."""
     lost: int = 0
+    """Sequence numbers that never arrived in a readable frame. It falls when one arrives late."""
 
 
 class Disk(Record):
     """The room where the daemon writes. With recordings on another disk, this is the one with less."""
 
     free_mb: float
+    """The free space."""
     total_mb: float
+    """The disk's size."""
 
 
 class Link(Record):
     """One input. `silent_s` is the time since its last message, and `sensors` are those heard on it."""
 
     endpoint: str
+    """The sensor's endpoint."""
     connected: bool
+    """Whether the link is up."""
     silent_s: float | None = None
+    """The time since its last message."""
     sensors: tuple[str, ...] = ()
+    """The sensors that were heard on it."""
 
 
 class Rejection(Record):
     """The last message that was rejected. Of one that could not be read, only the cause is known."""
 
     cause: str
+    """Why it was rejected."""
     age_s: float
+    """How long ago."""
     pass_id: str | None = None
+    """Its pass."""
     sensor: str | None = None
+    """Its sensor."""
     seq: int | None = None
+    """Its number."""
 
 
 class Status(Result):
@@ -53,16 +71,27 @@ class Status(Result):
 
     kind: Literal["status"] = "status"
     counts: Counts
+    """Since the daemon started."""
     backend: str
+    """`cpu` or `gpu`."""
     method: str
+    """The value of `solver.method`."""
     version: str
+    """The version of streamproc."""
     uptime_s: float
+    """The time since the daemon started."""
     open_passes: tuple[str, ...] = ()
+    """The passes that have not closed."""
     alarms: tuple[str, ...] = ()
+    """The names of the alarms that are raised."""
     causes: dict[str, str] = Field(default_factory=dict)
+    """The cause of each alarm."""
     disk: Disk | None = None
+    """The room that is left."""
     links: tuple[Link, ...] = ()
+    """One for each input."""
     last_rejected: Rejection | None = None
+    """The latest refusal."""
 
 
 class Metrics(PassMessage):
@@ -70,14 +99,23 @@ class Metrics(PassMessage):
 
     kind: Literal["metrics"] = "metrics"
     sensor: Name
+    """The frame's sensor."""
     seq: int
+    """Its number."""
     time_ns: int
+    """Its time."""
     band: Name | None = None
+    """Its band."""
     latency_s: float
+    """The time from its arrival to its result."""
     rmse: float
+    """The root mean square of the frame less its prediction."""
     rrse: float
+    """That over the frame's standard deviation."""
     masked_fraction: float
+    """The share of its pixels that were left out."""
     effort: float = 1.0
+    """1, or less under overload."""
 
 
 class Slice(Gridded, PassMessage):
@@ -91,6 +129,7 @@ class Volume(Gridded, PassMessage):
 
     kind: Literal["volume"] = "volume"
     final: bool = False
+    """Whether this is the result of the pass. Others are thinned to `publish.volume_max_voxels`."""
 
 
 class Swath(Gridded, PassMessage):
@@ -98,13 +137,16 @@ class Swath(Gridded, PassMessage):
 
     kind: Literal["swath"] = "swath"
     first_row: int
+    """The place of the rows in `swath.nc`."""
 
 
 class Cycle(Record):
     """The fit to all views after one cycle through them."""
 
     rmse: float
+    """The root mean square of the data less their prediction."""
     rrse: float
+    """That over the data's standard deviation."""
 
 
 @dataclass(frozen=True)
@@ -123,20 +165,36 @@ class Summary(PassMessage):
 
     kind: Literal["summary"] = "summary"
     complete: bool
+    """An `end` arrived, a frame was used, the final solve finished and the files are whole."""
     counts: Counts
+    """Of this pass."""
     seconds: dict[str, float]
+    """`solve` is the time of geometry and iterations, without reading files or compiling."""
     cycles: tuple[Cycle, ...] = ()
+    """The fit after each cycle, for solvers that run in cycles."""
     hurried: int = 0
+    """Frames that got less than full effort."""
     resets: int = 0
+    """How often the model was reset."""
     resumes: int = 0
+    """How often the pass was resumed after a crash or a stop."""
     method: str
+    """The value of `solver.method`."""
     backend: str
+    """`cpu` or `gpu`."""
     version: str
+    """The version of streamproc."""
     findings: dict[str, Any] = Field(default_factory=dict)
+    """What the model reports, by name."""
     truth: dict[str, Any] | None = None
+    """From `demo`: scores against the simulated scene."""
     warnings: tuple[str, ...] = ()
+    """Doubts about the instrument, such as masked pixels that see light."""
     unwritten: tuple[str, ...] = ()
+    """Files of the pass that lack results, as on a full disk."""
     suspended: bool = False
+    """Only ever true in `summary.json`: the daemon was stopped, and goes on with this pass at its next
+    start."""
     _unsent: _Unsent = PrivateAttr(_Unsent())
 
     @property

@@ -32,11 +32,17 @@ class Packed(Record):
     """A variable whose `data` are compressed bytes. `coding` says how to read them."""
 
     dims: tuple[str, ...]
+    """The names of the dimensions."""
     shape: tuple[Count, ...]
+    """Their lengths."""
     coding: Literal["exact", "degrees", "measured"]
+    """What the packed integers stand for."""
     dtype: Literal["<f4", "<f8", "<i2", "<i4", "<i8"]
+    """The type of the unpacked values."""
     data: WireArray
+    """A zlib stream."""
     attrs: dict[str, Any] = Field(default_factory=dict)
+    """CF attributes, such as `units`."""
 
     @classmethod
     def of(cls, variable: Variable, sigma: Array | None = None) -> Self:
@@ -81,10 +87,15 @@ class Quicklook(PassMessage):
 
     kind: Literal["quicklook"] = "quicklook"
     first_row: int
+    """The place of the rows in `swath.nc`."""
     name: str
+    """The name of the main variable."""
     coords: dict[str, Packed]
+    """The coordinates, by name."""
     labels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """The coordinates that are text."""
     variables: dict[str, Packed]
+    """All variables, by name."""
 
     @classmethod
     def of(cls, rows: Gridded, pass_id: str, first_row: int) -> Self:
