@@ -33,7 +33,7 @@ RAW = [
 def parameter_names(function):
     """In order. Compiled functions and wrappers state their signature in their docstring."""
     with suppress(ValueError):
-        if (names := list(inspect.signature(function).parameters)) != ["args", "kwargs"]:
+        if (names := list(inspect.signature(function).parameters))[:1] != ["args"]:
             return names
     listed = re.search(r"\((.*)\)", function.__doc__.strip().splitlines()[0])[1]
     return re.findall(r"(\w+)(?:=[^,]*)?(?:,|$)", listed)
