@@ -15,6 +15,8 @@ from streamproc.wire.outbound import Swath, Volume
 from streamproc_sim.scenario import open_scenario
 
 _TOLERANCE = 1e-3
+# The layer model decides by thresholds which cells count as seen, and rounding can tip a few of them.
+_TIPPED_SHARE = 0.005
 
 # Inner iterations and cycles are counted out, or rounding could change when one of the runs stops.
 _FIXED_EFFORT = ("solver.inner_tolerance=1e-9", "solver.inner_iterations=4", "solver.max_cycles=1")
@@ -63,7 +65,8 @@ def compare_with_cpu() -> Iterator[Comparison]:
         for method, projector in jobs:
             job = [*overrides, *_FIXED_EFFORT, f"solver.method='{method}'", f"solver.projector='{projector}'"]
             gpu, cpu = (_results(preset, [*job, f"solver.backend='{on}'"], messages) for on in ("gpu", "cpu"))
-            differences = [_difference(*pair) for pair in zip(gpu, cpu, strict=False)]
+            spared = _TIPPED_SHARE * (method == "layers")
+            differences = [_difference(a, b, spared) for a, b in zip(gpu, cpu, strict=False)]
             worst = max(differences) if len(gpu) == len(cpu) > 0 else np.inf
             yield Comparison(f"{preset}, {method}, {projector}", worst)
 
@@ -83,8 +86,11 @@ def _results(preset: str, overrides: Sequence[str], messages: Sequence[Frame | P
     return [result.data for result in results if isinstance(result, Swath | Volume)]
 
 
-def _difference(gpu: Array, cpu: Array) -> float:
-    seen = np.isfinite(cpu)
-    if not np.array_equal(np.isfinite(gpu), seen):
+def _difference(gpu: Array, cpu: Array, spared: float) -> float:
+    """The largest but for this share of the cells. A value on one side only is infinitely different."""
+    if gpu.shape != cpu.shape:
         return np.inf
-    return float(np.abs(gpu - cpu)[seen].max(initial=0) / (np.abs(cpu[seen]).max(initial=0) or 1))
+    seen = np.isfinite(cpu)
+    errors = np.sort(np.nan_to_num(np.abs(gpu - cpu), nan=np.inf, posinf=np.inf)[seen | np.isfinite(gpu)])
+    kept = errors[: len(errors) - int(spared * len(errors))]
+    return float(kept.max(initial=0) / (np.abs(cpu[seen]).max(initial=0) or 1))
