@@ -31,8 +31,9 @@ class Crossing:
 class TrackGrid:
     """Volumes are indexed [altitude, along, across], and lengths are in kilometres.
 
-    Rows are numbered from the start of the pass. A volume holds `rows` of them from `first_row`, and
-    a camera that moves on gets a new grid on the same centre line. Column 0 lies `first_col` cells to the right of the centre line.
+    Rows are numbered from the start of the pass. A volume holds `rows` of them from `first_row`, and a camera
+    that moves on gets a new grid on the same centre line. Column 0 lies `first_col` cells to the right of the
+    centre line.
     """
 
     centre_line: CentreLine

@@ -139,8 +139,13 @@ class BandFit:
 
     @cached_property
     def sharp_layer(self) -> Array:
-        """The layer's map without the blur of the samples."""
-        own = self.filtered(self.spectra.deblurring()[:, None])[:, 0] + self._lift
+        """The layer's map without the blur of the samples, and with its strong waves undamped."""
+        gains = self.spectra.deblurring()
+        if not self.lead:
+            gains *= self.spectra.peak_gains(
+                self.modes[:, LAYER], self.resolved[:, LAYER], float(self.seen.view_shares.clip(0, 1).sum())
+            )
+        own = self.filtered(gains[:, None])[:, 0] + self._lift
         shares = self.scene.shares
         return own if not self.lead or shares is None else own + np.float32(shares[0]) * self.lead.sharp_layer
 
@@ -173,7 +178,7 @@ class BandFit:
         # What twilight costs is not the same everywhere, and is counted apart. So this is given the glows.
         maps = len(self._own_maps)
         gauge = self._solver.gauge[:, [LAYER, maps - 2, maps - 1]][:, :, [LAYER, maps - 2, maps - 1]]
-        constant = layout.length / seen_rows / np.linalg.inv(gauge)[:, 0, 0]
+        constant = (layout.length / seen_rows) ** 0.5 / np.linalg.inv(gauge)[:, 0, 0]
         dark = replace(self.grouped, wander_rms=self.grouped.wander_rms * [1, 0, 0])
         before, total = np.cumsum(weights) - weights, weights.sum()
         kept = (np.clip((share * total - before) / np.maximum(weights, 1e-30), 0, 1) for share in VIEW_SHARES)
@@ -206,7 +211,9 @@ class BandFit:
             parts = np.maximum(parts, theirs) + theirs
         constant = self.spectra.variance[groups(layout.cols)[1], :, 0]
         known = (parts, windows) if seen.calibrates else (0 * parts, 0.0)
-        self.pattern_prior = PatternPrior(self.own, self.weight.sum(axis=2), constant, *known)
+        self.pattern_prior = PatternPrior(
+            self.own, self.weight.sum(axis=2), constant, *known, tilts=bool(self.lead)
+        )
         prior = Prior(self.spectra.variance, self.pattern_prior.precision)
         self._solver = Solver(self.own, self.weight, prior, self._backend)
         yield
@@ -261,7 +268,8 @@ class BandFit:
             self.expected[:, GLOW:] = lead.glow.slow
             return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
 
-        assert (shares := self.scene.shares) is not None
+        shares = self.scene.shares
+        assert shares is not None
         self.match = pointing.match(
             self.design, lead.detail, shares, without_lead(shares), self.weight, lead.seen.taper
         )

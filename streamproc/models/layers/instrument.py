@@ -32,8 +32,6 @@ _WIDE_MARGIN = 1.5
 _OFFSET_SHARE = 0.3
 # What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
 _PRIOR_WINDOWS, _MEMORY = 0.05, 8.0
-# A pattern may tilt from fore to aft by this many times its widest parts, however well it is known.
-_TILT_SHARE = 1.0
 _MIDDLE_SHARE = 1 / 16
 _ALIGNMENT_SIGMA_RAD = np.radians(0.5)
 
@@ -140,11 +138,13 @@ class PatternPrior:
     """The prior of the pattern in one solve, as a matrix between bins for each group of modes across the
     track.
 
-    `scene[group, map]` is the variance of each map's mean along the track, and `totals[column, bin]` the
-    weights.
+    If it `tilts`, it stays free to do so from fore to aft, however well it is known. `scene[group, map]` is
+    the variance of each map's mean along the track, and `totals[column, bin]` the weights.
     """
 
-    def __init__(self, design: Design, totals: Array, scene: Array, variances: Array, windows: float) -> None:
+    def __init__(
+        self, design: Design, totals: Array, scene: Array, variances: Array, windows: float, tilts: bool
+    ) -> None:
         layout, (plain, first, second) = design.layout, design.moments(totals)
         starts, middles = groups(layout.cols)
         self._counts = np.diff(starts, append=layout.cols)
@@ -167,14 +167,9 @@ class PatternPrior:
         self._information = np.diag(plain) - first @ np.linalg.solve(scenes, first.T[None])
         covariance = self._parts.sum(axis=0) + 1e-8 * np.eye(len(plain))
         covariance = np.linalg.inv(np.linalg.inv(covariance) + windows * self._information)
-        # A tilt from fore to aft that the pattern refused would become a slope of the scene along the whole
-        # track.
-        tilt = (
-            _TILT_SHARE**2
-            * variances[1]
-            * spectrum[1, :, None, None]
-            * np.outer(design.basis[1], design.basis[1])
-        )
+        # A tilt from fore to aft that a later band's pattern refused would become a slope of the temperature
+        # along the track.
+        tilt = tilts * variances[1] * spectrum[1, :, None, None] * np.outer(design.basis[1], design.basis[1])
         self.precision = np.linalg.inv(covariance + tilt)
 
     def handed_on(self, pattern: Array, windows: float) -> Array:

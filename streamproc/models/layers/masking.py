@@ -107,11 +107,16 @@ def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
 
     excess = np.maximum(local(squares - seen * min(variance, 2 * expected)), 0)
     return Residuals(
-        np.clip((1.3 - np.maximum(single, ndimage.maximum_filter(wide, 3))) / 0.5, 0, 1).astype(np.float32),
+        _kept(np.maximum(single, ndimage.maximum_filter(wide, 3))),
         variance / expected,
         (local(squares) + variance) / (local(seen) + 1) / variance,
         np.sqrt(excess / (local(weight) + typical)),
     )
+
+
+def _kept(excess: Array) -> Array:
+    """The share of its weight that a block keeps. It falls smoothly, so that no rounding error can tip it."""
+    return np.asarray(1 / (1 + np.clip(2 * excess - 1.4, 0, 100) ** 2) ** 2, np.float32)
 
 
 def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array) -> Array:

@@ -73,6 +73,9 @@ class _Running:
 class LayerEstimator(Estimator):
     """Every view does a share of the running solve, and is laid over the last one's maps."""
 
+    # A solve needs a window of views, and more arrive while it runs.
+    windows_held = 1.4
+
     def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
         super().__init__(config, settings, backend, learnt)
         if not settings.self_calibrate and "stretch" not in learnt:
@@ -325,7 +328,7 @@ def _span_rows(footprint_rows: float, stretch: Stretch) -> float:
 class Layers(Track):
     estimator_class = LayerEstimator
     runs_on_gpu = True
-    footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=5)
+    footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=7)
 
     def warm_up(self) -> None:
         super().warm_up()

@@ -48,7 +48,7 @@ class Shading:
             )
 
         for term in range(1, min(len(spectra.design.basis), _MAPS.max() + 1)):
-            index, own = CLOUD + term, np.flatnonzero(_MAPS == term)
+            index, own = CLOUD + term, np.flatnonzero(term == _MAPS)
             # Heights put the clouds' curvature in the third map, except where crests run along the track.
             level = spectra.learnt[:, index] * spectra.seen_share[:, index] > 0.7 * spectra.variance[:, index]
             whitening = np.float32((used & (level | (term == 1))) / np.sqrt(spectra.variance[:, index]))

@@ -24,7 +24,10 @@ from streamproc.projection.layer_fit.shift_sum import ShiftSum
 LEAST_VIEWS = 0.5
 # The posterior takes the learnt spectra and shading as exact. In simulation the first band's real errors are
 # this much larger. What a later band adds is mostly the first one's error, and is counted there in part.
-_MARGIN, _FOLLOWING_MARGIN = 1.3, 0.7
+_MARGIN, _FOLLOWING_MARGIN = 1.2, 0.7
+# The first band's error enters the temperature by the layer's colour, but a later band's own fit mends much
+# of that.
+_INHERITED = 0.55
 # The fit is poor where its residuals, beyond the noise, or the layer's uncertainty exceed these shares of the
 # scene's and of the layer's brightness.
 _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
@@ -89,8 +92,10 @@ class Solution:
         rows.first_row = layout.first_row
         rows.data = np.array([layout.on_grid(cells.get(name, np.nan * layer), cols) for name in _NAMES])
         if lead and fit.scene.shares is not None:
-            shared = _NAMES.index("shared_sigma")
-            rows.data[shared] = np.nan_to_num(lead.rows.data[shared]) * fit.scene.shares[0]
+            shared, ratio = _NAMES.index("shared_sigma"), seen.total / (lead.layer + lead.below or 1)
+            rows.data[shared] = np.nan_to_num(lead.rows.data[shared]) * (
+                ratio + _INHERITED * (fit.scene.shares[0] - ratio)
+            )
         rows.data[:, rows.data[_NAMES.index("views")] < LEAST_VIEWS] = np.nan
         scene = (
             fit.design.operator,

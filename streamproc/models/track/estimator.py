@@ -53,6 +53,8 @@ class Estimator(ABC):
     """
 
     resumes_exactly: ClassVar[bool] = True
+    # How many times `window.views` it holds.
+    windows_held: ClassVar[float] = 1.0
 
     def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
         self.config = config

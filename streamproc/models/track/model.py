@@ -223,7 +223,8 @@ class Track(Model):
         self._placed, self._last_camera = self._placed + 1, view.camera
         self._seen_stop_row = max(self._seen_stop_row, placement.rows.stop)
         if in_window:
-            window.add(placement, None if self.config.solves_whole_set else self.config.window.views)
+            most_views = round(self.config.window.views * self.estimator_class.windows_held)
+            window.add(placement, None if self.config.solves_whole_set else most_views)
             range_rows = (placement.eye_km - grid.settings.reference_km) / grid.cell_km
             parallax = max(parallax, window.travel_rows(placement.band) / range_rows)
         if (

@@ -56,8 +56,7 @@ class TrackWindow:
             self.bands = in_order(self.bands | {placement.band: []})
         own = self.bands[placement.band]
         if most_views is not None and len(own) >= most_views:
-            eyes = np.array([each.eye_row for each in own])
-            del own[int(np.abs(eyes[2:] - eyes[:-2]).argmin()) + 1 if len(eyes) > 2 else 0]
+            del own[_most_crowded(np.array([each.eye_row for each in own]))]
         own.append(placement)
 
     def expire(self, row: float) -> None:
@@ -83,3 +82,14 @@ class TrackWindow:
             wanted = np.isnan(times_s) & sees.any(axis=1)
             times_s[wanted] = (sees[wanted] * time_s).sum(axis=1) / sees[wanted].sum(axis=1)
         return times_s
+
+
+def _most_crowded(eye_rows: Array) -> int:
+    """The wider neighbourhood counts too, or evenly spaced views would all be thinned in one place."""
+    if len(eye_rows) < 3:
+        return 0
+    inner, gaps = np.arange(1, len(eye_rows) - 1), np.zeros(len(eye_rows) - 2)
+    for reach in (1, 3, 9, 27):
+        low, high = np.maximum(inner - reach, 0), np.minimum(inner + reach, len(eye_rows) - 1)
+        gaps += np.abs(eye_rows[high] - eye_rows[low]) / (high - low)
+    return int(inner[gaps.argmin()])
