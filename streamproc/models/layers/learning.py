@@ -25,6 +25,8 @@ _WIDE_PARALLAX = 1.8
 _WHOLE_PASSAGE = 0.85
 # The level is held to the earlier rows' for about this many windows, until the response holds it.
 _ANCHORED_WINDOWS = 0.6
+# The level's uncertainty with a camera that is not known to be true and could not be calibrated.
+_UNCALIBRATED_SIGMA = 0.07
 # A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
 _DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
 
@@ -67,7 +69,7 @@ def with_geometry(learnt: Learnt, fit: BandFit, axes: Array, parallax: float, to
         altitude = altitude.measured(step_km, information, job.windows, _ALTITUDE_DRIFT_KM)
         bounds = min(2 * settings.cloud_top_km, learnt.layer_km), max(top_km, learnt.layer_km)
         altitude = replace(altitude, value=np.clip(altitude.value, *bounds))
-    if fit.seen.calibrates and (downward := axes[2, 2]) > 0.5:
+    if fit.seen.learns_yaw and (downward := axes[2, 2]) > 0.5:
         information = downward**2 / (1 / found.yaw_information + _BEST_YAW_RAD**2)
         yaw = yaw.measured(found.yaw_rad / downward, information, job.windows, _YAW_DRIFT_RAD)
     return replace(learnt, altitude_km=altitude, yaw_rad=yaw)
@@ -153,6 +155,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
             shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
     elif not (seen.calibrates and well_seen.any() and is_lit):
         sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
+        sigma = float(np.hypot(sigma, _UNCALIBRATED_SIGMA * job.settings.self_calibrate))
     else:
         shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
         edge, tile = level.edge_response(camera.log_response, cos), job.layout.odd_width(1 / 3)

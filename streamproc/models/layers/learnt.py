@@ -46,7 +46,7 @@ class SceneState:
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """`yaw` turns every camera about its own z axis."""
+    """`yaw_rad` turns every camera about its own z axis."""
 
     altitude_km: Filtered
     lambertian: float
@@ -78,6 +78,10 @@ class Learnt:
             return replace(new, yaw_rad=Filtered.about(yaw.value, _YAW_SIGMA_RAD), cameras=cameras)
         scenes = {band: SceneState(**each) for band, each in state["stretch"]["scenes"].items()}
         return replace(new, yaw_rad=yaw, cameras=cameras, scenes=scenes)
+
+    def without_camera(self, band: str) -> Self:
+        cameras = {name: each for name, each in self.cameras.items() if name != band}
+        return replace(self, cameras=cameras, yaw_rad=Filtered.about(0.0, _YAW_SIGMA_RAD))
 
     def saved(self) -> State:
         whole = asdict(self)

@@ -25,6 +25,7 @@ _EDGE_RESPONSES = (
     (0.08, -0.3, 0.08),
 )
 _LEAST_RESPONSE_ERROR = 0.001
+_FEWEST_STEPS = 5
 # The darkest few cells reflect about what the sea does, within a factor of e to this power, unless the window
 # is overcast, as this share of them are.
 _DARKEST_PERCENT, _DARK_REFLECTANCE, _DARK_SPREAD, _OVERCAST = 3, 0.045, 0.7, 0.1
@@ -102,6 +103,11 @@ def likeliest_level(
     median = np.searchsorted(np.cumsum(likely), 0.5)
     shift, edge_mean = shifts[median], edges[median]
     sigma, edge_sigma = (float(np.sqrt(likely @ each**2)) for each in (shifts - shift, edges - edge_mean))
+    if not _FEWEST_STEPS < median < len(shifts) - _FEWEST_STEPS:
+        # No level fits, so the width of the best says nothing.
+        sigma, edge_sigma = float(shifts.std()), float(edges.std())
+    # Every pass is judged with the same prejudice about the ground, so passes do not average out.
+    edge_sigma = max(edge_sigma, known[1] if known else 0.0)
     return Level(float(shift), sigma, [float(edge_mean), edge_sigma])
 
 

@@ -30,8 +30,7 @@ from streamproc.wire.gridded import Gridded
 
 # With less parallax the priors alone would share out the light, so the map is the mean of the views.
 _LEAST_PARALLAX = 0.03
-# Lengths here are in spans. A span is a footprint, or up to this many of a narrow field, to reach this
-# length.
+# Lengths here are in spans. A span is a footprint, or a few of a narrow field to reach this length.
 _MOST_FOOTPRINTS, _SPAN_KM = 3.0, 450.0
 # How far the camera flies between solves while the first rows wait, and from then on.
 _LEARNING_STRIDE, _STRIDE = 0.3, 0.42
@@ -45,6 +44,10 @@ _BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
 # The first rows wait until the camera has flown so many spans and had so many solves: the first of each
 # pair if what it learns has settled, and else the second.
 _LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.05), (4, 7)
+# Without a solve, rows become final this far behind the view.
+_LONGEST_WAIT = 3.0
+# The altitude is known no better than this share of a pixel.
+_ALTITUDE_PIXELS = 0.3
 # A stretch that ends before its first rows retire is all ends, and gets this many times the iterations.
 _SHORT_STRETCH_THOROUGHNESS = 2.0
 
@@ -78,6 +81,10 @@ class LayerEstimator(Estimator):
 
     def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
         super().__init__(config, settings, backend, learnt)
+        if settings.cloud_top_km >= self.layer_km:
+            raise InputError(
+                f"model.cloud_top_km ({settings.cloud_top_km:g}) must be under the layer ({self.layer_km:g} km)"
+            )
         if not settings.self_calibrate and "stretch" not in learnt:
             learnt = {key: value for key, value in learnt.items() if key != "instrument"}
         lambertian = 1.0 if settings.lambertian is None else settings.lambertian
@@ -94,6 +101,7 @@ class LayerEstimator(Estimator):
         self._solved: Solve | None = None
         self._final_row = 0
         self._steps_expected = 1
+        self._pixel_km = 0.0
 
     def hold(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> None:
         self._keep(view, placement, stretch)
@@ -109,7 +117,12 @@ class LayerEstimator(Estimator):
         return fit
 
     def final_row(self, newest: Placement, stretch: Stretch) -> int:
-        return self._final_row
+        if self._solved:
+            return self._final_row
+        # Rows cannot wait for ever for a solve that fails, or for parallax.
+        span_rows = _span_rows(len(newest.rows), stretch)
+        step = int(_STRIDE * span_rows) + 1
+        return max(self._final_row, int(newest.rows.start - _LONGEST_WAIT * span_rows) // step * step)
 
     def overlap_rows(self, newest: Placement, stretch: Stretch) -> float:
         return _OVERLAP * _span_rows(len(newest.rows), stretch)
@@ -120,6 +133,8 @@ class LayerEstimator(Estimator):
         solves = self._schedule.solves if self._schedule else 0
         for count in range(0 if self._mean else _LEARNING_SOLVES[1]):
             solve = self._new_solve(stretch, _SHORT_STRETCH_THOROUGHNESS if is_learning else 1.0)
+            # If it fails, the rows come from the previews.
+            self._solved = None
             for _ in solve.steps():
                 progress(f"last solve {count + 1}")
             self._adopt(solve, math.inf, stretch)
@@ -199,6 +214,7 @@ class LayerEstimator(Estimator):
         learnt, seen = self._learnt, self._flagged.get("seen") or 1
         cameras = {
             band: {
+                "is_learnt": bool(camera.log_response.any() or camera.offset.any()),
                 "boresight_deg": np.degrees(learnt.turn_rad(band)).tolist(),
                 "response_rms": float(np.exp(camera.log_response).std()),
                 "edge_response": camera.edge and float(np.exp(camera.edge[0])),
@@ -209,11 +225,11 @@ class LayerEstimator(Estimator):
             if band in learnt.scenes
         }
         yaw_deg, yaw_sigma_deg = np.degrees([learnt.yaw_rad.value[0], learnt.yaw_rad.sigma[0]]).tolist()
+        sigma_km = math.hypot(learnt.altitude_km.sigma[0], _ALTITUDE_PIXELS * self._pixel_km)
         calibration = {"yaw_deg": yaw_deg, "yaw_uncertainty_deg": yaw_sigma_deg, "bands": cameras}
         return {
             "layer_altitude_km": self.layer_km,
-            "layer_altitude_uncertainty_km": float(learnt.altitude_km.sigma[0])
-            * self.settings.estimate_layer_km,
+            "layer_altitude_uncertainty_km": sigma_km * self.settings.estimate_layer_km,
             "lambertian": learnt.lambertian,
             "poor_fit_share": self._flagged.get("poor_fit", 0) / seen,
             "twilight_share": self._flagged.get("twilight", 0) / seen,
@@ -225,6 +241,10 @@ class LayerEstimator(Estimator):
             self._frames = {each.number: self._frames[each.number] for each in stretch.window}
         if placement.band not in self._previews:
             self._previews[placement.band] = Preview(None, frame, stretch.grid)
+            known = self._learnt.cameras.get(placement.band)
+            if known and known.sensor != frame.sensor and not self._learnt.scenes:
+                self._learnt = self._learnt.without_camera(placement.band)
+        self._pixel_km = frame.pixel_cells * stretch.grid.cell_km
         fit = self._previews[placement.band].add(frame, stretch.grid)
         if stretch.parallax >= _LEAST_PARALLAX:
             self._mean = None
@@ -276,7 +296,7 @@ class LayerEstimator(Estimator):
             except StopIteration:
                 break
             except Exception:
-                self._running = None
+                self._running = self._solved = None
                 raise
         if running.progress < 1:
             return

@@ -21,6 +21,8 @@ _SIGMAS_PER_FWHM = 2.3548
 _PIXELS_PER_STEP = 2**20
 # The camera's pattern stays in its bins while the middle of the field keeps within this many footprints.
 _STEADY_FOOTPRINTS = 0.03
+# The pattern is learnt only if this share of a band's frames come from one camera.
+_ONE_CAMERA = 0.9
 # A band follows the first only if that has seen this share of its rows and of its bins.
 _SHARED_VIEWS = 0.9
 # Cells count as well seen from the first of these shares of the most views, and fully so from the second.
@@ -65,7 +67,8 @@ class Observation:
         is_steady = (
             np.std(self._middles - eyes, axis=0).max() < _STEADY_FOOTPRINTS * job.layout.footprint_rows
         )
-        self.calibrates = job.settings.self_calibrate and len(own) == len(frames) and bool(is_steady)
+        self.learns_yaw = job.settings.self_calibrate and bool(is_steady)
+        self.calibrates = self.learns_yaw and len(own) >= _ONE_CAMERA * len(frames)
 
     def read(self, below_share: float) -> Iterator[None]:
         """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""

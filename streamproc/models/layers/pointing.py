@@ -53,6 +53,8 @@ class Filtered:
             self.prior + (found - self.prior) * each / (known + each)
             for each in (information, windows * information)
         )
+        # In steps too small to matter, or rounding errors would move pixels between bins and so grow.
+        value = np.round(value / drift, 1) * drift
         handed_on = 1 / (1 / (known + windows * information) + windows * drift**2)
         return type(self)(value, prior, handed_on, (known + information) ** -0.5)
 

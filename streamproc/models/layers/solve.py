@@ -34,6 +34,8 @@ _SHADING_PARALLAX = 0.9
 _SETTLED_CELLS, _SETTLED_LEVEL = 0.4, 0.02
 # A level so many times another is in another unit.
 _OTHER_UNIT = 100.0
+# What is known of a camera is dropped when less than this share of the frames are its own.
+_OWN_FRAMES = 0.25
 _FRAMES_PER_STEP = 32
 
 
@@ -139,10 +141,11 @@ class Solve:
         camera = self._before.cameras.get(band)
         if not (
             camera
-            and any(map(camera.suits, frames))
+            and sum(map(camera.suits, frames)) >= _OWN_FRAMES * len(frames)
             and 1 / _OTHER_UNIT < job.scale / camera.unit < _OTHER_UNIT
         ):
-            camera = CameraState.unknown(frames[-1], job.scale)
+            kinds = [(frame.sensor, frame.camera.shape) for frame in frames]
+            camera = CameraState.unknown(frames[kinds.index(max(kinds, key=kinds.count))], job.scale)
         return Observation(job, frames, nodes, camera)
 
     def _fit(self, band: str, seen: Observation, first: str) -> Iterator[None]:

@@ -17,7 +17,6 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.models.layers.design import Design
 from streamproc.projection.backend import Backend
-from streamproc.projection.cpu import CpuBackend
 from streamproc.projection.layer_fit import shift_sum
 from streamproc.projection.layer_fit.equations import Modes, NormalEquations, mode_covariances
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
@@ -54,8 +53,8 @@ class Solver:
     These can stand in for one another exactly, so they are inverted together.
     """
 
-    def __init__(self, design: Design, weight: Array, prior: Prior, backend: Backend | None = None) -> None:
-        self._backend = backend or CpuBackend()
+    def __init__(self, design: Design, weight: Array, prior: Prior, backend: Backend) -> None:
+        self._backend = backend
         (cols, maps, bins), length = design.operator.gains.shape, design.layout.length
         self.modes, self._operator = Modes(maps, length, bins), design.operator
         starts, middles = groups(cols)

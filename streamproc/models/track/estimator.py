@@ -24,7 +24,7 @@ from streamproc.wire.gridded import Gridded
 class Stretch:
     """Where an unbroken stretch of track stands. Every row before `next_row` is final.
 
-    `parallax` is the widest change in the tangent of the viewing angle that its window has held. Unless
+    `parallax` is the widest change in the tangent of the viewing angle under which it has seen a cell. Unless
     it is `rolling`, nobody looks at previews.
     """
 
@@ -105,7 +105,7 @@ class Estimator(ABC):
         raise InputError(f"solver.method {self.config.solver.method!r} cannot predict a view on a track")
 
     def learnt(self) -> State:
-        """All that outlasts the views, under the keys `instrument`, `atmosphere` and `stretch`."""
+        """All that outlasts the views, by name. Only `instrument` and `stretch` are special."""
         return {}
 
     def findings(self) -> dict[str, Any]:

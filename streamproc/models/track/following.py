@@ -84,10 +84,10 @@ def warm_up_views(volume: VolumeConfig) -> list[View]:
     return [View(Pinhole(K, R, np.array([0, y_m, height_m]), (16, 16)), image, image) for y_m in (0, 15e3)]
 
 
-def heading(cameras: Sequence[Camera]) -> Array | None:
+def heading(cameras: Sequence[Camera], least_m: float = _MIN_TRAVEL_M) -> Array | None:
     """The way the camera travels, once it has moved far enough over the ground to tell."""
     first, last = (earth.up_and_altitude_m(camera.position)[0] for camera in (cameras[0], cameras[-1]))
-    return last - first if np.linalg.norm(last - first) * earth.MEAN_RADIUS_M >= _MIN_TRAVEL_M else None
+    return last - first if np.linalg.norm(last - first) * earth.MEAN_RADIUS_M >= least_m else None
 
 
 def open_grid(
@@ -99,7 +99,7 @@ def open_grid(
     """
     camera = cameras[0]
     up = nadir_up(camera)
-    ahead = heading(cameras)
+    ahead = heading(cameras, _MIN_TRAVEL_M / 30)
     if ahead is None:
         ahead = min(camera.R[1], camera.R[0], key=lambda axis: abs(axis @ up) > 0.9)
     cell_m = _cell_m(camera, volume)

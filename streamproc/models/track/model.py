@@ -27,6 +27,8 @@ from streamproc.wire.gridded import Gridded
 
 _ROWS_PER_MOVE = 32
 _MAX_WAITING = 32
+# What counts as a full number of views can halve in this many footprints.
+_USUAL_FOOTPRINTS = 1.0
 
 
 class Track(Model):
@@ -94,7 +96,9 @@ class Track(Model):
         return angles
 
     def self_calibration(self) -> State | None:
-        return self._estimator.learnt().get("instrument")
+        """None if nothing was learnt, so that an earlier pass's is kept."""
+        instrument = self._estimator.learnt().get("instrument")
+        return instrument if self.settings.self_calibrate and instrument and instrument["cameras"] else None
 
     def start_from(self, self_calibration: State) -> None:
         self._renew({"instrument": self_calibration})
@@ -104,7 +108,7 @@ class Track(Model):
         return Bookmark(self._saved, self._views_to_resume) if self._saved else None
 
     def resume(self, state: State) -> None:
-        """A state from before estimators were saved has only the grid and the final rows."""
+        """Go on from a bookmark. One from version 0.1 has only the grid and the final rows."""
         grid, next_row = following.rebuilt(state["grid"], self.config.volume), state["next_row"]
         first_row, parallax = int(state.get("first_row", next_row)), state.get("parallax", 0.0)
         self._begin(Stretch(grid, TrackWindow(), first_row, next_row, parallax, self.rolling))
@@ -243,8 +247,11 @@ class Track(Model):
         if not stretch or stop <= start:
             return
         final = self._estimator.final_rows(stretch, stop)
+        # A lower frame rate becomes the usual one, but an end or a gap does not.
+        footprint_rows = max((len(each.rows) for each in stretch.window), default=0)
+        fading = 0.5 ** ((stop - start) / footprint_rows / _USUAL_FOOTPRINTS) if footprint_rows else 1.0
         for band, most_views in final.most_views.items():
-            self._full_views[band] = max(self._full_views.get(band, 0.0), most_views)
+            self._full_views[band] = max(fading * self._full_views.get(band, 0.0), most_views)
         coords = self._places.coords(stretch.grid, start, stop)
         coords |= row_coords(stretch.window.times_s(start, stop), self._estimator.layer_km)
         row_flags = self._row_flags(start, stop)

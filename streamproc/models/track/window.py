@@ -69,8 +69,15 @@ class TrackWindow:
         return range(min(each.reach.start for each in self), max(each.reach.stop for each in self))
 
     def travel_rows(self, band: str) -> float:
-        """How far the camera moved from the band's oldest view to its newest."""
-        return abs(self.bands[band][-1].eye_row - self.bands[band][0].eye_row)
+        """How far the camera moved since the band's oldest view that shares ground with its newest."""
+        new = self.bands[band][-1]
+        edge = len(new.rows) / 20
+        sharing = (
+            old
+            for old in self.bands[band]
+            if old.rows.stop > new.rows.start + edge and old.rows.start < new.rows.stop - edge
+        )
+        return abs(new.eye_row - next(sharing, new).eye_row)
 
     def times_s(self, start: int, stop: int) -> Array:
         """For each row, the mean time of its views in the first band that saw it, as bands' clocks may
