@@ -29,6 +29,7 @@ _POOR_RRSE = 0.85
 # A frame that is predicted before it is used also shows what no view has seen yet.
 _POOR_PREDICTION_RRSE = 0.95
 _LATEST_FRAMES = 200
+_POOR_SHARE = 0.1
 _FEWEST_FRAMES = 8
 
 
@@ -100,6 +101,9 @@ def _judged(summary: Summary, predictions: Sequence[float]) -> Summary:
     """With `findings.poor_fit_rrse`, if the result explains the frames hardly better than a blank."""
     if summary.cycles:
         rrse, limit = summary.cycles[-1].rrse, _POOR_RRSE
+    elif summary.findings.get("poor_fit_share", 1) < _POOR_SHARE:
+        # The layer model judges its solves, and the first frames of a pass are predicted without one.
+        return summary
     elif len(predictions) >= _FEWEST_FRAMES:
         rrse, limit = median(list(predictions)[len(predictions) // 2 :]), _POOR_PREDICTION_RRSE
     else:
