@@ -1,0 +1,190 @@
+"""The layer model with a flawed instrument: small passes of one band, against the simulator's truth."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray
+
+from streamproc.calibration.calibrator import Calibrator
+from streamproc.config.root import Config
+from streamproc.datasets.autoconfig import fit_to
+from streamproc.datasets.sources import open_data_set
+from streamproc.errors import InputError
+from streamproc.models.layers.model import Layers
+from streamproc.models.layers.solve import Solve
+from streamproc.models.track.swath import Quality
+from streamproc.models.track.window import Placement, TrackWindow
+from streamproc.projection.cpu import CpuBackend
+from support import read_summary, run_pass, simulated, streamproc
+
+SMALL = [
+    "simulator.bands=['p12']",
+    "simulator.detector={pixels=64, raw=false, period_s=4, pixel_snr=40}",
+]
+STEPS = 48
+
+
+def scene(*overrides, sets=()):
+    return simulated("airglow", *SMALL, f"simulator.include={json.dumps(sets)}", *overrides, seed=21)
+
+
+def fly(out, *overrides, sets=(), steps=STEPS):
+    config, scenario = scene(*overrides, sets=sets)
+    run_pass(config, scenario.messages(steps), out, rolling=False)
+    return scenario.compare(out / scenario.pass_id), read_summary(out / scenario.pass_id)["findings"]
+
+
+def views_of(config, scenario, steps):
+    calibrate = Calibrator(config.calibration)
+    return [calibrate(frame) for step in steps for frame in scenario.frames(step)]
+
+
+def finished(config, views, start=None):
+    model = Layers(config, CpuBackend(), False)
+    if start:
+        model.start_from(start)
+    for view in views:
+        model.add(view, 1.0)
+    model.finish(lambda _: None)
+    return model
+
+
+def joined(blocks, name="radiance"):
+    return xarray.concat([each.to_xarray()[name] for each in blocks], "along").to_numpy()
+
+
+@pytest.mark.parametrize("fault", ["flat", "slant-removed", "array", "yaw"])
+def test_a_fault_is_mended_and_the_stated_error_holds(tmp_path, fault):
+    comparison, findings = fly(tmp_path, sets=[fault])
+    scores = comparison.scores(87)
+    assert scores["correlation"] > 0.9
+    assert abs(scores["mean_radiance_error"]) < 0.08
+    assert scores["radiance_error_over_stated"] < 1.6
+    assert scores["flagged_share"] < 0.25
+    assert abs(findings["self_calibration"]["yaw_deg"]) == pytest.approx(2.6 * (fault == "yaw"), abs=0.2)
+
+
+def test_self_calibration_can_be_switched_off(tmp_path):
+    comparison, findings = fly(tmp_path, "model.self_calibrate=false", sets=["yaw"])
+    assert comparison.correlation() < 0.85
+    assert "self_calibration" not in findings
+
+
+def test_dawn_is_flagged_and_the_rest_is_right(tmp_path):
+    comparison, findings = fly(tmp_path, "simulator.steps=64", sets=["dawn"], steps=64)
+    ratios = (comparison.found / comparison.truth)[comparison.unflagged]
+    assert findings["twilight_share"] > 0.05
+    assert len(ratios) > 2000
+    assert np.percentile(np.abs(ratios - 1), 99) < 0.25
+
+
+def test_the_next_pass_starts_from_the_yaw_unless_the_camera_is_another():
+    config, scenario = scene(sets=["yaw"])
+    views = views_of(config, scenario, range(STEPS))
+    learnt = finished(config, views).self_calibration()
+    _, other = scene()
+    frames = [
+        frame.model_copy(update={"sensor": "other"}) for step in range(3) for frame in other.frames(step)
+    ]
+    same, another = (
+        finished(config, own, learnt).findings["self_calibration"]["yaw_deg"]
+        for own in (views[:3], map(Calibrator(config.calibration), frames))
+    )
+    assert abs(same) == pytest.approx(2.6, abs=0.5)
+    assert abs(another) < 1
+
+
+def test_a_resumed_pass_gives_the_same_rows_to_the_bit():
+    config, scenario = scene("simulator.layer_km=93", sets=["flat", "yaw"])
+    views, whole, mark = views_of(config, scenario, range(64)), Layers(config, CpuBackend(), False), None
+    for count, view in enumerate(views, 1):
+        whole.add(view, 1.0)
+        if not mark and whole.take_swath():
+            mark, stopped = whole.bookmark(), count
+    whole.finish(lambda _: None)
+    resumed = Layers(config, CpuBackend(), False)
+    resumed.resume(mark.state)
+    for view in views[stopped - mark.views :]:
+        resumed.add(view, 1.0)
+    resumed.finish(lambda _: None)
+    np.testing.assert_array_equal(joined(resumed.take_swath()), joined(whole.take_swath()))
+
+
+def test_an_altitude_that_is_not_estimated_stays_as_set(tmp_path):
+    comparison, _ = fly(tmp_path, "model.estimate_layer_km=false", "model.layer_km=84", steps=30)
+    assert set(comparison.swath["layer_altitude"].to_numpy()) == {84}
+
+
+def test_background_scale_is_how_much_of_the_background_band_is_taken_out(tmp_path):
+    bands = "simulator.bands=['p12', 'background']"
+    none, twice = (
+        fly(tmp_path / str(scale), bands, f"model.background_scale={{p12={scale}}}", steps=12)[0].swath
+        for scale in (0, 2)
+    )
+    taken = none["radiance"].sel(band="p12") - twice["radiance"].sel(band="p12")
+    assert taken.mean() == pytest.approx(2 * float(none["radiance"].sel(band="background").mean()), rel=0.05)
+
+
+def test_high_clouds_are_fitted_better_with_a_high_cloud_top(tmp_path):
+    high = "simulator.rough_clouds={cover=0.9, top_km=20}"
+    low, fitting = (
+        fly(tmp_path / str(km), high, f"model.cloud_top_km={km}")[0].correlation() for km in (1, 20)
+    )
+    assert fitting > low
+
+
+def test_clouds_above_the_layer_are_refused():
+    with pytest.raises(InputError, match=r"model\.cloud_top_km"):
+        Layers(scene("model.cloud_top_km=300")[0], CpuBackend(), False)
+
+
+def test_frames_that_hardly_overlap_are_flagged_and_not_held_for_ever():
+    config, scenario = scene("simulator.detector.period_s=85")
+    model = Layers(config, CpuBackend(), False)
+    for view in views_of(config, scenario, range(7)):
+        model.add(view, 1.0)
+    assert (joined(model.take_swath(), "quality") & Quality.LOW_PARALLAX).all()
+
+
+def test_rows_are_flagged_and_published_when_every_solve_fails(monkeypatch):
+    def fail(_):
+        raise FloatingPointError
+        yield
+
+    monkeypatch.setattr(Solve, "steps", fail)
+    config, scenario = scene("simulator.detector.period_s=12")
+    model, failures = Layers(config, CpuBackend(), False), 0
+    for view in views_of(config, scenario, range(36)):
+        try:
+            model.add(view, 1.0)
+        except FloatingPointError:
+            failures += 1
+    blocks = model.take_swath()
+    seen = np.isfinite(joined(blocks)[0])
+    assert failures and seen.any()
+    assert (joined(blocks, "quality")[seen] & Quality.POOR_FIT).all()
+
+
+def test_a_full_window_is_thinned_evenly():
+    window = TrackWindow()
+    for number in range(150):
+        window.add(Placement(number, "p12", number, range(200), range(200), number, 0, 400), 100)
+    assert np.diff([each.number for each in window]).max() <= 2
+
+
+@pytest.mark.slow
+def test_real_frames_give_a_positive_layer_that_predicts_those_left_out(data, tmp_path):
+    path = data / "awe" / "awe_l1r_q20_orbit90_rebuilt.nc"
+    frames = open_data_set(path, Config().source)
+    config, _ = fit_to(frames, Config())
+    views = list(map(Calibrator(config.calibration), (each for each in frames if each.kind == "frame")))
+    model = finished(config, views[:12] + views[20:])
+    errors = np.concatenate([(model.predict(view) - view.radiance)[view.valid] for view in views[12:20]])
+    print({"held_out_rms": np.sqrt(np.mean(errors**2))})
+    assert np.sqrt(np.mean(errors**2)) <= 0.22
+
+    run = streamproc("reconstruct", path, "--out", tmp_path)
+    assert run.returncode == 0
+    assert "poor" not in run.stdout + run.stderr
+    assert xarray.load_dataset(next(tmp_path.glob("**/swath.nc")))["radiance"].min() > 0
