@@ -189,9 +189,9 @@ def _section(unit: Any, card: str) -> Array:
     found = _SECTION.fullmatch(str(unit.header[card]).replace(" ", ""))
     if not found or not all(0 < int(each) < 2**31 for each in found.groups()):
         raise InputError(f"{card} = {unit.header[card]!r} of {unit.name} is not written as [1:1024,1:2048]")
-    return np.array(found.groups(), int).reshape(2, 2)[::-1] - 1
+    return np.asarray(np.array(found.groups(), int).reshape(2, 2)[::-1] - 1)
 
 
 def _turned(tile: Array, section: Array) -> Array:
     """A range that runs backwards belongs to an amplifier that reads from the other side."""
-    return np.flip(tile, [axis for axis, (first, last) in enumerate(section) if first > last])
+    return np.flip(tile, tuple(axis for axis, (first, last) in enumerate(section) if first > last))
