@@ -1,17 +1,18 @@
 """Frames to views."""
 
 from dataclasses import replace
-from functools import cache
+from pathlib import Path
 
 import numpy as np
 import structlog
 
 from streamproc.arrays import Array
+from streamproc.calibration.correction import Correction, rotation
 from streamproc.calibration.detector import Detector, check_shape
 from streamproc.calibration.masters import Masters
 from streamproc.calibration.neighbours import expected_charge, spikes
 from streamproc.calibration.noise import image_sigma
-from streamproc.calibration.view import View
+from streamproc.calibration.view import DEFAULT_BAND, View
 from streamproc.config.calibration import CalibrationConfig
 from streamproc.errors import InputError
 from streamproc.geometry.camera import camera_from_wire
@@ -20,6 +21,7 @@ from streamproc.wire.inbound import Frame
 log = structlog.get_logger()
 
 NO_MASTERS = "raw frames without calibration"
+NOT_CORRECTED = "the calibration file has no self-calibration for this sensor and band"
 
 # Squares of larger values overflow single precision.
 _LARGEST_RADIANCE = 1e18
@@ -34,6 +36,9 @@ class Calibrator:
         self._masters = {path: Masters.load(path) if path else Masters() for path in paths}
         self._settings = {None: config} | {sensor: config.detector(sensor) for sensor in config.sensors}
         self._detectors: dict[str | None, Detector] = {}
+        # By file and band, on the pixels of the last frame.
+        self._corrections: dict[tuple[Path | None, str], Correction] = {}
+        self._files_warned_of: set[Path | None] = set()
         for sensor, settings in self._settings.items():
             masters = self._masters[settings.file]
             if settings.shape:
@@ -50,7 +55,7 @@ class Calibrator:
         key = frame.sensor if frame.sensor in self._settings else None
         settings = self._settings[key]
         if any(settings.boresight_deg):
-            camera = replace(camera, R=_turn(settings.boresight_deg) @ camera.R)
+            camera = replace(camera, R=rotation(settings.boresight_deg) @ camera.R)
         with np.errstate(all="ignore"):
             if frame.calibrated:
                 radiance, weight = _weigh(frame)
@@ -61,6 +66,9 @@ class Calibrator:
         if settings.spike_sigmas:
             found = spikes(radiance, weight, settings.spike_sigmas)
             radiance[found] = weight[found] = 0
+        if correction := self._correction(frame, settings.file, radiance.shape):
+            radiance, weight = correction.applied(radiance, weight)
+            camera = replace(camera, R=rotation(correction.boresight_deg) @ camera.R)
         if not weight.any():
             raise InputError(
                 "every pixel is saturated, dead or not finite, or in a unit too extreme for single precision"
@@ -78,6 +86,22 @@ class Calibrator:
             meta=frame.meta,
         )
 
+    def _correction(self, frame: Frame, file: Path | None, shape: tuple[int, ...]) -> Correction | None:
+        masters, band = self._masters[file], frame.band or DEFAULT_BAND
+        if not masters.corrections:
+            return None
+        if band not in masters.corrections or not self._config.is_own_file(frame.sensor, masters.sensor):
+            if file not in self._files_warned_of:
+                self._files_warned_of.add(file)
+                log.warning(NOT_CORRECTED, sensor=frame.sensor, band=band, file=str(file))
+            return None
+        if (known := self._corrections.get((file, band))) is None or known.response.shape != shape:
+            try:
+                self._corrections[file, band] = masters.corrections[band].on_pixels(shape)
+            except InputError as error:
+                raise InputError(f"{file}: {error}") from None
+        return self._corrections[file, band]
+
     def _detector(self, sensor: str | None, shape: tuple[int, int]) -> Detector:
         """`sensor` is None for all those that have no settings of their own."""
         if sensor not in self._detectors or self._detectors[sensor].shape != shape:
@@ -92,13 +116,6 @@ class Calibrator:
                     fix="make a file with `streamproc calibrate` and set calibration.file",
                 )
         return self._detectors[sensor]
-
-
-@cache
-def _turn(rotation_vector_deg: tuple[float, float, float]) -> Array:
-    from scipy.spatial.transform import Rotation
-
-    return np.asarray(Rotation.from_rotvec(rotation_vector_deg, degrees=True).as_matrix().T)
 
 
 def _weigh(frame: Frame) -> tuple[Array, Array]:

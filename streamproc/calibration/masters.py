@@ -1,22 +1,28 @@
 """Master calibration frames of one detector, and their file."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.calibration.correction import Correction
 from streamproc.errors import InputError
 
-FORMAT_VERSION = 1
-
+# Version 2 adds corrections. A file without any stays version 1, which earlier releases read.
+FORMAT_VERSION = 2
 
 _IMAGES = {
     "dark_dn": ("f4", "dark signal at zero exposure"),
     "dark_rate_dn_s": ("f4", "dark signal per second of exposure"),
     "flat": ("f4", "relative response"),
     "bad": ("u1", "1 for a pixel that is not to be used"),
+}
+_CORRECTION_IMAGES = {
+    "response": ("f4", "response that is left in the calibrated active pixels"),
+    "offset": ("f4", "radiance that is added to the calibrated active pixels"),
 }
 
 
@@ -25,6 +31,7 @@ class Masters:
     """Each image covers the whole detector, and each may be missing.
 
     `with_reset` says whether the dark is a difference of two reads. `sensor` is empty when unknown.
+    `corrections` are what self-calibration has added, by band.
     """
 
     dark_dn: Array | None = None
@@ -33,6 +40,7 @@ class Masters:
     bad: Array | None = None
     with_reset: bool = False
     sensor: str = ""
+    corrections: Mapping[str, Correction] = field(default_factory=dict)
 
     def images(self) -> dict[str, Array]:
         return {name: image for name in _IMAGES if (image := getattr(self, name)) is not None}
@@ -44,14 +52,14 @@ class Masters:
         import netCDF4
 
         with netCDF4.Dataset(path, "w") as file:
-            file.setncatts({"format": "streamproc calibration", "format_version": FORMAT_VERSION})
+            version = FORMAT_VERSION if self.corrections else 1
+            file.setncatts({"format": "streamproc calibration", "format_version": version})
             file.setncatts({"with_reset": int(self.with_reset), "sensor": self.sensor})
-            for name, array in self.images().items():
-                if not file.dimensions:
-                    file.createDimension("row", array.shape[0])
-                    file.createDimension("col", array.shape[1])
-                created = file.createVariable(name, _IMAGES[name][0], ("row", "col"))
-                created.long_name, created[:] = _IMAGES[name][1], array
+            _write_images(file, self, _IMAGES)
+            for number, (band, correction) in enumerate(self.corrections.items()):
+                group = file.createGroup(f"self_calibration_{number}")
+                group.setncatts({"band": band, "boresight_deg": np.array(correction.boresight_deg, float)})
+                _write_images(group, correction, _CORRECTION_IMAGES)
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -64,6 +72,34 @@ class Masters:
                 if file.format_version > FORMAT_VERSION:
                     raise InputError(f"{path} has format version {file.format_version}: upgrade streamproc")
                 images = {name: np.asarray(file[name][:]) for name in _IMAGES if name in file.variables}
-                return cls(**images, with_reset=bool(file.with_reset), sensor=file.sensor)
+                corrections = _read_corrections(file, path) if file.format_version > 1 else {}
+                return cls(
+                    **images, with_reset=bool(file.with_reset), sensor=file.sensor, corrections=corrections
+                )
         except OSError as error:
             raise InputError(f"cannot read the calibration file {path}: {error.strerror}") from error
+
+
+def _write_images(group: Any, holder: Masters | Correction, kinds: Mapping[str, tuple[str, str]]) -> None:
+    for name, (dtype, long_name) in kinds.items():
+        if (image := getattr(holder, name)) is not None:
+            if not group.dimensions:
+                group.createDimension("row", image.shape[0])
+                group.createDimension("col", image.shape[1])
+            created = group.createVariable(name, dtype, ("row", "col"))
+            created.long_name, created[:] = long_name, image
+
+
+def _read_corrections(file: Any, path: Path) -> dict[str, Correction]:
+    try:
+        return {
+            group.band: Correction(
+                np.ma.filled(group["response"][:].astype(np.float32), np.nan),
+                np.ma.filled(group["offset"][:].astype(np.float32), np.nan),
+                tuple(np.asarray(group.boresight_deg, float).tolist()),
+            )
+            for name, group in file.groups.items()
+            if name.startswith("self_calibration")
+        }
+    except (InputError, AttributeError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"the calibration file {path} is damaged: {error}") from None

@@ -9,6 +9,9 @@ from streamproc.arrays import Array
 from streamproc.geometry.camera import Camera
 from streamproc.wire.inbound import Beam
 
+# The band of frames that name none.
+DEFAULT_BAND = "default"
+
 
 @dataclass(frozen=True, eq=False)
 class View:

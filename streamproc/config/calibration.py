@@ -63,3 +63,7 @@ class CalibrationConfig(DetectorConfig):
         """The shared settings with those of `[calibration.sensors.NAME]` on top."""
         own = self.sensors.get(sensor, DetectorConfig())
         return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+
+    def is_own_file(self, sensor: str, made_for: str) -> bool:
+        """Whether a sensor's file was made for it or is set for it alone, and is not just the shared one."""
+        return made_for == sensor or (sensor in self.sensors and self.sensors[sensor].file is not None)

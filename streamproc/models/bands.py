@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeVar
 
-from streamproc.calibration.view import View
+from streamproc.calibration.view import DEFAULT_BAND, View
 
 Value = TypeVar("Value")
 
@@ -13,7 +13,7 @@ _OTHERS = 3
 
 
 def band_of(view: View) -> str:
-    return view.band or "default"
+    return view.band or DEFAULT_BAND
 
 
 def in_order(bands: Mapping[str, Value]) -> dict[str, Value]:

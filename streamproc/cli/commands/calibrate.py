@@ -13,7 +13,9 @@ def calibrate(
     sources: Annotated[
         list[Path] | None,
         typer.Argument(
-            metavar="SOURCE", help="Recordings, FITS files or folders whose labels say bias, dark or flat."
+            metavar="SOURCE",
+            help="Recordings, FITS files or folders whose labels say bias, dark or flat. "
+            "Or one pass's folder, or its self_calibration.npz.",
         ),
     ] = None,
     dark: Annotated[
@@ -22,9 +24,12 @@ def calibrate(
     flat: Annotated[
         list[Path] | None, typer.Option(metavar="PATH", help="Flats, whatever their labels.")
     ] = None,
-    sensor: Annotated[str, typer.Option(metavar="NAME", help="Which sensor of a recording.")] = "",
+    sensor: Annotated[str, typer.Option(metavar="NAME", help="Which sensor of a recording or a pass.")] = "",
     config: Annotated[
-        str | None, typer.Option(metavar="CONFIG", help="A TOML file or preset, for the saturation level.")
+        str | None,
+        typer.Option(
+            metavar="CONFIG", help="A TOML file or preset, for the saturation level or a pass's masters."
+        ),
     ] = None,
     overrides: Overrides = None,
     select: Annotated[
@@ -32,7 +37,7 @@ def calibrate(
         typer.Option(metavar="SETTING=VALUE", help="Only exposures with this setting, such as filter=R."),
     ] = None,
 ) -> None:
-    """Build a detector's master dark, dark rate, flat and bad-pixel map."""
+    """Build a detector's master dark, dark rate, flat and bad-pixel map, or export a self-calibration."""
     import numpy as np
 
     from streamproc.calibration.building import build_masters
@@ -50,6 +55,15 @@ def calibrate(
         raise InputError(f"--select takes SETTING=VALUE, with one of {', '.join(SETTINGS)}")
     if out.exists():
         raise InputError(f"{out} exists, and a calibration file is never overwritten")
+    if any(map(_is_of_a_pass, sources or ())):
+        from streamproc.cli.self_calibration import export_self_calibration
+
+        if not sources or len(sources) > 1 or dark or flat or select:
+            raise InputError(
+                "a self-calibration is exported from one pass, without --dark, --flat or --select"
+            )
+        export_self_calibration(sources[0], sensor, config, overrides or (), out)
+        return
     full_dn = load_config(config, overrides or ()).calibration.detector(sensor).saturation_dn or np.inf
     given = [
         (path, kind)
@@ -83,3 +97,9 @@ def calibrate(
     if masters.flat is None:
         print("no flat: there were no flat frames")
     print(f"written to {out}; set calibration.file to it")
+
+
+def _is_of_a_pass(path: Path) -> bool:
+    return path.suffix == ".npz" or any(
+        (path / name).exists() for name in ("self_calibration.npz", "swath.nc")
+    )
