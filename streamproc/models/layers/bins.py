@@ -201,9 +201,8 @@ class Layout:
 
     def cycles(self) -> Array:
         """The frequency of each mode of a map, [across, along], in cycles a cell."""
-        return np.hypot(
-            np.arange(self.cols)[:, None] / (2 * self.cols), np.fft.rfftfreq(self.length), dtype="f4"
-        )
+        across = np.arange(self.cols)[:, None] / (2 * self.cols)
+        return np.asarray(np.hypot(across, np.fft.rfftfreq(self.length), dtype="f4"))
 
     def from_grid(self, rows: Array, first_row: int) -> Array:
         """Rows of the grid on the samples' cells, [column, row], and NaN elsewhere."""

@@ -88,7 +88,7 @@ class Glow:
         """On the samples' rows, as it was when the camera passed over each."""
         layout = self.design.layout
         rows = np.arange(layout.rows) + round(layout.first_row - self.eye_rows[0])
-        return self.maps[:, which, self.rows].take(rows, axis=1, mode="clip")
+        return np.asarray(self.maps[:, which, self.rows].take(rows, axis=1, mode="clip"))
 
     def brightest(self, level_share: float = 1.0) -> Array:
         """For each of the samples' rows, the most by which the sky had brightened while it was in view.

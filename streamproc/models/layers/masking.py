@@ -61,7 +61,7 @@ def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, 
     noise = _NOISE_SIGMAS / np.sqrt(np.maximum(weight, np.float32(1e-20)))
     dark = seen & (values < _DARKEST * layer) & (values + noise < layer)
     if not (mean_scene > 0).all():
-        return np.zeros_like(dark)
+        return np.zeros(dark.shape, bool)
     # Glints lie among an array's dark parts.
     dark = _widened(dark)
     ratio = np.where(seen & ~dark, values / mean_scene, np.nan).astype(np.float32)
@@ -128,14 +128,14 @@ def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array) -> Arr
     total, around = (ndimage.uniform_filter(each, size, mode="constant") for each in (mean * weight, weight))
     seen = (weight > 0) & (around > 0.05 * around.max())
     if not seen.any():
-        return seen
+        return np.zeros(seen.shape, bool)
     smooth = np.where(seen, total, 0) / np.where(seen, around, 1)
     limit = max(
         _GLARE_SIGMAS * float(np.median(np.abs(smooth[seen][::3]))) / _MEDIAN_OF_CHI_SQUARED**0.5,
         _LEAST_GLARE,
     )
     if not (cores := (smooth > limit) & judged).any():
-        return np.zeros_like(seen)
+        return np.zeros(seen.shape, bool)
     # It reaches further than it stands out.
     patches, count = ndimage.label(smooth > limit / 3)
     lit = np.zeros(count + 1, bool)

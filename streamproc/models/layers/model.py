@@ -82,9 +82,7 @@ class LayerEstimator(Estimator):
     def __init__(self, config: Config, settings: TrackSettings, backend: Backend, learnt: State) -> None:
         super().__init__(config, settings, backend, learnt)
         if settings.cloud_top_km >= self.layer_km:
-            raise InputError(
-                f"model.cloud_top_km ({settings.cloud_top_km:g}) must be under the layer ({self.layer_km:g} km)"
-            )
+            raise InputError(f"model.cloud_top_km must be under the layer, which is at {self.layer_km:g} km")
         if not settings.self_calibrate and "stretch" not in learnt:
             learnt = {key: value for key, value in learnt.items() if key != "instrument"}
         lambertian = 1.0 if settings.lambertian is None else settings.lambertian

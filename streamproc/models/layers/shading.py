@@ -30,9 +30,8 @@ class Shading:
 
     def expected(self, traits: Array, terms: int) -> Array:
         """The cloud maps, [column, term, row], that these traits lead one to expect."""
-        return np.einsum(
-            "nj,jcr->cnr", np.float32((np.arange(terms)[:, None] == _MAPS) * self.shares), traits
-        )
+        shares = ((np.arange(terms)[:, None] == _MAPS) * self.shares).astype(np.float32)
+        return np.asarray(np.einsum("nj,jcr->cnr", shares, traits))
 
     def learnt(self, traits: Array, found: Array, spectra: Spectra, resolved: Array, taper: Array) -> Self:
         """By generalised least squares on what the solve `found` beyond the expected, [across, map,

@@ -47,7 +47,7 @@ def _power_law(rms: float, slope: float) -> Array:
 def first_spectra(terms: int, follows: bool) -> Array:
     clouds = _power_law(*_CLOUD_GUESS)
     angular = [clouds + np.log(_ANGULAR_SHARE / n) for n in range(1, terms)]
-    return np.array([_power_law(*_LAYER_GUESS), clouds, *angular]) + follows * np.log(_FOLLOWER_SHARE)
+    return np.array([_power_law(*_LAYER_GUESS), clouds, *angular]) + follows * float(np.log(_FOLLOWER_SHARE))
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Spectra:
         steps = np.arange(len(_KNOTS_KM) * 32) / 32
         tables = [np.exp(np.interp(steps, np.arange(len(own)), own)).astype(np.float32) for own in self.knots]
         density = [table[(at * 32 + 0.5).astype(int)] for table, at in zip(tables, self.octaves, strict=True)]
-        return np.stack(density, axis=1) / np.float32(self.design.layout.cell_km**2)
+        return np.asarray(np.stack(density, axis=1) / np.float32(self.design.layout.cell_km**2))
 
     @cached_property
     def wave_floor(self) -> Array:

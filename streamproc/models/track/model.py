@@ -110,7 +110,7 @@ class Track(Model):
     def resume(self, state: State) -> None:
         """Go on from a bookmark. One from version 0.1 has only the grid and the final rows."""
         grid, next_row = following.rebuilt(state["grid"], self.config.volume), state["next_row"]
-        first_row, parallax = int(state.get("first_row", next_row)), state.get("parallax", 0.0)
+        first_row, parallax = int(state.get("first_row", int(next_row))), state.get("parallax", 0.0)
         self._begin(Stretch(grid, TrackWindow(), first_row, next_row, parallax, self.rolling))
         self._is_open, self._restarted = state["open"], state["restarted"]
         self._full_views, self._saved = dict(state["full_views"]), state
