@@ -77,7 +77,9 @@ def test_only_the_frame_goes_up_and_only_results_come_down(stand_in, preset, met
     assert allocations[-1] == allocations[min(steps // 2, 50)]
     # The image, its mask and its geometry: three values a lattice node, and the edges on each slice.
     slices, cells = (24, 4 * PIXELS) if preset == "turntable" else (12, 2 * PIXELS)
-    assert 2 * IMAGE_BYTES <= up[2:].min() <= up[2:].max() <= 5 * IMAGE_BYTES + slices * 2 * cells * 4
+    # Each warp is launched with a table of 80 bytes, and Kaczmarz has 22 for each of its two views.
+    geometry = slices * 2 * cells * 4 + 80 * 44 * (method == "kaczmarz")
+    assert 2 * IMAGE_BYTES <= up[2:].min() <= up[2:].max() <= 5 * IMAGE_BYTES + geometry
     # The layer and what lies below it for finished rows, and a few sums.
     assert (down <= 2 * published + 400).all()
 

@@ -63,7 +63,9 @@ class FastProjector(ExactProjector):
         if isinstance(plan, SampledRays):
             if (counts := self._kept_counts.get(plan)) is None:
                 counts = self.backend.count_shared(plan, self.grid.shape)
-                if sum(each.nbytes for each in (counts, *self._kept_counts.values())) <= _MAX_KEPT_BYTES:
+                size = sum(each.nbytes for each in (counts, *self._kept_counts.values()))
+                # On a device, counting again is one launch, and arrays of many sizes would splinter its pool.
+                if size <= _MAX_KEPT_BYTES and not self.backend.queues_work:
                     self._kept_counts[plan] = counts
             return partial(self.backend.apply_counts, counts, plan)
         return super().gram(plan)
