@@ -65,6 +65,14 @@ def test_a_fault_is_mended_and_the_stated_error_holds(tmp_path, fault):
     assert abs(findings["self_calibration"]["yaw_deg"]) == pytest.approx(2.6 * (fault == "yaw"), abs=0.2)
 
 
+def test_the_level_holds_for_a_camera_that_looks_far_ahead(tmp_path):
+    pitched = (
+        f"{key}=[55, 0, 0]" for key in ("simulator.orbit.boresight_error_deg", "calibration.boresight_deg")
+    )
+    comparison, _ = fly(tmp_path, *pitched)
+    assert np.nanmedian(comparison.found / comparison.truth) == pytest.approx(1, abs=0.15)
+
+
 def test_self_calibration_can_be_switched_off(tmp_path):
     comparison, findings = fly(tmp_path, "model.self_calibrate=false", sets=["yaw"])
     assert comparison.correlation() < 0.85

@@ -25,8 +25,10 @@ _WIDE_PARALLAX = 1.8
 _WHOLE_PASSAGE = 0.85
 # The level is held to the earlier rows' for about this many windows, until the response holds it.
 _ANCHORED_WINDOWS = 0.6
-# The level's uncertainty with a camera that is not known to be true and could not be calibrated.
-_UNCALIBRATED_SIGMA = 0.07
+# The level is traded against the response only for a camera whose middle ray is this near the nadir.
+_DOWNWARD_COS = 0.92
+# Otherwise it is this uncertain, with a camera that is said to be calibrated and with one that is not.
+_UNJUDGED_SIGMA = (0.03, 0.07)
 # A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
 _DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
 
@@ -140,6 +142,8 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     )
     total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
     scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
+    middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
+    is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
     if lead and well_seen.any():
         excess = _excess_below(fit, below, lead)
@@ -151,11 +155,11 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         if fit.scene.wander_rms[1:].max() > FAINT_GLOW:
             # Under twilight nothing else holds the level.
             local, below = step, below + step
-        elif seen.calibrates:
+        elif is_free:
             shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
-    elif not (seen.calibrates and well_seen.any() and is_lit):
+    elif not (is_free and well_seen.any() and is_lit):
         sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
-        sigma = float(np.hypot(sigma, _UNCALIBRATED_SIGMA * job.settings.self_calibrate))
+        sigma = float(np.hypot(sigma, _UNJUDGED_SIGMA[job.settings.self_calibrate]))
     else:
         shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
         edge, tile = level.edge_response(camera.log_response, cos), job.layout.odd_width(1 / 3)
@@ -165,11 +169,11 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
 
     # The camera takes up the shift, so that later solves find the same level.
     cos = np.nan_to_num(seen.places[COS], nan=1)
-    if shift and seen.calibrates and is_lit:
+    if shift and is_free and is_lit:
         brightness, from_below = total[well_seen].mean(), below[well_seen].mean()
         change = level.edge_change(from_below / brightness, shift / brightness, job.lambertian)
         camera = camera.reshaped(change * level.slant_shape(cos), 0.0)
-    elif shift and seen.calibrates:
+    elif shift and is_free:
         camera = camera.reshaped(0.0, -shift * job.scale * job.lambertian * (1 - cos) / cos)
     middle = camera.middle()
     scale = job.scale * float(np.exp(middle))

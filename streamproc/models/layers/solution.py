@@ -193,7 +193,7 @@ def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[
     brightness = np.maximum(ndimage.uniform_filter(level.layer + level.below, 15), 0.5 if fit.lead else 0.1)
     is_poor = seen.blocks.on_layer(fit.judgement.misfit) > _POOR_RESIDUAL * brightness
     if not fit.lead and seen.total > FAINT_BAND:
-        is_poor |= np.sqrt(variance) > _POOR_SIGMA * level.layer
+        is_poor |= (np.sqrt(variance) > _POOR_SIGMA * level.layer) | (level.sigma > 2 * _POOR_SIGMA)
     in_twilight = fit.glow.brightest() > _MOST_GLOW * max((fit.lead or fit).seen.layer, FAINT_BAND)
     for rows in too_bright:
         in_twilight[max(rows.start - first_row, 0) : max(rows.stop - first_row, 0)] = True

@@ -47,7 +47,8 @@ def _power_law(rms: float, slope: float) -> Array:
 def first_spectra(terms: int, follows: bool) -> Array:
     clouds = _power_law(*_CLOUD_GUESS)
     angular = [clouds + np.log(_ANGULAR_SHARE / n) for n in range(1, terms)]
-    return np.array([_power_law(*_LAYER_GUESS), clouds, *angular]) + follows * float(np.log(_FOLLOWER_SHARE))
+    spectra = np.array([_power_law(*_LAYER_GUESS), clouds, *angular])
+    return np.asarray(spectra + follows * np.log(_FOLLOWER_SHARE))
 
 
 @dataclass(frozen=True)
