@@ -10,7 +10,7 @@ comma := ,
 CUDA_EXTRA := $(CUDA:%=$(comma)cuda%)
 NVRTC_EXTRA := $(if $(filter 12,$(CUDA)),,$(comma)nvrtc)
 
-.PHONY: demo test validate bench arm lint schemas
+.PHONY: demo test validate bench arm lint schemas reference docs
 
 demo: $(VENV)/.base
 	$(BIN)/streamproc demo --set 'simulator.include=["flight", "poses"]'
@@ -40,6 +40,12 @@ lint: $(VENV)/.lint
 schemas: $(VENV)/.base
 	$(BIN)/python -m streamproc.wire.schemas schemas
 
+reference: $(VENV)/.base
+	$(BIN)/python docs/tools/reference.py
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -58,3 +64,7 @@ $(VENV)/.lint: $(VENV)/.test
 $(VENV)/.bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[bench$(CUDA_EXTRA)]"
 	touch $@ $(VENV)/.base
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e ".[docs]"
+	touch $@

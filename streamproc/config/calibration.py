@@ -52,7 +52,7 @@ class DetectorConfig(Section):
     clock_offset_s: float = Field(0.0, ge=-9e9, le=9e9)
     """Added to the time of every frame, to bring it onto the clock of the poses."""
     file: Path | None = None
-    """The master frames that `streamproc calibrate` wrote."""
+    """The master frames, or the exported self-calibration, that `streamproc calibrate` wrote."""
 
 
 class CalibrationConfig(DetectorConfig):

@@ -22,11 +22,17 @@ class CloudAtmosphere(Section):
     """The droplets, which are the same throughout the cloud, and the air, at one wavelength."""
 
     phase: Literal["henyey-greenstein", "mie"] = "mie"
+    """The droplets' phase function. Giving `asymmetry` makes Henyey-Greenstein the default."""
     asymmetry: float = Field(0.85, ge=0, le=0.95)
+    """g of the Henyey-Greenstein function."""
     effective_radius_um: float = Field(10.0, ge=0.5, le=30)
+    """For Mie scattering, of a gamma distribution with an effective variance of 0.1."""
     single_scattering_albedo: float = Field(1.0, gt=0, le=1)
+    """The share of the extinction that is scattering."""
     wavelength_nm: float = Field(660.0, ge=350, le=1100)
+    """For Mie scattering and for the air."""
     air: bool = True
+    """Whether there is Rayleigh scattering."""
 
     @model_validator(mode="before")
     @classmethod

@@ -34,11 +34,17 @@ class PacketOptions(Scale, Repeats):
 
     views: PositiveInt = 260
     packets: NonNegativeInt = 6
+    """The packets in a pass. With 0, false alarms are counted."""
     wavelength_km: Range = (18.0, 100.0)
+    """The range of their wavelengths."""
     amplitude: Range = (0.02, 0.03)
+    """The range of their amplitudes."""
     cycles: Range = (1.0, 2.5)
+    """The range of their envelopes' σ, in wavelengths."""
     sigma_km: Range = (40.0, 120.0)
+    """The limits of that σ."""
     vertical_wavelength_km: Range | None = None
+    """The range of their vertical wavelengths; by default their crests are upright."""
 
 
 class WavePackets(Study):

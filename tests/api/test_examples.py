@@ -74,10 +74,10 @@ def test_the_plain_sender_the_outside_model_and_the_plain_subscriber_work_togeth
     assert hull.where(distance > 1.15 * BALL_RADIUS).max() == 0
 
 
-def test_a_newcomer_can_follow_the_docs(tmp_path, capsys):
+def test_a_newcomer_can_follow_the_docs(tmp_path, capsys, monkeypatch):
     sensor, publish = free_endpoint(), free_endpoint()
     rig = tmp_path / "rig.toml"
-    rig.write_text(blocks("connecting.md", "toml")[0])
+    rig.write_text(blocks("how-to/connect-a-camera.md", "toml")[0])
     with started(
         "run", rig, "--input", sensor, "--publish", publish, "--out", tmp_path, "--set", "viewer.port=0"
     ):
@@ -85,14 +85,16 @@ def test_a_newcomer_can_follow_the_docs(tmp_path, capsys):
             results.receive()
             send, *subscribers = (
                 code.replace("tcp://127.0.0.1:5555", sensor).replace("tcp://127.0.0.1:5556", publish)
-                for code in blocks("connecting.md", "py") + blocks("api.md", "py")
+                for code in blocks("how-to/connect-a-camera.md", "py") + blocks("reference/api.md", "py")
             )
             exec(send, {})
             assert any(result.kind == "summary" for result in islice(results, 600))
         # These join after the pass has closed, so they also show that a late subscriber gets the picture.
+        monkeypatch.chdir(tmp_path)
         for code in subscribers:
             exec(code, {})
-    assert re.search(r"emission .*\nfirst-light 1\.\d+\n24\n$", capsys.readouterr().out, re.S)
+    printed = capsys.readouterr().out
+    assert re.search(r"emission .*\nfirst-light 1\.\d+\n24\nsummary first-light\n$", printed, re.S)
     assert read_summary(tmp_path / "first-light")["complete"]
     # The image is the chord through a ball of radius 0.5 that emits 1 per unit length.
     emission = xarray.load_dataset(tmp_path / "first-light/volume.nc").emission

@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and it names every setting."""
+"""The manual's examples run, its links lead somewhere, and its reference is the code's."""
 
 import re
 import shlex
@@ -7,10 +7,10 @@ import sys
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
 from typer.main import get_command
 
+import reference
 from interface import setting_names
 from streamproc.cli.main import app
 from streamproc.config.load import load_config
@@ -20,7 +20,8 @@ from streamproc_sim.scenario import open_scenario
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
-    path: path.read_text(encoding="utf-8") for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+    path: path.read_text(encoding="utf-8")
+    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 }
 
 
@@ -28,6 +29,7 @@ def blocks(language):
     return [
         pytest.param(block, id=f"{path.name}:{index}")
         for path, text in PAGES.items()
+        if language != "python" or path.parent.name != "tutorials"  # test_tutorials runs those in order
         for index, block in enumerate(re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S))
     ]
 
@@ -74,7 +76,7 @@ def test_commands_use_flags_that_exist():
     assert checked > 30
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_links_lead_somewhere(path):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[path]):
         other = (path.parent / target).resolve() if target else path
@@ -84,33 +86,34 @@ def test_links_lead_somewhere(path):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
-def test_the_readme_lists_every_page():
-    assert [
-        path.name for path in ROOT.glob("docs/*.md") if f"docs/{path.name}" not in PAGES[ROOT / "README.md"]
-    ] == []
+def test_the_index_lists_every_page():
+    docs = ROOT / "docs"
+    unlisted = [
+        path
+        for path in docs.glob("*/*.md")
+        if f"({path.relative_to(docs).as_posix()})" not in PAGES[docs / "index.md"]
+    ]
+    assert unlisted == []
 
 
-def test_every_setting_is_described():
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", " ".join(PAGES.values())))))
-    assert [name for name in setting_names() if name.rpartition(".")[2] not in words] == []
+def test_the_generated_reference_is_the_code_s():
+    stale = [path.name for path, text in reference.pages().items() if PAGES.get(path) != text]
+    assert stale == [], "run `make reference`"
 
 
-def documented_defaults():
-    """Plain numbers and switches in the tables that are headed by a table of `Config`."""
-    for text in PAGES.values():
-        for table, rows in re.findall(r"^\|[^|]*`\[(\w+)\]`[^|]*\| Default \|.*\n((?:\|.*\n)+)", text, re.M):
-            for keys, values in re.findall(r"^\| (`.*?) \| (.*?) \|", rows, re.M):
-                keys, values = re.findall(r"`(\w+)`", keys), values.replace("`", "").split(", ")
-                for key, value in zip(keys, values, strict=False) if len(keys) == len(values) else ():
-                    if re.fullmatch(r"true|false|-?\d[\d,]*(\.\d+)?(e-?\d+)?", value):
-                        yield table, key, tomllib.loads(f"value = {value.replace(',', '')}")["value"]
+def test_every_setting_flag_and_field_is_described():
+    rows = [
+        line for text in reference.pages().values() for line in text.splitlines() if line.startswith("| `")
+    ]
+    assert [row for row in rows if row.endswith("|  |")] == []
+    keys = {row.split("`")[1].rpartition(".")[2] for row in rows}
+    assert {name.rpartition(".")[2] for name in setting_names() if "." in name} <= keys
 
 
-def test_documented_defaults_are_the_code_s():
-    config = Config().model_dump()
-    # A default of None is chosen later, and [model] and [simulator] depend on the method.
-    known = [each for each in documented_defaults() if (config.get(each[0]) or {}).get(each[1]) is not None]
-    assert [
-        (table, key, value) for table, key, value in known if np.any(np.array(config[table][key]) != value)
-    ] == []
-    assert len(known) > 30
+def test_settings_that_the_pages_name_exist():
+    names = {re.sub(r"\[.*\]", "", name) + "." for name in setting_names()}
+    names |= {"simulator.scene.", "simulator.pass_id."}
+    pattern = rf"`((?:{'|'.join(Config.model_fields)})\.(?!nc`)[a-z_.]+)[` ]"
+    named = set(re.findall(pattern, " ".join(PAGES.values())))
+    assert [each for each in named if not any(name.startswith(f"{each}.") for name in names)] == []
+    assert len(named) > 30

@@ -1,4 +1,4 @@
-"""The experiments of docs/occlusion.md at full size, on scenes that no default was chosen on."""
+"""The experiments of the manual at full size, on scenes that no default was chosen on."""
 
 import re
 import subprocess

@@ -25,9 +25,13 @@ _OFF_THE_SURFACE = 1e-6
 
 class LightcurveSettings(Section):
     shape: ShapeName = "rock"
+    """The body. In space, the square, disc and cross are a cube, a ball and three bars."""
     max_phase_deg: float | None = Field(None, ge=0, le=150)
+    """The largest angle between sun and observer: by default 60 in space, and no sun in the plane."""
     lambert: float = Field(0.15, ge=0, le=1)
+    """The share of Lambert's law in reflected light."""
     noise: NonNegativeFloat = 0.01
+    """The standard deviation, relative to the value."""
 
 
 class Lightcurve(Scenario):

@@ -23,8 +23,11 @@ _HIGHEST_DEG = 50.0
 
 class OcclusionSettings(Section):
     sources: int = Field(0, ge=0, le=40)
+    """The number of point sources. With 0, the balls glow."""
     pixels: PositiveInt = 128
+    """The pixels across the image."""
     noise: NonNegativeFloat = 0.01
+    """The standard deviation of a pixel."""
 
 
 class Occlusion(Scenario):
