@@ -26,7 +26,7 @@ markdown_extensions:
           format: !!python/object/apply:pymdownx.arithmatex.arithmatex_fenced_format {kwds: {mode: generic, tag: div}}
 
 nav:
-  - index.md
+  - Home: index.md
   - Tutorials:
       - tutorials/simulated-pass.md
       - tutorials/awe.md

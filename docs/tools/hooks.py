@@ -24,6 +24,9 @@ def on_page_markdown(markdown: str, page: Any, config: Any, **_: Any) -> str:
 
 def on_page_content(content: str, **_: Any) -> str:
     def mathml(equation: re.Match[str]) -> str:
-        return convert(html.unescape(equation[2]), display="block" if equation[1] == "div" else "inline")
+        latex = html.unescape(equation[2])
+        if equation[1] == "span":
+            return convert(latex)
+        return f'<div style="overflow: auto hidden; padding: 0.3em 0">{convert(latex, display="block")}</div>'
 
     return _EQUATION.sub(mathml, content)
