@@ -86,5 +86,3 @@ class Map:
 
     def search(self, *arguments, detector=DETECTOR):
         return detector.search(Rows.of(self.swath(*arguments))).run()
-
-
