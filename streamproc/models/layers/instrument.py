@@ -28,6 +28,8 @@ _PARTS = np.array([
 _GUESS_WEIGHT, _MOST_OVER_GUESS, _MOST_UNDER_GUESS = 0.2, 4.0, 10.0
 # The widest parts are judged from a few modes, and too weak a prior does more harm than too strong a one.
 _WIDE_MARGIN = 1.5
+# Vignetting is the same fore and aft, so it hides from that judgement. This much is always allowed for.
+_LEAST_WIDE_RMS = np.array([0.005, 0.004])
 # An offset is expected to be this share of an error in the response, at the level where it was first seen.
 _OFFSET_SHARE = 0.3
 # What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
@@ -208,6 +210,7 @@ class PatternPrior:
         share = float((odd[:, smooth] ** 2).sum() / (sizes.sum() * self._seen_share + 1e-30))
         variances[:2] = _WIDE_MARGIN * share * self._variances[:2]
         variances[2:4] = np.maximum(variances[2:4], variances[1] * guess[2:4] / guess[1] / 10)
+        variances[:2] = np.maximum(variances[:2], _LEAST_WIDE_RMS**2)
         return np.asarray(np.clip(variances, guess / _MOST_UNDER_GUESS**2, guess * _MOST_OVER_GUESS**2))
 
 
