@@ -23,6 +23,8 @@ _NOISE_SIGMAS = 5.0
 _LEAST_OUTLIER = 0.03
 # Glare is looked for over this share of the field, and must stand out by this many sigmas and this much.
 _GLARE_FOOTPRINTS, _GLARE_SIGMAS, _LEAST_GLARE = 0.1, 7.0, 0.03
+# What is up to this long and stands out in this share of the angles is a feature of the layer.
+_FEATURE_KM, _FEATURE_ANGLES, _FEWEST_ANGLES = 50.0, 0.4, 8
 # The fit takes about this many degrees of freedom from the bins of each block.
 _FITTED_MAPS = 2.5
 _MEDIAN_OF_CHI_SQUARED = 0.455
@@ -49,6 +51,21 @@ class Blocks:
         for array in (samples.weight, samples.views):
             _scale_blocks(array, factors.astype(np.float32), offsets, self.side)
 
+    def in_the_layer(self, is_odd: Array, seen: Array) -> Array:
+        """The blocks around a small feature that stands out at one place of the layer from many angles."""
+        if not is_odd.any():
+            return is_odd
+        steps = np.rint(self.layout.shifts / self.side).astype(int)
+        wide = ndimage.maximum_filter1d(is_odd, 3, axis=2)
+        odd_bins, seen_bins = (
+            np.sum([np.roll(each[:, angle], -step, axis=1) for angle, step in enumerate(steps)], axis=0)
+            for each in (wide, seen)
+        )
+        shares = odd_bins / np.maximum(seen_bins, max(seen_bins.max() / 2, _FEWEST_ANGLES))
+        longest = int(_FEATURE_KM / self.layout.cell_km / self.side) + 6
+        places = _widened(ndimage.white_tophat(shares, (1, longest)) > _FEATURE_ANGLES)
+        return np.stack([np.roll(places, step, axis=1) for step in steps], axis=1)
+
     def on_layer(self, image: Array) -> Array:
         """A map of blocks, [column, row among the clouds], on the samples' cells and seen straight down."""
         return image.repeat(self.side, axis=0).repeat(self.side, axis=1)[:, self.layout.sample_rows]
@@ -71,7 +88,8 @@ def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, 
         usual, noise = _median(ratio, 1), noise / mean_scene
         high = ndimage.maximum_filter(np.nan_to_num(usual, nan=np.inf), (1, 1, 3)) * _MOST_CONTRAST
         low = ndimage.minimum_filter(np.nan_to_num(usual, nan=-np.inf), (1, 1, 3)) / _MOST_CONTRAST
-        return np.asarray(dark | _widened((ratio > high + noise) | (ratio < low - noise)))
+        is_odd = _widened((ratio > high + noise) | (ratio < low - noise))
+    return np.asarray(dark | (is_odd & ~blocks.in_the_layer(is_odd, seen)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +124,10 @@ def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
         return np.asarray(np.maximum(ndimage.uniform_filter(values.sum(axis=1, dtype=np.float32), 5), 0))
 
     excess = np.maximum(local(squares - seen * min(variance, 2 * expected)), 0)
+    kept = _kept(np.maximum(single, ndimage.maximum_filter(wide, 3)))
+    kept[blocks.in_the_layer(kept < 0.5, seen)] = 1
     return Residuals(
-        _kept(np.maximum(single, ndimage.maximum_filter(wide, 3))),
+        kept,
         variance / expected,
         (local(squares) + variance) / (local(seen) + 1) / variance,
         np.sqrt(excess / (local(weight) + typical)),
