@@ -84,7 +84,7 @@ def test_dawn_is_flagged_and_the_rest_is_right(tmp_path):
     ratios = (comparison.found / comparison.truth)[comparison.unflagged]
     assert findings["twilight_share"] > 0.05
     assert len(ratios) > 2000
-    assert np.percentile(np.abs(ratios - 1), 99) < 0.25
+    assert np.percentile(np.abs(ratios - 1), 99) < 0.08
 
 
 def test_the_next_pass_starts_from_the_yaw_unless_the_camera_is_another():

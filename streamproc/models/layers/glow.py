@@ -15,6 +15,8 @@ FAINT_GLOW = 0.04
 # A steady rise by this much over a window is the same as a tilt of the response, and is no sign of twilight.
 _TILT = 0.06
 _SMOOTHING_FOOTPRINTS = 0.1
+# The errors that twilight causes reach all rows of a solve, as if this share of its brightest had lit them.
+_SPREAD = 0.5
 # Twilight fills the field, so it must show in most of so many parts across the track. Glare does not.
 _PARTS_ACROSS = 8
 
@@ -103,7 +105,7 @@ class Glow:
         )
         for offset, (start, stop) in zip(offsets[GLOW], spans, strict=True):
             brightest[start:stop] = np.maximum(brightest[start:stop], glow[start + offset : stop + offset])
-        return brightest
+        return np.asarray(np.maximum(brightest, _SPREAD * brightest.max()))
 
 
 def sudden_rms(design: Design, residual: Array, weight: Array) -> float:

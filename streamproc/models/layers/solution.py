@@ -35,7 +35,7 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer.
 # A glow that does not brighten with the slant is far easier, and counts for this share.
-_GLOW_ERROR, _LEVEL_GLOW_SHARE = 0.13, 0.2
+_GLOW_ERROR, _LEVEL_GLOW_SHARE = 0.24, 0.2
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
