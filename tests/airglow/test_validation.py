@@ -21,15 +21,21 @@ def fly(out, seed, *overrides, steps=150):
 
 @pytest.mark.parametrize(("seed", "layer_km"), [(101, 80), (102, 85), (103, 90), (104, 95), (105, 100)])
 def test_four_bands_under_clouds(tmp_path, seed, layer_km):
-    spot = "simulator.spots=[{along_km=520, across_km=-130}]"
     scores = fly(tmp_path, seed, f"simulator.layer_km={layer_km}").scores(layer_km)
     print(scores)
-    assert scores["correlation"] >= 0.9
-    assert scores["wave_gain"] == pytest.approx(1, abs=0.15)
+    assert scores["correlation"] >= 0.95
+    assert abs(scores["mean_radiance_error"]) < 0.03
+    assert 0.7 < scores["radiance_error_over_stated"] < 1.4
+    assert scores["wave_gain"] == pytest.approx(1, abs=0.1)
     assert abs(scores["temperature_bias_k"]) < 1
-    assert scores["temperature_rms_10_km_k"] < 3
+    assert scores["temperature_rms_10_km_k"] < 1.2
     assert 1 / 1.5 < scores["temperature_error_over_uncertainty"] < 1.5
     assert abs(scores["layer_altitude_error_km"]) < 2
+
+
+@pytest.mark.parametrize(("seed", "layer_km"), [(101, 80), (105, 100)])
+def test_a_point_source_is_where_it_should_be(tmp_path, seed, layer_km):
+    spot = "simulator.spots=[{along_km=520, across_km=-130}]"
     one_band = fly(tmp_path, seed, f"simulator.layer_km={layer_km}", ONE_BAND, spot)
     print({"spot_error_km": one_band.spot_error_km()})
     assert one_band.spot_error_km() < 1

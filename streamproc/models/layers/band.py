@@ -210,7 +210,7 @@ class BandFit:
             theirs = self.lead.seen.camera.part_variances * ratio**2
             parts = np.maximum(parts, theirs) + theirs
         constant = self.spectra.variance[groups(layout.cols)[1], :, 0]
-        known = (parts, windows) if seen.calibrates else (0 * parts, 0.0)
+        known = (parts, windows) if seen.calibrates else (None, 0.0)
         self.pattern_prior = PatternPrior(
             self.own, self.weight.sum(axis=2), constant, *known, tilts=bool(self.lead)
         )

@@ -141,12 +141,22 @@ class PatternPrior:
     track.
 
     If it `tilts`, it stays free to do so from fore to aft, however well it is known. `scene[group, map]` is
-    the variance of each map's mean along the track, and `totals[column, bin]` the weights.
+    the variance of each map's mean along the track, and `totals[column, bin]` the weights. Without `variances` the
+    calibration is given. It then sets the level, and only its shape across the track may be slightly off.
     """
 
     def __init__(
-        self, design: Design, totals: Array, scene: Array, variances: Array, windows: float, tilts: bool
+        self,
+        design: Design,
+        totals: Array,
+        scene: Array,
+        variances: Array | None,
+        windows: float,
+        tilts: bool,
     ) -> None:
+        is_given = variances is None
+        if variances is None:
+            variances = np.pad(_LEAST_WIDE_RMS**2, (0, len(_PARTS) - 2))
         layout, (plain, first, second) = design.layout, design.moments(totals)
         starts, middles = groups(layout.cols)
         self._counts = np.diff(starts, append=layout.cols)
@@ -160,6 +170,7 @@ class PatternPrior:
         # Matérn shapes, whose tails forgive what a Gaussian's would not.
         spectrum = (1 + (np.pi * across[:, None] * middles / layout.cols) ** 2 / 5) ** -3
         spectrum *= (layout.cols / (spectrum @ self._counts))[:, None]
+        spectrum[:, 0] *= not is_given
         self._parts = (variances[:, None] * spectrum)[..., None, None] * (
             (1 + apart + apart**2 / 3) * np.exp(-apart)
         )[:, None]
