@@ -36,7 +36,7 @@ class DetectabilityOptions(Scale):
     amplitudes_k: tuple[PositiveFloat, ...] = Field((2.0, 3.0, 5.0, 10.0), min_length=1)
     """The amplitudes, which get a row each."""
     rendered_k: PositiveFloat | None = None
-    """Reconstruct only this amplitude, and scale the change that it makes for the others."""
+    """Reconstruct only this amplitude, and scale the change that it makes for the others. `layers` ignores it."""
     observers: tuple[Observer, ...] = Field(("ring",), min_length=1)
     """The observers to score."""
     backgrounds: int = Field(300, ge=2, lt=_FIRST_TRAINING)
@@ -47,10 +47,6 @@ class DetectabilityOptions(Scale):
     """The number of sets of test scenes."""
     scenes_per_set: int = Field(50, ge=2)
     """The scenes in a set. Each is reconstructed with and without its wave."""
-
-    @property
-    def rendered(self) -> tuple[float, ...]:
-        return (self.rendered_k,) if self.rendered_k else self.amplitudes_k
 
     @model_validator(mode="after")
     def _apart_from_training(self) -> Self:
@@ -103,6 +99,12 @@ class Detectability(Study):
         images = {"No wave": observed.images(None)[0], f"{shown:g} K": observed.images(shown)[0]}
         draw_detectability(images, curves, stem.with_name(f"{stem.name}.png"))
 
+    @property
+    def _rendered(self) -> tuple[float, ...]:
+        """The amplitudes to reconstruct. The layer model learns its priors, so it is not linear."""
+        scales = self.options.rendered_k and self.config.solver.method != "layers"
+        return (self.options.rendered_k or 0.0,) if scales else self.options.amplitudes_k
+
     def _groups(self) -> list[list[Trial]]:
         """Noise-free backgrounds, a few of them with noise, test scenes, and these with each wave."""
         options, scale = self.options, _Imaging(views=self.options.steps, perfect=self.options.perfect)
@@ -113,7 +115,7 @@ class Detectability(Study):
         wave = {"wavelength_km": options.wavelength_km, "speed_m_s": 0.0}
         waves = [
             with_scene(config, waves=[wave | {"amplitude": _KRASSOVSKY_RATIO * k / settings.temperature_k}])
-            for k in options.rendered
+            for k in self._rendered
         ]
         training = range(_FIRST_TRAINING, _FIRST_TRAINING + options.backgrounds)
         test = range(options.sets * options.scenes_per_set)
@@ -127,5 +129,5 @@ class Detectability(Study):
     def _observed(self, results: Sequence[dict[str, Array]]) -> Observed:
         options, remaining = self.options, iter(results)
         clean, noisy, absent, *present = ([next(remaining) for _ in group] for group in self._groups())
-        waves = dict(zip(options.rendered, present, strict=True))
+        waves = dict(zip(self._rendered, present, strict=True))
         return Observed(clean, noisy, absent, waves, options.wavelength_km, options.mirrored)

@@ -55,10 +55,15 @@ def test_the_true_layer_gives_the_wave_s_amplitude_back():
         assert abs(row["bias_k"].value) < 0.06 * row["amplitude_k"]
 
 
+@pytest.mark.parametrize(("method", "count"), [("mlem", 1), ("layers", 3)])
+def test_only_a_linear_method_has_its_amplitudes_scaled_from_one(method, count):
+    trials = point("pointing", f"solver.method={method}", "options.amplitudes_k=[1, 2, 10]").trials()
+    assert len({wave["amplitude"] for trial in trials for wave in trial.config.simulator["waves"]}) == count
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["mlem", "layers"])
-def test_the_change_that_a_wave_makes_scales_with_its_amplitude(method):
-    study = point("pointing", f"solver.method={method}", "options.amplitudes_k=[0.5, 2, 10]", size="full")
+def test_the_change_that_a_wave_makes_scales_with_its_amplitude():
+    study = point("pointing", "solver.method=mlem", "options.amplitudes_k=[0.5, 2, 10]", size="full")
     study.options = study.options.model_copy(update={"binning": 4, "thinning": 4})
     none, *waves = (study.run(trial)["image"] for trial in study.trials()[303::250])
     changes = [(image - none) / k for image, k in zip(waves, (0.5, 2, 10), strict=True)]
