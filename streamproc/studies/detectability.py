@@ -36,7 +36,7 @@ class DetectabilityOptions(Scale):
     amplitudes_k: tuple[PositiveFloat, ...] = Field((2.0, 3.0, 5.0, 10.0), min_length=1)
     """The amplitudes, which get a row each."""
     rendered_k: PositiveFloat | None = None
-    """Reconstruct only this amplitude, and scale the change that it makes for the others. `layers` ignores it."""
+    """Reconstruct only this amplitude, and scale its change for the others. `layers` ignores it."""
     observers: tuple[Observer, ...] = Field(("ring",), min_length=1)
     """The observers to score."""
     backgrounds: int = Field(300, ge=2, lt=_FIRST_TRAINING)

@@ -141,8 +141,8 @@ class PatternPrior:
     track.
 
     If it `tilts`, it stays free to do so from fore to aft, however well it is known. `scene[group, map]` is
-    the variance of each map's mean along the track, and `totals[column, bin]` the weights. Without `variances` the
-    calibration is given. It then sets the level, and only its shape across the track may be slightly off.
+    the variance of each map's mean along the track, and `totals[column, bin]` the weights. Without
+    `variances` the calibration is given, and only its shape across the track may be slightly off.
     """
 
     def __init__(
