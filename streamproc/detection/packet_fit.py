@@ -185,7 +185,7 @@ def fitted(white: WhiteMap, shape: PacketShape, extras_above: float) -> tuple[Pa
     score = 0.0
     for _ in range(_MAX_STAGES):
         before = shape
-        shape, score, curvature, pull = _descended(shape.cutout(white), shape)
+        shape, score, curvature, pull = _descended(shape.cutout(white), shape, white.cell_km)
         left = _gain(curvature, pull, [*shape.free])
         gains = {
             extra: _gain(curvature, pull, [*shape.free, *extra]) - left - price
@@ -232,7 +232,7 @@ def local_level(white: WhiteMap, cutout: Cutout, shape: PacketShape, subtracted:
     )
 
 
-def _descended(cutout: Cutout, shape: PacketShape) -> tuple[PacketShape, float, Array, Array]:
+def _descended(cutout: Cutout, shape: PacketShape, cell_km: float) -> tuple[PacketShape, float, Array, Array]:
     """Levenberg and Marquardt's method. Also returns JᵀJ and Jᵀr at the end, for all the parameters."""
     data, free, damping = cutout.residual.ravel(), list(shape.free), 1e-3
 
@@ -254,6 +254,9 @@ def _descended(cutout: Cutout, shape: PacketShape) -> tuple[PacketShape, float, 
             gained = score_of(cutout.whitened(envelope * np.cos(phase)).ravel()) - score
             # A shape that is huge where nothing was seen fits only through the whitening filter's tails.
             if (envelope * cutout.apron).max() > _MOST_UNSEEN * (envelope * (cutout.weight > 0)).max():
+                gained = 0.0
+            # Nothing holds the wavelength of a packet that has faded away.
+            if np.hypot(*trial.frequency) * cell_km > 1:
                 gained = 0.0
             damping = damping / 5 if gained > 0 else max(damping * 8, 0.1)
             if gained > 0:

@@ -159,7 +159,7 @@ class WhiteMap:
         """At the nearest frequencies."""
         rows = np.rint(along * self.shape[0] * self.cell_km).astype(int)
         cols = np.rint(across * self.shape[1] * self.cell_km).astype(int)
-        return np.asarray(half_plane.take(rows, 0, mode="wrap").take(cols, 1, mode="clip"))
+        return np.asarray(half_plane[rows % len(half_plane)].take(cols, 1, mode="clip"))
 
     def _filtered(self, image: Array, gain: Array) -> Array:
         return np.asarray(fft.irfft2(fft.rfft2(image.astype(np.float32, copy=False)) * gain, self.shape))
