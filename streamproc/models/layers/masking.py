@@ -88,8 +88,8 @@ def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, 
         usual, noise = _median(ratio, 1), noise / mean_scene
         high = ndimage.maximum_filter(np.nan_to_num(usual, nan=np.inf), (1, 1, 3)) * _MOST_CONTRAST
         low = ndimage.minimum_filter(np.nan_to_num(usual, nan=-np.inf), (1, 1, 3)) / _MOST_CONTRAST
-        is_odd = _widened((ratio > high + noise) | (ratio < low - noise))
-    return np.asarray(dark | (is_odd & ~blocks.in_the_layer(is_odd, seen)))
+        is_odd = (ratio > high + noise) | (ratio < low - noise)
+    return np.asarray(dark | _widened(is_odd & ~blocks.in_the_layer(is_odd, seen)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
 
     excess = np.maximum(local(squares - seen * min(variance, 2 * expected)), 0)
     kept = _kept(np.maximum(single, ndimage.maximum_filter(wide, 3)))
-    kept[blocks.in_the_layer(kept < 0.5, seen)] = 1
+    kept[_widened(blocks.in_the_layer(single > 1, seen))] = 1
     return Residuals(
         kept,
         variance / expected,
