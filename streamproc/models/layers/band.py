@@ -210,9 +210,9 @@ class BandFit:
             theirs = self.lead.seen.camera.part_variances * ratio**2
             parts = np.maximum(parts, theirs) + theirs
         constant = self.spectra.variance[groups(layout.cols)[1], :, 0]
-        known = (parts, windows) if seen.calibrates else (None, 0.0)
+        free, past = (parts, windows) if seen.calibrates else (None, 0.0)
         self.pattern_prior = PatternPrior(
-            self.own, self.weight.sum(axis=2), constant, *known, tilts=bool(self.lead)
+            self.own, self.weight.sum(axis=2), constant, free, past, tilts=bool(self.lead)
         )
         prior = Prior(self.spectra.variance, self.pattern_prior.precision)
         self._solver = Solver(self.own, self.weight, prior, self._backend)
