@@ -102,8 +102,9 @@ class Detectability(Study):
     @property
     def _rendered(self) -> tuple[float, ...]:
         """The amplitudes to reconstruct. The layer model learns its priors, so it is not linear."""
-        scales = self.options.rendered_k and self.config.solver.method != "layers"
-        return (self.options.rendered_k or 0.0,) if scales else self.options.amplitudes_k
+        if self.options.rendered_k is None or self.config.solver.method == "layers":
+            return self.options.amplitudes_k
+        return (self.options.rendered_k,)
 
     def _groups(self) -> list[list[Trial]]:
         """Noise-free backgrounds, a few of them with noise, test scenes, and these with each wave."""
