@@ -9,8 +9,8 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.detection.packet_fit import PacketShape
 from streamproc.detection.whitening import WhiteMap
+from streamproc.physics.constants import FWHM_SIGMAS
 
-FWHM_SIGMAS = 2.3548
 # Crests give a centre if they turn through this angle within the envelope's width.
 _RING_RAD = 0.7
 # Two envelopes touch if both have this share of their peaks at one place.

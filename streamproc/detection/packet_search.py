@@ -8,12 +8,13 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.concentric import is_one_way, loud_annulus, ring_through
-from streamproc.detection.found import FWHM_SIGMAS, Found
+from streamproc.detection.found import Found
 from streamproc.detection.gabor import Peak, SearchSpace, peaks
 from streamproc.detection.packet_fit import PacketShape, fitted, local_level, projection
 from streamproc.detection.spectrum import curvature
 from streamproc.detection.stretch import Stretch
 from streamproc.detection.whitening import WhiteMap, relative_radiance
+from streamproc.physics.constants import FWHM_SIGMAS
 
 # These bound the time of a search, in a stretch of up to so many cells.
 _MAX_PACKETS, _MAX_TRIES, _USUAL_CELLS = 16, 40, 35_000

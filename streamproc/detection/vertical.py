@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.detection.found import FWHM_SIGMAS
 from streamproc.detection.views import Visibility
+from streamproc.physics.constants import FWHM_SIGMAS
 
 GRAVITY_M_S2 = 9.54
 """At the layer's altitude."""

@@ -42,12 +42,14 @@ class Model(ABC):
 
     `Settings` validates the `[model]` table. With `rolling` false, nobody looks before `finish`, so a
     model may put off work that does not change its result. Unless `runs_on_gpu` is set, the back end
-    is always the CPU. With `moves_steadily`, a frame whose pose jumps is kept from the model.
+    is always the CPU. With `moves_steadily`, a frame whose pose jumps is kept from the model. With
+    `is_linear`, the change that a weak feature makes to the result is in proportion to its strength.
     """
 
     Settings: ClassVar[type[Section]] = Section
     runs_on_gpu: ClassVar[bool] = False
     moves_steadily: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True
     footprint: ClassVar[Footprint] = Footprint()
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:

@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from streamproc.arrays import Array
 from streamproc.config.section import Section
+from streamproc.models.registry import model_class
 from streamproc.quality import merit
 from streamproc.studies.airglow import Scale, settings_of, with_scene
 from streamproc.studies.layer_image import layer_image
@@ -36,7 +37,7 @@ class DetectabilityOptions(Scale):
     amplitudes_k: tuple[PositiveFloat, ...] = Field((2.0, 3.0, 5.0, 10.0), min_length=1)
     """The amplitudes, which get a row each."""
     rendered_k: PositiveFloat | None = None
-    """Reconstruct only this amplitude, and scale its change for the others. `layers` ignores it."""
+    """Reconstruct only this amplitude, and scale its change for the others. Only for a linear model."""
     observers: tuple[Observer, ...] = Field(("ring",), min_length=1)
     """The observers to score."""
     backgrounds: int = Field(300, ge=2, lt=_FIRST_TRAINING)
@@ -101,8 +102,8 @@ class Detectability(Study):
 
     @property
     def _rendered(self) -> tuple[float, ...]:
-        """The amplitudes to reconstruct. The layer model learns its priors, so it is not linear."""
-        if self.options.rendered_k is None or self.config.solver.method == "layers":
+        """The amplitudes to reconstruct."""
+        if self.options.rendered_k is None or not model_class(self.config).is_linear:
             return self.options.amplitudes_k
         return (self.options.rendered_k,)
 

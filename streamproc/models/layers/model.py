@@ -346,6 +346,8 @@ def _span_rows(footprint_rows: float, stretch: Stretch) -> float:
 class Layers(Track):
     estimator_class = LayerEstimator
     runs_on_gpu = True
+    # Its priors are learnt from the scene.
+    is_linear = False
     footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=7)
 
     def warm_up(self) -> None:
