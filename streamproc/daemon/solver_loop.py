@@ -16,6 +16,7 @@ from typing import TypeVar
 import structlog
 
 from streamproc.config.root import Config
+from streamproc.daemon.allocator import release_freed_memory
 from streamproc.daemon.health import Alarms
 from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.queue import FrameQueue
@@ -56,6 +57,7 @@ class SolverLoop:
         publish: Callable[[Message], Awaitable[None]],
     ) -> None:
         self.engine = Engine(config, progress=self._progress, unattended=True)
+        release_freed_memory()  # the compiler's
         self.fault: str | None = None
         self._store = store
         self._settings = config.daemon
@@ -228,6 +230,9 @@ class SolverLoop:
         def keep() -> list[PassMessage]:
             finals = self._store.keep(results)
             self._checkpoint()
+            # Final results follow the largest solves.
+            if finals:
+                release_freed_memory()
             self._busy_since_s = None
             return finals
 

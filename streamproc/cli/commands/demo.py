@@ -27,12 +27,14 @@ def demo(
     from streamproc.cli.demo_run import has_desktop, stream_pass
     from streamproc.cli.report import describe_summary
     from streamproc.config.load import load_config
+    from streamproc.daemon.allocator import map_large_arrays_apart
     from streamproc.logs import configure_logging
     from streamproc.storage.products import write_summary
     from streamproc_sim.scenario import open_scenario
 
     # A simulated detector comes without master frames, and there is nothing for the user to do about it.
     configure_logging(logging.WARNING, muted=[NO_MASTERS])
+    map_large_arrays_apart()
     config = load_config(preset, [*(overrides or ()), *([] if viewer else ["viewer.enabled=false"])])
     scenario = open_scenario(config, seed)
     browser = has_desktop() if browser is None else browser

@@ -25,10 +25,12 @@ def run(
     import sys
 
     from streamproc.config.load import load_config
+    from streamproc.daemon.allocator import map_large_arrays_apart
     from streamproc.daemon.service import Daemon
     from streamproc.logs import configure_logging
 
     configure_logging()
+    map_large_arrays_apart()
     settings = load_config(config, overrides or ())
     daemon = Daemon(
         with_daemon_settings(settings, inputs=tuple(inputs or ()), publish=publish, out=out), once

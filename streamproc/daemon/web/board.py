@@ -57,7 +57,7 @@ class Board:
                 self._frame_used(message)
             elif isinstance(message, Volume):
                 is_assumed = message.attrs.get("altitude_profile") == "assumed"
-                name, shown = ("profile", Profile(message)) if is_assumed else ("volume", message)
+                name, shown = ("profile", Profile.of(message)) if is_assumed else ("volume", message)
                 self.pictures[name] = self.revision, shown
             else:
                 self._report_revision = self.revision

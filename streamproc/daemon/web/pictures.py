@@ -27,9 +27,15 @@ _COLOURS = ("red", "green", "blue")
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A volume, of which only the mean at each altitude is wanted."""
+    """A volume's mean at each altitude. The volume, which may take 100 MB, is not kept."""
 
-    volume: Gridded
+    means: Array
+    axis: dict[str, Any]
+
+    @classmethod
+    def of(cls, volume: Gridded) -> "Profile":
+        axis = _axis(volume.coords, volume.dims[0], len(volume.data), slice(None))
+        return cls(volume.data.mean(axis=(-2, -1)), axis)
 
 
 Shown: TypeAlias = Gridded | Map | Profile | Frame | View
@@ -48,9 +54,7 @@ def packed(shown: Shown, layer: str = "", **about: Any) -> bytes:
     elif isinstance(shown, Map):
         arrays, own = _map(shown, layer)
     elif isinstance(shown, Profile):
-        grid = shown.volume
-        arrays = {"": grid.data.mean(axis=(-2, -1))}
-        own = {"axes": [_axis(grid.coords, grid.dims[0], len(grid.data), slice(None))]}
+        arrays, own = {"": shown.means}, {"axes": [shown.axis]}
     else:
         arrays, own = _volume(shown)
     about |= own | {"shape": arrays[""].shape, "extras": list(arrays)[1:]}

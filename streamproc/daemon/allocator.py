@@ -1,0 +1,35 @@
+"""Giving freed memory back to the system. It does nothing where the C library is not glibc.
+
+Left to itself, glibc soon serves arrays of up to 32 MB from its heaps. What a solve frees then stays
+resident, in holes between the frames that arrived meanwhile.
+"""
+
+import ctypes
+import os
+import platform
+from functools import cache
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# From this size NumPy asks for huge pages, which makes a fresh mapping cheap to fill.
+_OWN_MAPPING_BYTES = 2**22
+# Room for a step's temporary arrays, so that the next step need not fault them in again.
+_SPARE_BYTES = 2**25
+
+
+def map_large_arrays_apart() -> None:
+    """Make each large array go back to the system as it is freed. This holds for the whole process."""
+    is_chosen = "MALLOC_MMAP_THRESHOLD_" in os.environ or "mmap_threshold" in os.getenv("GLIBC_TUNABLES", "")
+    if (glibc := _glibc()) and not is_chosen:
+        glibc.mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
+        glibc.mallopt(_M_TRIM_THRESHOLD, _SPARE_BYTES)
+
+
+def release_freed_memory() -> None:
+    """Give back the holes in the heaps. Using them again costs page faults, so do not call it every frame."""
+    if glibc := _glibc():
+        glibc.malloc_trim(ctypes.c_size_t(0))
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
