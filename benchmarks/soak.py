@@ -37,6 +37,9 @@ PASS_FRAMES = 250
 IN_FLIGHT = 32
 PATIENCE_S = 600
 TOLERANCE = 0.003
+# Memory is compared with its highest in the first 30% of the run. That must hold two whole passes: the first
+# to close loads the libraries that draw its pictures, and the second is the first to start self-calibrated.
+FEWEST_FRAMES = 7 * PASS_FRAMES
 SETTINGS = [
     "volume.layers=8",
     "simulator.layer_km=92",
@@ -197,7 +200,9 @@ if __name__ == "__main__":
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--method", default="layers")
-    arguments, scratch = parser.parse_args(), Path(tempfile.mkdtemp(prefix="soak-"))
+    if (arguments := parser.parse_args()).frames < FEWEST_FRAMES:
+        parser.error(f"under {FEWEST_FRAMES} frames, a leak cannot be told from the daemon's warm-up")
+    scratch = Path(tempfile.mkdtemp(prefix="soak-"))
     print(f"working in {scratch}", flush=True)
     configure_logging(logging.ERROR)
     rig = Rig(scratch, arguments.method)
