@@ -102,7 +102,7 @@ def _judged(summary: Summary, predictions: Sequence[float]) -> Summary:
     if summary.cycles:
         rrse, limit = summary.cycles[-1].rrse, _POOR_RRSE
     elif summary.findings.get("poor_fit_share", 1) < _POOR_SHARE:
-        # The layer model judges its solves, and the first frames of a pass are predicted without one.
+        # A model's own judgement of its solves outranks predictions, which may precede any solve.
         return summary
     elif len(predictions) >= _FEWEST_FRAMES:
         rrse, limit = median(list(predictions)[len(predictions) // 2 :]), _POOR_PREDICTION_RRSE

@@ -2,6 +2,8 @@
 
 from streamproc.wire.outbound import Counts, Summary
 
+_NOTABLE_SHARE = 0.01
+
 
 def describe_counts(counts: Counts) -> str:
     return ", ".join(f"{count} {name}" for name, count in counts)
@@ -16,6 +18,8 @@ def describe_summary(summary: Summary) -> str:
         line += f"; RRSE {summary.cycles[-1].rrse:.4f} after {len(summary.cycles)} cycles"
     if missed := summary.findings.get("views_off_volume"):
         line += f"; {missed} views did not see the volume"
+    if (share := summary.findings.get("poor_fit_share", 0)) >= _NOTABLE_SHARE:
+        line += f"; {share:.0%} of the cells are flagged poor_fit"
     if failures := summary.findings.get("unconverged_solves"):
         line += f"; {failures} radiance solves did not converge"
     if psnr_db := summary.findings.get("left_out_psnr_db"):

@@ -44,6 +44,9 @@ class Model(ABC):
     model may put off work that does not change its result. Unless `runs_on_gpu` is set, the back end
     is always the CPU. With `moves_steadily`, a frame whose pose jumps is kept from the model. With
     `is_linear`, the change that a weak feature makes to the result is in proportion to its strength.
+
+    `findings` go into the summary. A model that judges its own solves gives `poor_fit_share` there: the share
+    of its result that does not explain the views. Others are judged by their `cycles` or their predictions.
     """
 
     Settings: ClassVar[type[Section]] = Section

@@ -154,6 +154,8 @@ def test_a_fit_that_is_no_better_than_a_blank_says_so(tmp_path):
         poor, False
     )
     assert read_summary(tmp_path / "out" / "ball")["findings"]["poor_fit_rrse"] > 0.9
+    flagged = poor.model_copy(update={"findings": {"poor_fit_share": 0.4}})
+    assert "40% of the cells are flagged poor_fit" in describe_summary(flagged)
 
 
 def test_positions_in_another_unit(tmp_path, logged):
