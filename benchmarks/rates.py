@@ -13,6 +13,7 @@ import numpy as np
 from rich.progress import track
 
 from streamproc.config.load import load_config
+from streamproc.daemon.outlet import as_sent
 from streamproc.daemon.rates import data_rates
 from streamproc.logs import configure_logging
 from streamproc.pipeline.processor import Processor
@@ -36,7 +37,7 @@ def measure(config, scenario, steps, folder):
                 break
             recording.write(Recorded(encode(message), 0))
             for result in processor.process(message):
-                sizes[result.kind] += size_bytes(result)
+                sizes[result.kind] += size_bytes(as_sent(result, config.publish))
                 if result.kind == "swath":
                     small = Quicklook.of(result, result.pass_id, result.first_row)
                     sizes["quicklook"] += size_bytes(small)

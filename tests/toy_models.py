@@ -83,6 +83,15 @@ class Wide(Sum):
         return Gridded.of("emission", variable("y x", np.zeros((256, 256), np.float32), "1", "nothing"))
 
 
+class Layered(Sum):
+    def slice(self):
+        picture = super().slice()
+        names = "views", "radiance_q", "radiance_p14", "temperature"
+        return picture.model_copy(
+            update={"variables": dict.fromkeys(names, variable("y x", picture.data, "1", ""))}
+        )
+
+
 class Rows(Sum):
     """A row of the swath for each view, from its camera, all earlier views and the last pass.
 

@@ -18,4 +18,5 @@ class ViewerConfig(Section):
     stale_after_s: PositiveFloat = 5.0
     """The page calls its pictures stale after this long. Set it above the time between your frames."""
     passes: NonNegativeInt = 100
-    """How many of the newest stored passes can be opened and downloaded. 0 serves no files."""
+    """How many of the newest stored passes can be opened and downloaded. 0 serves no files. With
+    `access.key` none is served unless you set this, because the page has no login."""

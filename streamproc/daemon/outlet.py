@@ -11,13 +11,14 @@ import structlog
 import zmq
 import zmq.asyncio
 
+from streamproc.config.publish import PublishConfig
 from streamproc.daemon.access import Access
 from streamproc.storage.history import ResultHistory
 from streamproc.transport.sockets import bind, keep_alive
 from streamproc.wire.base import Message
 from streamproc.wire.catch_up import PREFIX, Page, Request
 from streamproc.wire.codec import Part, encode
-from streamproc.wire.outbound import OUTBOUND
+from streamproc.wire.outbound import OUTBOUND, Slice
 
 log = structlog.get_logger()
 
@@ -148,3 +149,11 @@ class Outlet:
         log.warning("a subscriber is losing messages", cause=f"it is {_BACKLOG_MESSAGES} behind")
         self._socket.setsockopt(zmq.XPUB_NODROP, 0)
         await self._socket.send_multipart(parts, zmq.DONTWAIT, copy=False)
+
+
+def as_sent(message: Message, settings: PublishConfig) -> Message:
+    """A slice with only the further variables that are wanted, or any other message as it is."""
+    if not isinstance(message, Slice):
+        return message
+    wanted = {name: each for name, each in message.variables.items() if settings.sends(name)}
+    return message.model_copy(update={"variables": wanted})

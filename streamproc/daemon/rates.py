@@ -10,10 +10,22 @@ from streamproc.pipeline.memory import box_voxels
 
 # A camera in low orbit that looks down with a field of 72°, unless the configuration gives the cells.
 _SPEED_KM_S, _FIELD_KM = 7.3, 490.0
-_COLS_PER_PIXEL, _OPEN_ROWS_PER_PIXEL = 1.2, 1.9
+_COLS_PER_PIXEL, _OPEN_ROWS_PER_PIXEL = 1.2, 2.2
 # What `benchmarks/rates.py` measures: bytes for each message, or for each cell and for each of its bands.
 _STATUS_BYTES, _METRICS_BYTES, _DETECTION_BYTES = 350, 180, 1500
-_SLICE_BYTES, _SWATH_BYTES, _QUICKLOOK_BYTES = (21, 10), (33, 10), (0.6, 0.35)
+_SWATH_BYTES, _QUICKLOOK_BYTES = (33, 10), (0.6, 0.35)
+# A slice always has a radiance, a latitude and a longitude.
+_SLICE_BYTES, _BAND_BYTES = 20, 4
+_FURTHER_BANDS = ("p14", "q", "background")
+_VARIABLE_BYTES = {
+    "views": 2,
+    "quality": 2,
+    "radiance_uncertainty": 4,
+    "temperature": 4,
+    "temperature_uncertainty": 4,
+    "cloud_reflectance": 4,
+    "cloud_top_altitude": 4,
+}
 # Two reads of 16 bits whose noise hardly compresses, or else single precision.
 _RAW_BYTES, _CALIBRATED_BYTES = 2.8, 3.6
 # A volume is thinned by a whole factor, so it falls short of the limit.
@@ -38,7 +50,11 @@ def data_rates(config: Config, image: tuple[int, int], bands: int, period_s: flo
         cols = volume.width_km / cell_km if volume.width_km else _COLS_PER_PIXEL * field_cells
         cells, cells_s = cols * _OPEN_ROWS_PER_PIXEL * field_cells, cols * _SPEED_KM_S / cell_km
         voxels = cells * volume.layers
-        rates["slice"] = each(cadence.slice_every, cells * (_SLICE_BYTES[0] + bands * _SLICE_BYTES[1]))
+        cell_bytes = _SLICE_BYTES + sum(size for name, size in _VARIABLE_BYTES.items() if cadence.sends(name))
+        cell_bytes += _BAND_BYTES * sum(
+            cadence.sends(f"radiance_{band}") for band in _FURTHER_BANDS[: bands - 1]
+        )
+        rates["slice"] = each(cadence.slice_every, cells * cell_bytes)
         rates["swath"] = cells_s * (_SWATH_BYTES[0] + bands * _SWATH_BYTES[1])
         rates["quicklook"] = cells_s * (_QUICKLOOK_BYTES[0] + bands * _QUICKLOOK_BYTES[1])
         rates["detection"] = each(config.detection.every, _DETECTION_BYTES)

@@ -14,12 +14,12 @@ from streamproc.config.root import Config
 from streamproc.daemon.access import Access
 from streamproc.daemon.health import Alarms, Health, notify_systemd
 from streamproc.daemon.inlet import Inlet
-from streamproc.daemon.outlet import Outlet
+from streamproc.daemon.outlet import Outlet, as_sent
 from streamproc.daemon.recorder import Recorder, recordings_folder
 from streamproc.daemon.recovery import Recovery
 from streamproc.daemon.solver_loop import SolverLoop
 from streamproc.daemon.store import ProductStore
-from streamproc.daemon.web.server import serving
+from streamproc.daemon.web.server import is_loopback, serving
 from streamproc.daemon.web.viewer import Viewer
 from streamproc.errors import RunError
 from streamproc.models.model import State
@@ -137,6 +137,8 @@ class Daemon:
             self.url = await stack.enter_async_context(serving(self.config.viewer, routes))
         if viewer:
             stack.push_async_callback(viewer.let_page_catch_up)
+            if self.config.access.key and not is_loopback(self.config.viewer.host):
+                log.warning("the page is open to the network", cause="keys do not guard viewer.host")
 
     async def _beat(self) -> None:
         self._start_s = time.monotonic()
@@ -230,7 +232,7 @@ class Daemon:
 
     async def _publish(self, message: Message) -> None:
         try:
-            await self._outlet.publish(message)
+            await self._outlet.publish(as_sent(message, self.config.publish))
             for observer in self.observers:
                 observer(message)
         except Exception as error:

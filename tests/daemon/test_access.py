@@ -5,7 +5,7 @@ import stat
 import pytest
 from structlog.testing import capture_logs
 
-from station import TOY, Listener, Station, frame, nonzero, toy_config, until, whole_pass
+from station import TOY, Listener, Station, fetch, frame, nonzero, toy_config, until, whole_pass
 from streamproc.daemon.access import Access
 from streamproc.errors import InputError
 from streamproc.transport.keys import make_keys
@@ -51,6 +51,17 @@ def test_only_listed_keys_get_anything_in_or_out(tmp_path, keys):
         for _ in range(2):
             assert nonzero(station.listener.next("status").counts) == {"used": 3}
         assert not any(listener.socket.poll(0) for listener in listeners)
+
+
+@pytest.mark.parametrize(("settings", "status"), [((), 404), (("viewer.passes=100",), 200)])
+def test_with_keys_the_page_hands_out_products_only_if_told_to(tmp_path, keys, settings, status):
+    (tmp_path / "earlier").mkdir()
+    (tmp_path / "earlier" / "summary.json").write_text("{}")
+    access = f"access={{key='{keys}/daemon.key_secret', sensors=['{keys}/sensor.key']}}"
+    with Station(tmp_path, keys) as station:
+        station.start_thread(*TOY, "viewer.enabled=true", access, *settings, listen=False)
+        assert fetch(f"{station.daemon.url}page/passes/earlier/files/summary.json")[0] == status
+        assert ("earlier" in fetch(f"{station.daemon.url}page/passes")[1]) == (status == 200)
 
 
 def test_a_secret_is_private_and_never_overwritten(keys):

@@ -99,6 +99,14 @@ def test_a_late_subscriber_gets_the_pictures_but_no_old_summary(tmp_path):
         assert late.of("slice") and not late.of("summary")
 
 
+def test_a_slice_is_sent_with_the_chosen_variables_while_the_page_gets_them_all(tmp_path):
+    chosen = "solver.method=toy_models:Layered", "publish.slice_variables=['views', 'radiance_*']"
+    with toy_station(tmp_path, *chosen, "viewer.enabled=true") as station:
+        station.run(*whole_pass(3))
+        assert set(station.listener.of("slice")[-1].variables) == {"views", "radiance_q", "radiance_p14"}
+        assert "temperature" in station.daemon.viewer.board.pictures["slice"][1].newest.variables
+
+
 def test_limits_refuse_with_their_names_and_the_link_survives(tmp_path):
     limits = "limits={message_mb=0.01, image_pixels=100, sensors=2, bands=1, open_passes=1}"
     with toy_station(tmp_path, limits) as station, capture_logs() as log:

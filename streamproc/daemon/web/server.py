@@ -54,6 +54,11 @@ async def serving(config: ViewerConfig, routes: Iterable[web.AbstractRouteDef]) 
         await runner.cleanup()
 
 
+def is_loopback(host: str) -> bool:
+    address = _address(host)
+    return address.is_loopback if address else host.lower() == "localhost"
+
+
 def as_json(value: object) -> web.Response:
     body = to_json(value, inf_nan_mode="null", fallback=plain)
     return web.Response(body=body, content_type="application/json")
@@ -100,10 +105,15 @@ def _is_own(name: str | None, bound: str) -> bool:
     """The port is left out, because a tunnel changes it."""
     if name in ("localhost", bound):
         return True
+    address = _address(name or "")
+    return address is not None and (address.is_loopback or bound in ("0.0.0.0", "::"))
+
+
+def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
-        return ipaddress.ip_address(name or "").is_loopback or bound in ("0.0.0.0", "::")
+        return ipaddress.ip_address(host)
     except ValueError:
-        return False
+        return None
 
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:

@@ -32,7 +32,9 @@ class Viewer:
         rejected_frame: LastRejected = lambda: None,
     ) -> None:
         self.board = Board(config, latest_frame, rejected_frame=rejected_frame)
-        self._archive = Archive(config.daemon.out, config.viewer.passes)
+        # The page has no login, so it must not hand out unasked what the keys are there to guard.
+        is_guarded = config.access.key is not None and "passes" not in config.viewer.model_fields_set
+        self._archive = Archive(config.daemon.out, 0 if is_guarded else config.viewer.passes)
         self._about = {"once": once, "daemon_id": str(time.time_ns())}
         self._files = {path.name: path for path in _PAGE.iterdir() if path.suffix in _TYPES}
         self._asked_s = -math.inf
