@@ -79,6 +79,8 @@ class BandFit:
             twilight = self.lead.scene.wander_rms * [0, _TWILIGHT_COLOUR, _TWILIGHT_COLOUR]
             scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, twilight))
             seen.mask(self.lead.seen.kept)
+        else:
+            scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, [2 * seen.level_spread, 0, 0]))
         self.scene: SceneState = scene
         self.weight = seen.samples.weight
         self.weight /= np.float32(scene.noise_scale)

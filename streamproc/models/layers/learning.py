@@ -31,6 +31,7 @@ _DOWNWARD_COS = 0.92
 _UNJUDGED_SIGMA = (0.03, 0.07)
 # A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
 _DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
+_MOST_DIMMING = 0.015
 
 
 def scene_of(fit: BandFit) -> SceneState:
@@ -86,7 +87,10 @@ def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
         copied = np.median((fit.seen.samples.cos_zenith - 1) / design.law @ (design.basis[2] * design.shares))
         lambertian = float(np.clip(lambertian + shading.shares[LAW] / (copied or np.inf), 0, 1))
         taken = (lambertian - learnt.lambertian) * copied * (np.arange(len(shading.shares)) == LAW)
-        shading = replace(shading, shares=shading.shares - taken)
+        shares = shading.shares - taken
+        # Clouds that dim faster than a Lambertian surface are a sign of a wrong response, which this must not hide.
+        shares[LAW] = max(shares[LAW], -_MOST_DIMMING)
+        shading = replace(shading, shares=shares)
     return replace(learnt, shading=shading, lambertian=lambertian)
 
 

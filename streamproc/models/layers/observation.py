@@ -97,6 +97,11 @@ class Observation:
         self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, self.layer))
         yield
 
+    @property
+    def level_spread(self) -> float:
+        """The standard deviation of the frames' levels."""
+        return float(np.std([frame.level for frame in self.frames])) / self.job.scale
+
     def mask(self, kept: Array) -> float:
         """Keep this share of each block's weight. Returns the share of all blocks that this takes away."""
         self.blocks.scale(self.samples, kept)
