@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from streamproc.arrays import Array
-from streamproc.models.layers import glow, masking, pointing
+from streamproc.models.layers import colour, glow, masking, pointing
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.instrument import PatternPrior, pattern_in_bins
 from streamproc.models.layers.learnt import SceneState
@@ -42,6 +42,8 @@ _DETAIL_FOOTPRINTS = 0.2
 _LIGHTING_KM, _USUAL_REFLECTANCE = 60.0, 0.25
 # The mean light from below changes by this share from solve to solve. Before that it is hardly known.
 _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
+# In a later band it follows the first one's, so that it cannot stand in for the band's response.
+_FOLLOWING_BELOW_SIGMA = 0.003
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
 # Clouds alone tilt the frames as a glow of this share of their brightness would.
@@ -149,7 +151,9 @@ class BandFit:
             )
         own = self.filtered(gains[:, None])[:, 0] + self._lift
         shares = self.scene.shares
-        return own if not self.lead or shares is None else own + np.float32(shares[0]) * self.lead.sharp_layer
+        if not self.lead or shares is None:
+            return own
+        return np.asarray(own + np.float32(shares[0]) * self.lead.sharp_layer + self._wide_excess)
 
     @cached_property
     def detail(self) -> Array:
@@ -200,6 +204,7 @@ class BandFit:
     def _prepare(self) -> Iterator[None]:
         job, layout, seen, scene = self.job, self.job.layout, self.seen, self.scene
         below_sigma = _BELOW_SIGMA * (FAINT_BAND + abs(seen.below)) if job.windows else _FIRST_BELOW_SIGMA
+        below_sigma = _FOLLOWING_BELOW_SIGMA if self.lead else below_sigma
         learnt = scene.knots, scene.wander_rms, scene.unexplained
         modes = np.arange(layout.cols), np.arange(layout.length // 2 + 1)
         self.spectra = Spectra(
@@ -222,13 +227,17 @@ class BandFit:
 
     def _find_lighting(self) -> Iterator[None]:
         """The large scales of what the band adds to the layer, as they light each cell of the clouds."""
-        layout = self.job.layout
         self._restart()
         yield from self._solver.improve(self._x, self._values, self.weight, _ROUGH[:1])
-        spread = np.exp(-2 * (np.pi * _LIGHTING_KM / layout.cell_km * layout.cycles()) ** 2)
+        self.lighting = self._lighting(1.0)
+
+    def _lighting(self, gains: Array | float) -> Array:
+        """What the `added` layer, with its modes times `gains`, sheds on each cell of the clouds."""
+        layout = self.job.layout
+        spread = gains * np.exp(-2 * (np.pi * _LIGHTING_KM / layout.cell_km * layout.cycles()) ** 2)
         cols = layout.eye_col + (np.arange(layout.cols) - layout.eye_col) * layout.cloud_stretch
         above = self.filtered(spread[:, None])[:, 0].take(np.rint(cols).astype(int), axis=0, mode="clip")
-        self.lighting: Array = ndimage.uniform_filter1d(above, 5, axis=0)
+        return np.asarray(ndimage.uniform_filter1d(above, 5, axis=0))
 
     @cached_property
     def reflectance(self) -> Array:
@@ -266,7 +275,12 @@ class BandFit:
         def without_lead(shares: Array) -> Array:
             by_map = np.array([shares[0], *[shares[1]] * len(self.design.basis), 0, 0], np.float32)
             self.expected = lead.maps * by_map[:, None]
-            self.expected[:, CLOUD] += (shares[0] - shares[1]) * lead.lighting * lead.reflectance
+            excess = colour.excess_shares(self.spectra, self.scene.wide_shares, shares[0])
+            below = shares[1] * lead.seen.below - self.seen.below
+            self._wide_excess = lead.filtered(excess[:, None])[:, 0] - np.float32(below)
+            self.expected[:, LAYER] += self._wide_excess
+            self.expected[:, CLOUD] += lead._lighting(excess + shares[0] - shares[1]) * lead.reflectance
+            self.expected[:, CLOUD] += below * self.design.mean_law[:, None]
             self.expected[:, GLOW:] = lead.glow.slow
             return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from streamproc.arrays import Array
-from streamproc.models.layers import level, pointing
+from streamproc.models.layers import colour, level, pointing
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
 from streamproc.models.layers.glow import FAINT_GLOW, Glow
@@ -49,8 +49,15 @@ def scene_of(fit: BandFit) -> SceneState:
     wander_rms = np.array(
         [2 * layer[by_row >= 0.3 * by_row.max()].std(), *Glow(fit.own, fit.added[:, GLOW:]).rms()]
     )
+    wide_shares = fit.scene.wide_shares
+    if fit.lead and fit.scene.shares is not None:
+        modes, brightness = (fit.lead.modes[:, LAYER], fit.modes[:, LAYER]), max(fit.seen.total, FAINT_BAND)
+        wide_shares = colour.relearnt(
+            wide_shares, fit.scene.shares[0], brightness, modes, fit.spectra, fit.resolved, fit.seen.taper
+        )
     return replace(
         fit.scene,
+        wide_shares=wide_shares,
         knots=relearnt(fit.grouped, fit.resolved, power, area, 0.5 if fit.job.windows else 1.0),
         unexplained=relearnt_unexplained(fit.grouped, fit.resolved, power, area),
         wander_rms=bounded_wander(np.maximum(wander_rms, fit.scene.wander_rms / 2), not fit.lead),

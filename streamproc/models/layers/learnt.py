@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from streamproc.arrays import Array
+from streamproc.models.layers.colour import WIDE_OCTAVES
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.pointing import Filtered
 from streamproc.models.layers.shading import Shading
@@ -31,6 +32,7 @@ class SceneState:
     shares: Array | None
     # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].
     glow: Array = field(default_factory=lambda: np.zeros((2, 1)))
+    wide_shares: Array = field(default_factory=lambda: np.zeros(WIDE_OCTAVES))
     below_share: float = 0.2
     noise_scale: float = 1.0
     level_sigma: float = 0.0
@@ -41,7 +43,8 @@ class SceneState:
         leads = share is None
         wander_rms = bounded_wander(FIRST_WANDER_RMS * [leads, 1, 1], leads)
         shares = None if leads else np.full(2, share)
-        return cls(first_spectra(terms, not leads), np.ones(terms - 1), wander_rms, shares)
+        knots, wide_shares = first_spectra(terms, not leads), np.full(WIDE_OCTAVES, share or 0.0)
+        return cls(knots, np.ones(terms - 1), wander_rms, shares, wide_shares=wide_shares)
 
 
 @dataclass(frozen=True, eq=False)
