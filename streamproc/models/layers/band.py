@@ -19,7 +19,7 @@ from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.observation import Observation
 from streamproc.models.layers.shading import cloud_traits
 from streamproc.models.layers.solver import Prior, Solver, groups
-from streamproc.models.layers.spectra import Spectra
+from streamproc.models.layers.spectra import Spectra, group_of
 from streamproc.projection.backend import Backend
 from streamproc.projection.layer_fit import shift_sum
 
@@ -52,6 +52,8 @@ _TILT_NOISE = 0.025
 _DAWN = 3.0
 # A band under this share of the first one's brightness has no layer to speak of.
 FAINT_BAND = 0.2
+# The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as a solve says.
+_PROFILE_MARGIN = 2.0
 
 
 class BandFit:
@@ -210,6 +212,12 @@ class BandFit:
         self.spectra = Spectra(
             self.own, *learnt, seen.blur, job.settings.cloud_top_km, below_sigma, not self.lead, *modes
         )
+        if self.lead and scene.shares is not None:
+            # Where the first band shared out its light wrongly, the expected colour is wrong too.
+            excess = colour.excess_shares(self.spectra, scene.wide_shares, scene.shares[0])[:, 0]
+            error = self.lead._solver.gauge[group_of(layout.cols), LAYER, LAYER]
+            inherited = (excess + scene.shares[0] - scene.shares[1]) ** 2 * error * _PROFILE_MARGIN**2
+            self.spectra = replace(self.spectra, inherited=inherited)
         parts, windows = seen.camera.part_variances, seen.camera.windows(seen.total * job.scale)
         if self.lead and (ratio := self._ratio()) > FAINT_BAND:
             # Telescopes of one instrument are about as flat as each other, and this one inherits the first's

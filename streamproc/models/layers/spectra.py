@@ -78,6 +78,8 @@ class Spectra:
     leads: bool
     across: Array
     along: Array
+    # For each mode across the track, what a later band's layer inherits of the first one's error in its mean.
+    inherited: Array | None = None
 
     @cached_property
     def _cycles(self) -> tuple[Array, Array]:
@@ -174,6 +176,8 @@ class Spectra:
         flicker = _FLICKER_KM / layout.cell_km * self._wander_across
         variance = np.concatenate([variance, self.wander[:, 1:] + flicker], axis=1, dtype="f4")
         variance[:, LAYER] += self.wander[:, 0]
+        if self.inherited is not None:
+            variance[:, LAYER, 0] += self.inherited[self.across]
         # Nothing is assumed of the layer's level.
         variance[0, [LAYER, CLOUD], 0] = layout.cols * layout.length * np.array([1, self.below_sigma**2])
         return np.asarray(variance)
