@@ -5,15 +5,18 @@ depend on the number of threads, and idle threads sleep instead of spinning.
 """
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import is_jitted
 
+from streamproc.arrays import Array
 from streamproc.errors import InputError
 from streamproc.kernel_cache import KernelCache
 
@@ -23,6 +26,7 @@ Result = TypeVar("Result")
 
 # Reordering sums is allowed, assuming that there is no NaN or infinity is not.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_THREAD_NAME = "streamproc-kernel"
 
 
 def kernel(function: Function) -> Function:
@@ -57,6 +61,13 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
+def for_kernels(array: Array) -> Array:
+    """As C-contiguous float32, copied only if need be. Kernels take a read-only array as another type."""
+    if type(array) is np.ndarray and array.dtype == np.float32 and array.flags.carray:
+        return array
+    return np.require(np.asarray(array), np.float32, ["C", "A", "W"])
+
+
 @cache
 def thread_count() -> int:
     """`STREAMPROC_THREADS`, or else the cores that this process may use."""
@@ -69,7 +80,7 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="kernel")
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix=_THREAD_NAME)
 
 
 if hasattr(os, "register_at_fork"):
@@ -77,19 +88,21 @@ if hasattr(os, "register_at_fork"):
 
 
 def in_parts(function: Callable[..., None], *arguments: Any) -> None:
-    """Call `function(part, parts, *arguments)` once a thread. Calls must not nest."""
-    parts = thread_count()
+    """Call `function(part, parts, *arguments)` once a thread."""
+    # A kernel thread that waited for the others could wait for itself.
+    parts = 1 if threading.current_thread().name.startswith(_THREAD_NAME) else thread_count()
     others = [_pool().submit(function, part, parts, *arguments) for part in range(1, parts)]
     try:
         function(0, parts, *arguments)
     finally:
-        wait(others)
+        for other in others:
+            other.exception()
     for other in others:
         other.result()
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`map` over the kernel threads. `function` must not use them itself."""
+    """`map` over the kernel threads."""
     if len(items) < 2:
         return [function(item) for item in items]
     results: dict[int, Result] = {}
