@@ -131,6 +131,11 @@ def _locate(frames: Array, step_rad: float, ups: Array) -> Array:
                 local[which] = 0
                 for axis in range(3):
                     local[which] += ups[i, axis] * _between(frames, row, which, axis)
-            row += np.arctan2(local[1], local[0]) / step_rad
+            # After the first turn the angle is small, and two terms of its series are exact.
+            slope = local[1] / local[0]
+            is_small = local[0] > 0 and -1e-3 < slope < 1e-3
+            row += (
+                slope - slope * slope * slope / 3 if is_small else np.arctan2(local[1], local[0])
+            ) / step_rad
         places[0, i], places[1, i] = row, np.arcsin(local[2]) / step_rad
     return places

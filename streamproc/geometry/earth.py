@@ -50,8 +50,11 @@ def degrees_from_up(up: Array) -> tuple[Array, Array]:
 def descend(origins: Array, directions: Array, altitude_m: float) -> tuple[Array, Array]:
     """How far rays from above travel to an altitude, and the normal there. NaN for a miss."""
     axes = _SEMI_AXES_M + altitude_m
-    start, step = origins / axes, directions / axes
-    a, b, c = dot(step, step), dot(start, step), dot(start, start) - 1
+    # One coordinate at a time, as NumPy is slow along an axis of three.
+    (x, y, z), (dx, dy, dz) = ([each[..., i] / axes[i] for i in range(3)] for each in (origins, directions))
+    a, b, c = dx * dx + dy * dy + dz * dz, x * dx + y * dy + z * dz, x * x + y * y + z * z - 1
     discriminant = b * b - a * c
     distance = (-b - np.sqrt(np.where((discriminant >= 0) & (b < 0) & (c > 0), discriminant, np.nan))) / a
-    return distance, unit((start + distance[..., None] * step) / axes)
+    x, y, z = (x + distance * dx) / axes[0], (y + distance * dy) / axes[1], (z + distance * dz) / axes[2]
+    length = np.sqrt(x * x + y * y + z * z)
+    return distance, np.stack([x / length, y / length, z / length], axis=-1)

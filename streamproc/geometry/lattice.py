@@ -1,10 +1,12 @@
 """A coarse lattice over an image: smooth geometry is computed on it and interpolated."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.geometry.camera import Camera
 
 _INTERVALS = 32
 
@@ -16,8 +18,7 @@ class Lattice:
     shape: tuple[int, int]
 
     def axis(self, index: int) -> Array:
-        last = max(self.shape[index] - 1, 1)
-        return np.arange(min(last, _INTERVALS) + 1) * last / min(last, _INTERVALS)
+        return _axis(self.shape[index])
 
     @property
     def nodes(self) -> tuple[Array, Array]:
@@ -44,4 +45,20 @@ class Lattice:
             np.minimum(np.arange(self.shape[i]) / self.axis(i)[1], cells.shape[i] - 1).astype(int)
             for i in (0, 1)
         )
-        return np.asarray(cells[np.ix_(rows, cols)])
+        return np.asarray(cells[rows][:, cols])
+
+
+@lru_cache(64)
+def _axis(pixels: int) -> Array:
+    last = max(pixels - 1, 1)
+    nodes: Array = np.arange(min(last, _INTERVALS) + 1) * last / min(last, _INTERVALS)
+    nodes.flags.writeable = False
+    return nodes
+
+
+@lru_cache(4)
+def lattice_rays(camera: Camera) -> tuple[Array, Array]:
+    """The rays of the nodes, read-only. They are kept, as several steps ask for those of each new view."""
+    origins, directions = camera.rays(*Lattice(camera.shape).nodes)
+    origins.flags.writeable = directions.flags.writeable = False
+    return origins, directions

@@ -1,6 +1,7 @@
 """A grid that follows the ground track: layers of altitude, rows along the track, columns across it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from streamproc.config.volume import VolumeConfig
 from streamproc.geometry import earth
 from streamproc.geometry.camera import Camera
 from streamproc.geometry.centre_line import CentreLine
-from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.lattice import lattice_rays
 from streamproc.geometry.rays import Rays
 from streamproc.wire.gridded import Variable, variable
 
@@ -83,13 +84,14 @@ class TrackGrid:
         return float(row), float(col), altitude_m / 1e3
 
     def crossing(self, origins: Array, directions: Array, altitude_km: float) -> Crossing:
-        distance_m, up = earth.descend(origins, directions, altitude_km * 1e3)
-        cos_zenith = -earth.dot(up, directions)
-        up[~(cos_zenith >= np.cos(np.radians(self.settings.max_zenith_deg)))] = np.nan
-        return Crossing(*self.locate(up), cos_zenith, distance_m / 1e3)
+        up, cos_zenith, distance_km = _descent(origins, directions, altitude_km, self.settings.max_zenith_deg)
+        return Crossing(*self.locate(up), cos_zenith, distance_km)
 
     def lattice_crossing(self, camera: Camera, altitude_km: float) -> Crossing:
-        return self.crossing(*camera.rays(*Lattice(camera.shape).nodes), altitude_km)
+        """Its arrays are read-only: several steps ask for it with each new view, so it is kept."""
+        line = self.centre_line
+        laid = line.first_row, line.last_row, self.first_col
+        return _lattice_crossing(line, laid, camera, altitude_km, self.settings.max_zenith_deg)
 
     def trace(self, camera: Camera) -> Rays:
         """Every pixel's ray from the top of the grid to the ground."""
@@ -124,6 +126,39 @@ class TrackGrid:
         altitude = variable("altitude", heights_km, "km", long_name, standard_name="altitude", positive="up")
         rows = np.arange(self.first_row, self.first_row + self.rows, stride)
         return {"altitude": altitude} | self.map_coords(rows, np.arange(0, self.cols, stride))
+
+
+def _descent(
+    origins: Array, directions: Array, altitude_km: float, max_zenith_deg: float
+) -> tuple[Array, Array, Array]:
+    distance_m, up = earth.descend(origins, directions, altitude_km * 1e3)
+    cos_zenith = -earth.dot(up, directions)
+    up[~(cos_zenith >= np.cos(np.radians(max_zenith_deg)))] = np.nan
+    return up, cos_zenith, distance_m / 1e3
+
+
+@lru_cache(8)
+def lattice_descent(camera: Camera, altitude_km: float, max_zenith_deg: float) -> tuple[Array, Array, Array]:
+    """Where the lattice's rays pass an altitude: the normal, the zenith angle's cosine and the distance.
+
+    The normal is NaN for a ray that misses or is too oblique. The arrays are kept, and so are read-only.
+    """
+    found = _descent(*lattice_rays(camera), altitude_km, max_zenith_deg)
+    for each in found:
+        each.flags.writeable = False
+    return found
+
+
+@lru_cache(4)
+def _lattice_crossing(
+    line: CentreLine, laid: tuple[int, int, int], camera: Camera, altitude_km: float, max_zenith_deg: float
+) -> Crossing:
+    """`laid` is the line's first and last row, which change as it grows, and the grid's first column."""
+    up, cos_zenith, distance_km = lattice_descent(camera, altitude_km, max_zenith_deg)
+    rows, cols = line.locate(up)
+    cols -= laid[2]
+    rows.flags.writeable = cols.flags.writeable = False
+    return Crossing(rows, cols, cos_zenith, distance_km)
 
 
 def _axis(name: str) -> dict[str, str]:

@@ -9,6 +9,7 @@ from streamproc.calibration.view import View
 from streamproc.geometry import earth
 from streamproc.geometry.lattice import Lattice
 from streamproc.geometry.track import TrackGrid
+from streamproc.jit import map_threads
 from streamproc.projection.shear_warp.warp import Warp
 from streamproc.projection.simd import LANES
 
@@ -61,11 +62,13 @@ def rectify(grid: TrackGrid, view: View) -> Patch:
     # Cells smaller than pixels share them, and each gets its part of a pixel's weight.
     pixels_per_cell = min(1 / _INTERPOLATED_VARIANCE, 1.2 / ((pixel_cells or 1) * factor) ** 2)
 
-    def sample(image: Array, gain: Array) -> Array:
+    def sample(job: tuple[Array, Array]) -> Array:
+        image, gain = job
         return Warp.of(pixel_rows, pixel_cols, gain, shape)(image)
 
-    share = sample(valid, 0 * cos_zenith + 1)
+    jobs = [(valid, 0 * cos_zenith + 1), (weighted, cos_zenith), (weight, pixels_per_cell / cos_zenith**2)]
+    share, total, cell_weight = map_threads(sample, jobs)
     seen = share > _MIN_VALID_SHARE
-    column = np.divide(sample(weighted, cos_zenith), share, out=np.zeros(shape, np.float32), where=seen)
-    cell_weight = sample(weight, pixels_per_cell / cos_zenith**2) * seen
+    column = np.divide(total, share, out=np.zeros(shape, np.float32), where=seen)
+    cell_weight *= seen
     return Patch(first_row, first_col, column, cell_weight)
