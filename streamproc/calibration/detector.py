@@ -63,7 +63,9 @@ class Detector:
         scale = np.float32(settings.gain_e_per_dn * settings.radiance_per_e_s / exposure_s) / self._flat
         radiance, weight = signal[self.active] * scale, 1 / (variance_dn2 * scale * scale)
         valid &= np.isfinite(radiance) & np.isfinite(weight) & (weight > 0)
-        return np.where(valid, radiance, 0), np.where(valid, weight, 0)
+        masked = np.flatnonzero(~valid)
+        radiance.flat[masked] = weight.flat[masked] = 0
+        return radiance, weight
 
     def _in_range(self, read: Array) -> Array:
         full = np.iinfo(read.dtype).max if read.dtype.kind in "iu" else np.inf

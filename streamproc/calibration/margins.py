@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.calibration.noise import robust_sigma
+from streamproc.calibration.noise import median, robust_sigma
 from streamproc.config.calibration import DetectorConfig, Region
 from streamproc.errors import InputError
 
 _CLIP_SIGMAS = 4.0
 _MIN_PIXELS = 8
+# Below this share of the largest, a singular value of the normal equations is rounding.
+_SINGULAR = 1e-10
 # A slope is fitted only along an axis that the margins span; one narrow strip would extrapolate noise.
 _MIN_SPAN = 0.5
 # The numbers of frames after which margins are judged, and a correlation that chance gives once in 10,000.
@@ -34,19 +36,23 @@ class Margins:
             self._axes.append(np.linspace(-1, 1, size, dtype=np.float32) * np.float32(spanned))
         rows, cols = np.nonzero(masked)
         self._terms = np.stack([np.ones(len(rows)), self._axes[0][rows], self._axes[1][cols]])
+        self._gram = self._terms @ self._terms.T
 
     def dark(self, signal: Array, valid: Array) -> Array:
         """The plane, over the whole detector."""
         usable = valid.reshape(-1)[self._pixels]
-        if usable.sum() < _MIN_PIXELS:
+        if np.count_nonzero(usable) < _MIN_PIXELS:
             raise InputError("the masked margins are saturated or dead, so the dark level is unknown")
         values, terms = np.where(usable, signal.reshape(-1)[self._pixels], 0), self._terms
-        residual = values - np.median(values[usable])
+        fitted: Array | float = median(values[usable])
         for _ in range(2):
             # The floor keeps a noise-free or coarsely quantised margin from clipping itself away.
-            kept = usable & (np.abs(residual) <= max(_CLIP_SIGMAS * robust_sigma(residual[usable]), 1.0))
-            plane = np.linalg.lstsq((terms * kept) @ terms.T, terms @ (values * kept), rcond=None)[0]
-            residual = values - plane @ terms
+            miss = np.abs(values - fitted)
+            kept = usable & (miss <= max(_CLIP_SIGMAS * robust_sigma(miss[usable]), 1.0))
+            left_out = terms[:, np.flatnonzero(~kept)]
+            gram = self._gram - left_out @ left_out.T
+            plane = np.linalg.lstsq(gram, terms @ (values * kept), rcond=_SINGULAR)[0]
+            fitted = plane @ terms
         level, down, right = plane.astype(np.float32)
         return np.asarray(level + down * self._axes[0][:, None] + right * self._axes[1])
 

@@ -10,10 +10,19 @@ _SAMPLES = 8192
 _RELATIVE_FLOOR = 1e-3
 
 
+def median(values: Array) -> float:
+    """The median of a flat array that has no NaN, several times as fast as NumPy's."""
+    if not len(values):
+        return np.nan
+    half = len(values) // 2
+    split = np.partition(values, half)
+    return float(split[half] if len(values) % 2 else (split[half] + split[:half].max()) / 2)
+
+
 def robust_sigma(residuals: Array) -> float:
     """The standard deviation of zero-mean Gaussian values, ignoring outliers."""
     flat = residuals.reshape(-1)
-    return _SIGMA_PER_MEDIAN_DEVIATION * float(np.median(np.abs(flat[:: len(flat) // _SAMPLES + 1])))
+    return _SIGMA_PER_MEDIAN_DEVIATION * median(np.abs(flat[:: len(flat) // _SAMPLES + 1]))
 
 
 def image_sigma(image: Array, valid: Array) -> float:
