@@ -1,13 +1,14 @@
 """The CPU back end."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.errors import InputError
 from streamproc.geometry.rays import Rays
-from streamproc.jit import in_parts, kernel, map_threads
+from streamproc.jit import for_kernels, in_parts, kernel, map_threads
 from streamproc.projection.backend import Backend
 from streamproc.projection.rays import ray_kernels, sampled
 from streamproc.projection.rays.sampled import SampledRays
@@ -18,6 +19,7 @@ from streamproc.projection.shear_warp.warp import Warp
 
 # Their planes should stay in the last cache.
 _VIEWS_PER_SWEEP = 32
+_IMAGES_AT_ONCE = 16
 _MAX_VOXELS = 2**32
 
 
@@ -26,10 +28,7 @@ class CpuBackend(Backend):
     xp = np
 
     def upload(self, array: Array) -> Array:
-        if type(array) is np.ndarray and array.dtype == np.float32 and array.flags.carray:
-            return array
-        # Arrays from the wire are read-only, which the compiled kernels take as another type.
-        return np.require(np.asarray(array), np.float32, ["C", "A", "W"])
+        return for_kernels(array)
 
     def download(self, array: Array) -> Array:
         return array
@@ -112,10 +111,9 @@ class CpuBackend(Backend):
         _ratio_excess(*flat, np.float32(shift), np.float32(max_ratio))
 
     def residual_sums(self, images: Iterable[tuple[Array, Array, Array]]) -> Array:
-        sums = np.zeros(4)
-        for triple in images:
-            data, predicted, mask = (self.upload(each).reshape(-1) for each in triple)
-            _add_residual_sums(data, predicted, mask, sums)
+        sums, triples = np.zeros(4), iter(images)
+        while batch := list(islice(triples, _IMAGES_AT_ONCE)):
+            sums = sum(map_threads(_residual_sums, batch), sums)
         return sums
 
     def scale_by_ratio(self, volume: Array, excess: Array, sensitivity: Array, relaxation: float) -> None:
@@ -137,6 +135,12 @@ def _trace(forward: bool, volume: Array, first_row: int, rays: Rays, image: Arra
     geometry = (rays.first_row - first_row, rays.pixels, rays.knots, rays.lengths)
     given = (forward, _indexable(volume), *geometry, image.reshape(-1))
     in_parts(lambda part, parts: ray_kernels.trace(part, parts, *given, ray_kernels.new_tape(volume.shape)))
+
+
+def _residual_sums(images: tuple[Array, Array, Array]) -> Array:
+    sums, (data, predicted, mask) = np.zeros(4), (for_kernels(each).reshape(-1) for each in images)
+    _add_residual_sums(data, predicted, mask, sums)
+    return sums
 
 
 def _indexable(volume: Array) -> Array:

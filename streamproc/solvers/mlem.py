@@ -51,8 +51,13 @@ class Mlem(Solver):
 
     def _excess(self, views: Sequence[Measurement], predicted: Sequence[Array]) -> list[Array]:
         """The ratio of data to prediction, less 1, in place of `predicted`."""
-        for view, image in zip(views, predicted, strict=True):
-            self.projector.backend.ratio_excess(image, view.data, view.mask, _TINY - view.lowest, _MAX_RATIO)
+        backend = self.projector.backend
+
+        def divide(index: int) -> None:
+            view = views[index]
+            backend.ratio_excess(predicted[index], view.data, view.mask, _TINY - view.lowest, _MAX_RATIO)
+
+        backend.for_each(divide, range(len(views)))
         return list(predicted)
 
     def _step(

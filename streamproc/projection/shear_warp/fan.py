@@ -14,7 +14,7 @@ from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Camera, Central, Parallel
 from streamproc.geometry.earth import MEAN_RADIUS_M
-from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.lattice import Lattice, lattice_rays
 from streamproc.geometry.track import TrackGrid
 from streamproc.projection.rays.sampled import FRACTION_BITS, SampledRays
 from streamproc.projection.shear_warp.warp import Warp
@@ -56,9 +56,21 @@ class Fan:
     def shape(self) -> tuple[int, int]:
         return self.warp.shape
 
-    @property
+    @cached_property
     def plane_shape(self) -> tuple[int, int]:
         return self.row_edges.shape[1] - 1, self.col_edges.shape[1] - 1
+
+    @cached_property
+    def cols_read(self) -> tuple[int, int]:
+        """A range of the plane's columns outside which the warp reads none."""
+        places, spread = self.warp.nodes[1], 2 if self.warp.sharpness else 1
+        places = places[np.isfinite(places)]
+        if not places.size:
+            return 0, 0
+        # The slack covers the rounding of places between the nodes.
+        ends = np.floor([places.min() - 0.01, places.max() + 0.01]) + np.array([1 - spread, 1 + spread])
+        first, stop = ends.clip(0, self.plane_shape[1]).astype(int).tolist()
+        return first, stop
 
     @cached_property
     def row_heights(self) -> tuple[float, float]:
@@ -88,7 +100,7 @@ class Slicing:
         """None where no axis will do, as for a camera inside the box or a very wide view."""
         if not isinstance(camera, Central | Parallel) or min(grid.shape) < LANES:
             return None
-        origins, directions = camera.rays(*Lattice(camera.shape).nodes)
+        origins, directions = lattice_rays(camera)
         # Coordinates come first from here on, and a central camera's rays share one origin.
         starts = np.moveaxis(
             grid.to_index(origins[:1, :1] if isinstance(camera, Central) else origins), -1, 0

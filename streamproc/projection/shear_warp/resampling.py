@@ -8,8 +8,19 @@ All arrays are flat, and arguments that end in `at` are offsets into them.
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import helper
-from streamproc.projection.simd import LANES, Lanes, larger, load, prefetch, ramp, smaller, splat, store
+from streamproc.jit import helper, inlined
+from streamproc.projection.simd import (
+    LANES,
+    Lanes,
+    larger,
+    load,
+    prefetch,
+    ramp,
+    smaller,
+    splat,
+    store,
+    where_positive,
+)
 
 # Rows of planes are multiples of this long.
 STRIP = 4 * LANES
@@ -29,7 +40,7 @@ def cell_after(edges: Array, at: int, cells: int, place: float) -> int:
     return cell
 
 
-@helper
+@inlined
 def list_rows(
     forward: bool,
     edges: Array,
@@ -41,25 +52,32 @@ def list_rows(
 ) -> tuple[int, int]:
     """Add the overlaps of these ranges of rows to `terms`, and return the range of cells that had any.
 
+    The search starts at the first of `cells`, and the next rows' may start at the last cell that had any.
+
     `terms` holds each output row's count of terms, their offsets and their weights. Output rows are cells
     going forward, and else voxels, counted from the first. `source` is the input's offset and row stride.
     """
     counts, offsets, weights = terms
     top, bottom = voxels
-    first = cell = cells[0] + cell_after(edges, at + cells[0], cells[1] - cells[0], top)
-    low = edges[at + cell]
-    while cell < cells[1] and low < bottom:
+    cell, one, least, most = cells[0], np.float32(1), np.float32(top), np.float32(bottom)
+    while cell < cells[1] and edges[np.uint64(at + cell + 1)] <= least:
+        cell += 1
+    prefetch(edges, at + cell + 2 * PAD)
+    first, low = cell, edges[np.uint64(at + cell)]
+    while cell < cells[1] and low < most:
         high = edges[np.uint64(at + cell + 1)]
-        voxel, per_width = max(int(np.floor(low)), top), np.float32(1) / (high - low)
+        begin, end, per_width = max(low, least), min(high, most), one / (high - low)
+        stop = np.floor(begin) + one
+        voxel = int(stop) - 1 - top
         while True:
-            row = np.uint64(cell if forward else voxel - top)
-            term, stop = np.uint64(counts[row]), np.float32(voxel + 1)
+            row = np.uint64(cell if forward else voxel)
+            term = np.uint64(counts[row])
             counts[row] += 1
-            offsets[row, term] = source[0] + (voxel - top if forward else cell) * source[1]
-            weights[row, term] = (min(high, stop) - max(low, np.float32(voxel))) * per_width
-            voxel += 1
-            if stop >= high or voxel == bottom:
+            offsets[row, term] = source[0] + (voxel if forward else cell) * source[1]
+            weights[row, term] = (min(end, stop) - begin) * per_width
+            if stop >= end:
                 break
+            voxel, begin, stop = voxel + 1, stop, stop + one
         cell, low = cell + 1, high
     return first, cell
 
@@ -72,35 +90,40 @@ def sum_rows(
     target: tuple[Array, int, int],
     width: int,
     adds: bool,
+    needed_next: tuple[Array, int, int],
 ) -> None:
     """This range of output rows, a strip at a time. Sums stay in registers until all their terms are in.
 
-    `target` is (array, offset, row stride).
+    `target` is (array, offset, row stride), and so is `needed_next`, which is fetched meanwhile.
     """
-    (counts, offsets, weights), (out, out_at, step) = terms, target
-    zero, wide = splat(0), width // (8 * LANES) * 8 * LANES
-    for left in range(0, wide, 8 * LANES):
-        for row in range(max(rows[0], 0), rows[1]):
-            to = out_at + row * step + left
-            for i in range(to + step, to + step + 8 * LANES if adds else 0, 2 * LANES):
-                prefetch(out, i)
+    (counts, offsets, weights), (out, out_at, step), (coming, coming_at, coming_step) = (
+        terms,
+        target,
+        needed_next,
+    )
+    zero, wide = splat(0), width // (2 * STRIP) * 2 * STRIP
+    for row in range(np.uint64(rows[0]), np.uint64(max(rows[0], rows[1]))):
+        count, to = np.uint64(counts[row]), out_at + np.int64(row) * step
+        ahead = coming_at + np.int64(row) * coming_step
+        for left in range(0, wide, 2 * STRIP):
+            for i in range(0, 2 * STRIP, 2 * LANES):
+                prefetch(coming, ahead + left + i)
             a = b = c = d = e = f = g = h = zero
-            for term in range(np.uint64(counts[row])):
+            for term in range(count):
                 i, w = offsets[row, term] + left, splat(weights[row, term])
                 a, b = a + w * load(source, i), b + w * load(source, i + LANES)
                 c, d = c + w * load(source, i + 2 * LANES), d + w * load(source, i + 3 * LANES)
                 e, f = e + w * load(source, i + 4 * LANES), f + w * load(source, i + 5 * LANES)
                 g, h = g + w * load(source, i + 6 * LANES), h + w * load(source, i + 7 * LANES)
-            _put(out, to, LANES, a, b, c, d, adds)
-            _put(out, to + 4 * LANES, LANES, e, f, g, h, adds)
-    if width > wide:
-        for row in range(max(rows[0], 0), rows[1]):
+            _put(out, to + left, LANES, a, b, c, d, adds)
+            _put(out, to + left + STRIP, LANES, e, f, g, h, adds)
+        if width > wide:
             a = b = c = d = zero
-            for term in range(np.uint64(counts[row])):
+            for term in range(count):
                 i, w = offsets[row, term] + wide, splat(weights[row, term])
                 a, b = a + w * load(source, i), b + w * load(source, i + LANES)
                 c, d = c + w * load(source, i + 2 * LANES), d + w * load(source, i + 3 * LANES)
-            _put(out, out_at + row * step + wide, LANES, a, b, c, d, adds)
+            _put(out, to + wide, LANES, a, b, c, d, adds)
 
 
 @helper
@@ -136,6 +159,7 @@ def tabulate_columns(
             own = at + (left if forward else diagonal)
             lows, highs, voxel = load(edges, own), load(edges, own + 1), ramp(diagonal if forward else left)
             overlap = larger(smaller(highs, voxel + splat(1)) - larger(lows, voxel), splat(0))
+            overlap = where_positive(smaller(voxel + splat(1), splat(voxels) - voxel), overlap, splat(0))
             store(weights, used, overlap / larger(highs - lows, splat(1e-30)))
             used += LANES
     return used
@@ -149,12 +173,21 @@ def resample_columns(
     source: tuple[Array, int, int],
     target: tuple[Array, int, int],
     adds: bool,
+    ahead: int,
 ) -> None:
-    """Apply `tabulate_columns` to rows, eight at a time. Each side is (array, offset, row stride)."""
+    """Apply `tabulate_columns` to rows, eight at a time. Each side is (array, offset, row stride).
+
+    Unless `ahead` is 0, the rows that lie so much further on in the source are fetched meanwhile.
+    """
     (blocks, weights), (values, at, step), (out, out_at, out_step) = table, source, target
     for top in range(0, rows, 8):
         for block in range((outputs + LANES - 1) // LANES):
+            if adds and blocks[block, 1] == 0:
+                continue
             first, used = at + top * step + blocks[block, 0], blocks[block, 2]
+            if ahead:
+                for row in range(4):
+                    prefetch(values, first + ahead + (block % 2 * 4 + row) * step)
             a = b = c = d = e = f = g = h = splat(0)
             for i in range(first, first + blocks[block, 1]):
                 w, used = load(weights, used), used + LANES

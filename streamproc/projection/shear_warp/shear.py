@@ -16,6 +16,7 @@ from streamproc.jit import helper, in_parts, kernel, map_threads
 from streamproc.projection.shear_warp.fan import Fan
 from streamproc.projection.shear_warp.resampling import (
     PAD,
+    STRIP,
     cell_after,
     list_rows,
     resample_columns,
@@ -40,22 +41,26 @@ class Shear:
         turned = volume.transpose(fans[0].axes)
         self._layout: Any = (*turned.shape, *(stride // volume.itemsize for stride in turned.strides))
         bundles = [list(each) for _, each in groupby(fans, lambda fan: id(fan.col_edges))]
-        edges = [*(fan.row_edges for fan in fans), *(bundle[0].col_edges for bundle in bundles)]
-        margin = np.zeros(PAD, np.float32)
+        used = [_used_columns(bundle) for bundle in bundles]
+        col_edges = [
+            each[0].col_edges[:, left : left + n + 1] for each, (left, n) in zip(bundles, used, strict=True)
+        ]
+        edges, margin = [*(fan.row_edges for fan in fans), *col_edges], np.zeros(PAD, np.float32)
         edges_at = PAD + np.cumsum([0, *(each.size for each in edges)])
-        heights, widths = np.array([fan.plane_shape for fan in fans]).T
-        self._planes_at, self._width = np.cumsum([0, *(heights * widths)]), int(widths.max())
-        shifts = [fan.first_row - first_row for fan in fans]
-        firsts = np.cumsum([0, *map(len, bundles)])
+        heights, strides = np.array([fan.plane_shape for fan in fans]).T
+        (lefts, widths), counts = np.array(used).T, [len(bundle) for bundle in bundles]
+        self._planes_at, self._width = np.cumsum([0, *(heights * strides)]), int(widths.max())
+        shifts, firsts = [fan.first_row - first_row for fan in fans], np.cumsum([0, *counts])
+        corners = self._planes_at[:-1] + np.repeat(lefts, counts)
         self._geometry = (
             np.concatenate([margin, *(each.reshape(-1) for each in edges), margin]),
-            np.column_stack([heights, shifts, self._planes_at[:-1], edges_at[: len(fans)]]),
-            np.column_stack([firsts[:-1], firsts[1:], widths[firsts[:-1]], edges_at[len(fans) : -1]]),
+            np.column_stack([heights, shifts, corners, edges_at[: len(fans)], strides]),
+            np.column_stack([firsts[:-1], firsts[1:], widths, edges_at[len(fans) : -1]]),
         )
 
     def project(self) -> list[Array]:
         """The fans' images."""
-        planes = _blank_planes(self._planes_at[-1])
+        planes = _planes(self._planes_at[-1])
         rows = max(fan.plane_shape[0] for fan in self._fans)
         terms = _SLICES * min(int(max(fan.row_heights[1] for fan in self._fans)) + 3, _ROWS)
 
@@ -63,6 +68,7 @@ class Shear:
             scratch = self._scratch(rows, terms, 1, _SLICES)
             _project(part, parts, self._volume, self._layout, *self._geometry, planes, *scratch)
 
+        map_threads(lambda view: self._plane(planes, view).fill(0), range(len(self._fans)))
         in_parts(work)
         return map_threads(
             lambda view: self._fans[view].warp(self._plane(planes, view)), range(len(self._fans))
@@ -73,12 +79,14 @@ class Shear:
     ) -> None:
         """volume += Aᵀ·images; or with masks, volume *= 1 + relaxation · Aᵀ·images / Aᵀ·masks."""
         sets = [images, masks] if masks else [images]
-        planes = _blank_planes(len(sets) * self._planes_at[-1]).reshape(len(sets), -1)
+        planes = _planes(len(sets) * self._planes_at[-1]).reshape(len(sets), -1)
         terms = sum(min(int(1 / fan.row_heights[0]) + 3, fan.plane_shape[0]) for fan in self._fans)
 
         def spread(view: int) -> None:
             for each, plane in zip(sets, planes, strict=True):
-                self._fans[view].warp.add_transposed(each[view], self._plane(plane, view))
+                own = self._plane(plane, view)
+                own.fill(0)
+                self._fans[view].warp.add_transposed(each[view], own)
 
         def work(part: int, parts: int) -> None:
             scratch, step = self._scratch(_ROWS, terms, len(sets), 1), np.float32(relaxation)
@@ -91,7 +99,7 @@ class Shear:
         return planes[self._planes_at[view] : self._planes_at[view + 1]].reshape(self._fans[view].plane_shape)
 
     def _scratch(self, rows: int, terms: int, tiles: int, slices: int) -> tuple[Any, ...]:
-        """One thread's tiles of voxels, its rows of cells, its tables of columns and its terms of rows."""
+        """One thread's tiles of voxels, rows of cells, tables of columns, cursors and terms of rows."""
         cols, bundles = self._layout[2], len(self._geometry[2])
         blocks = max(cols, self._width) // LANES + 1
         # A block's diagonals are at most the inputs that it spans and one for each lane.
@@ -101,6 +109,7 @@ class Shear:
             _aligned_zeros(slices * _ROWS * _stride(self._width) + PAD),
             np.empty((bundles, _SLICES, blocks, 3), np.int64),
             np.empty(bundles * _SLICES * diagonals * LANES, np.float32),
+            np.empty((len(self._fans), _SLICES + 1), np.int64),
             (
                 np.zeros(rows, np.int64),
                 np.empty((rows, terms), np.int64),
@@ -109,13 +118,18 @@ class Shear:
         )
 
 
-def _blank_planes(size: int) -> Array:
-    """In memory that this thread keeps, as having fresh pages mapped takes longer than filling them."""
+def _used_columns(bundle: Sequence[Fan]) -> tuple[int, int]:
+    """The first and the number of the columns that hold all that the warps read, in whole strips."""
+    left = min(fan.cols_read[0] for fan in bundle) // LANES * LANES
+    count = max(-((left - max(fan.cols_read[1] for fan in bundle)) // STRIP), 1) * STRIP
+    return min(left, bundle[0].plane_shape[1] - count), count
+
+
+def _planes(size: int) -> Array:
+    """Uncleared memory that this thread keeps, as mapping fresh pages takes longer than filling them."""
     if len(getattr(_kept, "planes", ())) < size:
         _kept.planes = _aligned_zeros(size)
-    planes: Array = _kept.planes[:size]
-    planes.fill(0)
-    return planes
+    return np.asarray(_kept.planes[:size])
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -143,12 +157,14 @@ def _project(
     lines: Array,
     blocks: Array,
     weights: Array,
+    cursors: Array,
     terms: tuple[Array, Array, Array],
 ) -> None:
     """planes += S·volume. A part owns those rows of each plane that cross its share of the middle slice.
 
-    `views[v]` is (rows, row shift, offset of the plane, offset of the row edges), and `bundles[b]` is
-    (first view, one past the last, columns, offset of the column edges).
+    `views[v]` is (rows, row shift, offset of the plane, offset of the row edges, pitch of the plane), and
+    `bundles[b]` is (first view, one past the last, columns, offset of the column edges). `cursors[v]` holds
+    the row of the plane that each slice has come to, and last the end of the part's rows.
     """
     slices, rows, cols = layout[0], layout[1], layout[2]
     low, high = _rows_seen(edges, views, slices // 2, rows)
@@ -157,24 +173,33 @@ def _project(
     for front in range(0, slices, _SLICES):
         depth = min(_SLICES, slices - front)
         _tabulate(True, edges, bundles, front, depth, cols, blocks, weights)
+        for v in range(len(views)):
+            height, shift = views[v, 0], views[v, 1]
+            middle = views[v, 3] + slices // 2 * (height + 1)
+            for k in range(_SLICES):
+                cursors[v, k] = cell_after(edges, middle, height, begin - shift) if part else 0
+            cursors[v, _SLICES] = (
+                cell_after(edges, middle, height, end - shift) if part < parts - 1 else height
+            )
         for top in range(0, rows, _ROWS):
-            bottom, is_read = min(top + _ROWS, rows), False
+            bottom, corner = min(top + _ROWS, rows), front * layout[3] + top * layout[4]
+            # Rows are read a little beyond their ends, which must not be the ends of the volume.
+            end_at = corner + (depth - 1) * layout[3] + (_ROWS - 1) * layout[4] + cols
+            in_place = layout[5] == 1 and corner >= PAD and end_at + PAD <= len(volume)
+            is_read, is_fetched = in_place, not in_place
             for b in range(len(bundles)):
                 width, is_resampled = bundles[b, 2], False
                 step = _stride(width)
                 for v in range(bundles[b, 0], bundles[b, 1]):
                     height, shift, plane_at, at = views[v, 0], views[v, 1], views[v, 2], views[v, 3]
-                    middle = at + slices // 2 * (height + 1)
-                    own = (
-                        cell_after(edges, middle, height, begin - shift) if part else 0,
-                        cell_after(edges, middle, height, end - shift) if part < parts - 1 else height,
-                    )
-                    first, stop = height, 0
-                    for k in range(depth if own[1] > own[0] else 0):
+                    first, stop, pitch = height, 0, views[v, 4]
+                    for k in range(depth):
                         voxels, source = (top - shift, bottom - shift), (k * _ROWS * step, step)
+                        cells = cursors[v, k], cursors[v, _SLICES]
                         met = list_rows(
-                            True, edges, at + (front + k) * (height + 1), own, voxels, source, terms
+                            True, edges, at + (front + k) * (height + 1), cells, voxels, source, terms
                         )
+                        cursors[v, k] = max(met[0], met[1] - 1)
                         if met[1] > met[0]:
                             first, stop = min(first, met[0]), max(stop, met[1])
                     if stop > first and not is_read:
@@ -182,13 +207,16 @@ def _project(
                         is_read = True
                     if stop > first and not is_resampled:
                         for k in range(depth):
-                            given, made = (
-                                (tile, PAD + k * _ROWS * stride, stride),
-                                (lines, k * _ROWS * step, step),
-                            )
-                            resample_columns((blocks[b, k], weights), width, _ROWS, given, made, False)
-                        is_resampled = True
-                    sum_rows(terms, (first, stop), lines, (planes, plane_at, width), width, True)
+                            given = tile, PAD + k * _ROWS * stride, stride
+                            if in_place:
+                                given = volume, corner + k * layout[3], layout[4]
+                            made, ahead = (lines, k * _ROWS * step, step), layout[3] * (not is_fetched)
+                            if k == depth - 1 and ahead:
+                                ahead = _ROWS * layout[4] - k * layout[3]
+                            resample_columns((blocks[b, k], weights), width, _ROWS, given, made, False, ahead)
+                        is_resampled = is_fetched = True
+                    plane, below = (planes, plane_at, pitch), (planes, plane_at + pitch, pitch)
+                    sum_rows(terms, (first, stop), lines, plane, width, True, below)
                     for row in range(first, stop):
                         counts[row] = 0
 
@@ -208,45 +236,60 @@ def _back_project(
     lines: Array,
     blocks: Array,
     weights: Array,
+    cursors: Array,
     terms: tuple[Array, Array, Array],
 ) -> None:
     """volume += Sᵀ·planes[0], or the multiplicative update if there are two sets. Parts own slices."""
     slices, rows, cols = layout[0], layout[1], layout[2]
-    stride, counts, back = _stride(cols), terms[0], slices * (part + 1) // parts
-    size, step = _SLICES * _ROWS * stride, (len(lines) - PAD) // _ROWS
-    for front in range(slices * part // parts, back, _SLICES):
-        depth = min(_SLICES, back - front)
+    stride, counts = _stride(cols), terms[0]
+    # A slice goes into the volume while it is in the nearest cache, unless it shares cache lines with others.
+    held = _SLICES if layout[3] == 1 else 1
+    size, step = held * _ROWS * stride, (len(lines) - PAD) // _ROWS
+    # Parts take turns, because slices that are further from the cameras are more work.
+    slabs = (slices + parts * _SLICES - 1) // (parts * _SLICES) * parts
+    for slab in range(part, slabs, parts):
+        front = slices * slab // slabs
+        depth = slices * (slab + 1) // slabs - front
         _tabulate(False, edges, bundles, front, depth, cols, blocks, weights)
+        for v in range(len(views)):
+            for k in range(_SLICES):
+                cursors[v, k] = 0
         for top in range(0, rows, _ROWS):
             bottom, is_touched = min(top + _ROWS, rows), False
-            for b in range(len(bundles)):
-                width = bundles[b, 2]
-                for k in range(depth):
-                    cells = 0
+            for k in range(depth):
+                own, corner = PAD + k % held * _ROWS * stride, (front + k) * layout[3] + top * layout[4]
+                for b in range(len(bundles)):
+                    width, cells = bundles[b, 2], 0
                     for v in range(bundles[b, 0], bundles[b, 1]):
                         height, shift, at = views[v, 0], views[v, 1], views[v, 3]
-                        voxels, source = (top - shift, bottom - shift), (views[v, 2], width)
+                        voxels, source = (top - shift, bottom - shift), (views[v, 2], views[v, 4])
                         at += (front + k) * (height + 1)
-                        met = list_rows(False, edges, at, (0, height), voxels, source, terms)
+                        met = list_rows(False, edges, at, (cursors[v, k], height), voxels, source, terms)
+                        cursors[v, k] = max(met[0], met[1] - 1)
                         cells += met[1] - met[0]
-                    for which in range(len(planes) if cells else 0):
-                        sum_rows(terms, (0, _ROWS), planes[which], (lines, PAD, step), width, False)
+                    if cells == 0:
+                        continue
+                    for which in range(len(planes)):
+                        coming = volume, corner + which * max(cols - width, 0), layout[4]
+                        sum_rows(terms, (0, _ROWS), planes[which], (lines, PAD, step), width, False, coming)
                         # Past the end of a narrow plane lie the cells of a wider one.
                         for row in range(_ROWS):
                             store(lines, PAD + row * step + width, splat(0))
-                        made = (tiles, PAD + which * size + k * _ROWS * stride, stride)
-                        resample_columns((blocks[b, k], weights), cols, _ROWS, (lines, PAD, step), made, True)
-                        is_touched = True
+                        given, made = (lines, PAD, step), (tiles, own + which * size, stride)
+                        resample_columns(
+                            (blocks[b, k], weights), cols, _ROWS, given, made, is_touched or held > 1, 0
+                        )
+                    is_touched = True
                     for row in range(_ROWS):
                         counts[row] = 0
-            if is_touched:
-                if len(planes) == 2:
-                    _make_factors(tiles, size, relaxation)
-                _exchange(
-                    _MULTIPLY if len(planes) == 2 else _ADD, volume, layout, front, depth, top, bottom, tiles
-                )
-                for i in range(0, len(tiles), LANES):
-                    store(tiles, i, splat(0))
+                if is_touched and (held == 1 or k == depth - 1):
+                    if len(planes) == 2:
+                        _make_factors(tiles, size, relaxation)
+                    how, first = _MULTIPLY if len(planes) == 2 else _ADD, k // held * held
+                    _exchange(how, volume, layout, front + first, k + 1 - first, top, bottom, tiles)
+                    for i in range(0, len(tiles) if held > 1 else 0, LANES):
+                        store(tiles, i, splat(0))
+                    is_touched = False
 
 
 @helper

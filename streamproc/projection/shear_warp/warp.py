@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamproc.arrays import Array
-from streamproc.jit import helper, kernel
+from streamproc.jit import for_kernels, helper, kernel
 from streamproc.projection.simd import (
     LANES,
     Lanes,
@@ -40,12 +40,14 @@ class Warp:
     @classmethod
     def of(cls, rows: Array, cols: Array, gain: Array, shape: tuple[int, int]) -> Self:
         """Pixels read nothing unless `Lattice.all_around` finds their four nodes finite."""
-        nodes = np.stack(np.broadcast_arrays(rows, cols, gain)).astype(np.float32)
-        nodes[:, ~np.isfinite(nodes).all(axis=0)] = np.nan
+        nodes = np.empty((3, *np.broadcast(rows, cols, gain).shape), np.float32)
+        nodes[0], nodes[1], nodes[2] = rows, cols, gain
+        if not (is_finite := np.isfinite(nodes)).all():
+            nodes[:, ~is_finite.all(axis=0)] = np.nan
         return cls(nodes, shape)
 
     def __call__(self, source: Array) -> Array:
-        out, source = np.empty(self.shape, np.float32), np.require(source, np.float32, ["C", "W"])
+        out, source = np.empty(self.shape, np.float32), for_kernels(source)
         if self.sharpness:
             blurred, source = source, np.zeros_like(source)
             self._add_sharpened(blurred, source)
@@ -58,7 +60,7 @@ class Warp:
     def add_transposed(self, image: Array, source: Array) -> None:
         blurred = np.zeros_like(source) if self.sharpness else source
         if min(source.shape) >= 2:
-            self._resample(False, blurred, np.require(image, np.float32, ["C", "W"]))
+            self._resample(False, blurred, for_kernels(image))
         if self.sharpness:
             self._add_sharpened(blurred, source)
 
