@@ -1,6 +1,8 @@
 """The synchronous core as `reconstruct`, studies and notebooks drive it."""
 
+import gc
 from collections.abc import Sequence
+from functools import cache
 
 from streamproc.config.root import Config
 from streamproc.models.model import Progress
@@ -22,6 +24,8 @@ class Processor:
 
     def __init__(self, config: Config, rolling: bool = True, progress: Progress = lambda _: None) -> None:
         self._engine = Engine(config, rolling, progress)
+        if rolling:
+            _collect_once()
 
     def process(self, message: Frame | Pose | End) -> list[PassMessage]:
         """The results of one message. A frame that cannot be used is counted and logged.
@@ -52,3 +56,9 @@ class Processor:
         for summary in (each for each in results if isinstance(each, Summary)):
             log_closed(summary)
         return results
+
+
+@cache
+def _collect_once() -> None:
+    """Loading the kernels leaves a full garbage collection due, which would otherwise hold up a frame."""
+    gc.collect()

@@ -11,7 +11,8 @@ def test_rows_that_stay_keep_their_values_and_new_ones_get_the_profile(backend):
     track = chance.random((3, 1000, 8), np.float32) + np.arange(3, dtype=np.float32)[:, None, None] * 10
     first, rows = 100, 20
     volume = backend.upload(track[:, first : first + rows].copy())
-    for advance, new_rows in [(7, 20)] * 30 + [(-3, 20), (0, 31), (5, 31), (-9, 31), (40, 31), (2, 12)]:
+    moves = [(-3, 20), (9, 26), (0, 31), (5, 31), (-9, 31), (-4, 36), (40, 31), (3, 90), (2, 12)]
+    for advance, new_rows in [(7, 20)] * 30 + moves:
         volume = sliding.moved(volume, advance, (3, new_rows, 8))
         held = np.arange(first + advance, first + advance + new_rows)
         stay, found = (held >= first) & (held < first + rows), backend.download(volume)

@@ -6,6 +6,8 @@ from streamproc.arrays import Array
 from streamproc.projection.backend import Backend
 
 _SPARE_LAYERS = 4
+# The volume grows while the window fills. On the host, pages cost nothing until they are used.
+_ROOM_TO_GROW = 2
 
 
 class SlidingVolume:
@@ -24,18 +26,21 @@ class SlidingVolume:
         profile = old[:, ::4, cols // 4 : cols - cols // 4 : 4].mean(axis=(1, 2), keepdims=True)
         low = min(max(-advance_rows, 0), rows)
         high = max(min(old.shape[1] - advance_rows, rows), low)
-        start = self._start + advance_rows * cols
-        is_held = old is self._volume and old.shape == shape
-        slides = is_held and 0 <= start <= self._buffer.size - size
+        start, spare = self._start + advance_rows * cols, _SPARE_LAYERS * rows * cols
+        is_held = old is self._volume and old.size <= size <= self._buffer.size - spare
+        slides = is_held and old.shape == shape and 0 <= start <= spare
         if not is_held:
             self._backend.release_unused()
-            self._buffer = self._backend.xp.empty((layers + _SPARE_LAYERS) * rows * cols, "float32")
+            room = 1 if self._backend.queues_work else _ROOM_TO_GROW
+            self._buffer = self._backend.xp.empty(room * size + spare, "float32")
+        # Layers that move down the buffer go first to last, and those that move up it last to first.
+        down = [layer for layer in range(layers) if layer * (rows - old.shape[1]) * cols <= start]
+        up = sorted(set(range(layers)) - set(down), reverse=True)
         start = start if slides else 0
         new = self._buffer[start : start + size].reshape(shape)
-        if not slides:
-            # Upward and by way of a copy, as each layer may lie over itself and the one below.
-            for layer in range(layers):
-                new[layer, low:high] = old[layer, low + advance_rows : high + advance_rows].copy()
+        for layer in [] if slides else down + up:
+            # By way of a copy, as a layer may lie over itself.
+            new[layer, low:high] = old[layer, low + advance_rows : high + advance_rows].copy()
         new[:, :low] = new[:, high:] = profile
         self._volume, self._start = new, start
         return new

@@ -78,9 +78,14 @@ class VolumeEstimator(Estimator):
             return replace(mean, radiance=mean.radiance * np.nan)
         rows = emission.volume[:, start - grid.first_row : stop - grid.first_row]
         split = round(self.layer_km / 2 / grid.layer_km)
+        sums = dict[int, Array]()
+
+        def add_up(part: int) -> None:
+            sums[part] = self.backend.download((rows[:split] if part else rows[split:]).sum(axis=0))
+
+        self.backend.for_each(add_up, range(2))
         above, below = (
-            np.where(np.isnan(mean.radiance), np.nan, self.backend.download(part.sum(axis=0)) * grid.layer_km)
-            for part in (rows[split:], rows[:split])
+            np.where(np.isnan(mean.radiance), np.nan, sums[part] * grid.layer_km) for part in (0, 1)
         )
         return replace(mean, radiance=above, reflected=below)
 
