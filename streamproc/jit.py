@@ -19,6 +19,7 @@ from numba.extending import is_jitted
 from streamproc.arrays import Array
 from streamproc.errors import InputError
 from streamproc.kernel_cache import KernelCache
+from streamproc.kernel_compiler import KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -49,9 +50,8 @@ def inlined(function: Function) -> Function:
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
-    compiled = numba.njit(fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    options |= {"fastmath": _FAST_MATH, "error_model": "numpy", "pipeline_class": KernelCompiler}
+    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
     if is_jitted(compiled):
         # Otherwise a function is compiled again for each constant that a kernel passes to it.
         typed = compiled.get_call_template

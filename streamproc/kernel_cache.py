@@ -39,17 +39,17 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         self._source = Path(function.__code__.co_filename)
         self._name = function.__qualname__
+        self.kernel_name = f"{function.__module__}:{self._name}"
         # Taken on import, as an upgrade may replace the files under a running process.
         self._stamp = _stamp(self._source)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        for path in self._paths(signature, context.codegen()):
-            with suppress(OSError):
-                content = path.read_bytes()
-                if content == self._sealed(payload := content[_DIGEST_BYTES:]):
-                    return CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
+        payload = self._payload(signature, context)
+        return CompileResult._rebuild(context, *pickle.loads(payload)) if payload else None
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        return self._payload(signature, context) is not None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # addresses that hold only in this process
@@ -57,6 +57,14 @@ class KernelCache(NullCache):  # type: ignore[misc]
         content = self._sealed(dumps(compiled._reduce()))
         if not any(_written(path, content) for path in self._paths(signature, compiled.codegen)):
             _warn_once()
+
+    def _payload(self, signature: Any, context: Any) -> bytes | None:
+        for path in self._paths(signature, context.codegen()):
+            with suppress(OSError):
+                content = path.read_bytes()
+                if content == self._sealed(payload := content[_DIGEST_BYTES:]):
+                    return payload
+        return None
 
     def _sealed(self, payload: bytes) -> bytes:
         return hashlib.sha256(self._stamp + payload).digest() + payload

@@ -10,7 +10,7 @@ from streamproc.arrays import Array
 from streamproc.calibration.correction import Correction, rotation
 from streamproc.calibration.detector import Detector, check_shape
 from streamproc.calibration.masters import Masters
-from streamproc.calibration.neighbours import expected_charge, spikes
+from streamproc.calibration.neighbours import spikes
 from streamproc.calibration.noise import image_sigma
 from streamproc.calibration.view import DEFAULT_BAND, View
 from streamproc.config.calibration import CalibrationConfig
@@ -46,7 +46,7 @@ class Calibrator:
             if sensor and masters.sensor not in ("", sensor):
                 log.warning("calibration file of another sensor", sensor=sensor, made_for=masters.sensor)
         ones = np.ones((2, 2), np.float32)
-        expected_charge(ones, spikes(ones, ones, 1.0))
+        spikes(ones, ones, 1.0)
 
     def __call__(self, frame: Frame) -> View:
         """Raises `InputError` for a frame that does not fit the detector or has no usable pixel."""

@@ -58,7 +58,7 @@ class Detector:
         floor_dn2 = reads * (
             (settings.read_noise_e / settings.gain_e_per_dn) ** 2 + _QUANTISATION_VARIANCE_DN2
         )
-        charge_dn = expected_charge(np.ascontiguousarray(collected[self.active]), valid)
+        charge_dn = expected_charge(collected[self.active], valid)
         variance_dn2 = floor_dn2 + charge_dn / settings.gain_e_per_dn
         scale = np.float32(settings.gain_e_per_dn * settings.radiance_per_e_s / exposure_s) / self._flat
         radiance, weight = signal[self.active] * scale, 1 / (variance_dn2 * scale * scale)

@@ -9,33 +9,32 @@ from streamproc.jit import kernel
 _SHOULDER = 1 / 3
 
 
-@kernel
 def expected_charge(collected: Array, valid: Array) -> Array:
     """The charge that sets each pixel's shot noise: the mean of its four neighbours.
 
     Its own reading would give more weight to pixels that happened to read low, and bias every fit.
     """
     rows, cols = collected.shape
-    zero, one = np.float32(0), np.float32(1)
-    values, counts = np.zeros((2, rows + 2, cols + 2), np.float32)
-    for i in range(rows):
-        for j in range(cols):
-            values[i + 1, j + 1] = collected[i, j] if valid[i, j] else zero
-            counts[i + 1, j + 1] = one if valid[i, j] else zero
-    out = np.empty((rows, cols), np.float32)
-    for i in range(rows):
-        for j in range(cols):
-            total = values[i, j + 1] + values[i + 2, j + 1] + values[i + 1, j] + values[i + 1, j + 2]
-            count = counts[i, j + 1] + counts[i + 2, j + 1] + counts[i + 1, j] + counts[i + 1, j + 2]
-            out[i, j] = max(total / count if count > zero else values[i + 1, j + 1], zero)
-    return out
+    values, counts = np.zeros((rows + 2, cols + 2), np.float32), np.zeros((rows + 2, cols + 2), np.uint8)
+    np.copyto(values[1:-1, 1:-1], collected, where=valid)
+    counts[1:-1, 1:-1] = valid
+    total, count = (a[:-2, 1:-1] + a[2:, 1:-1] + a[1:-1, :-2] + a[1:-1, 2:] for a in (values, counts))
+    if (alone := count == 0).any():
+        total[alone], count[alone] = values[1:-1, 1:-1][alone], 1
+    total /= count
+    return np.asarray(np.maximum(total, 0, out=total))
+
+
+def spikes(radiance: Array, weight: Array, sigmas: float) -> Array:
+    """Hot pixels and particle hits: one or two pixels that stand far above all the others around them."""
+    found = np.zeros(radiance.shape, bool)
+    _mark_spikes(radiance, weight, float(sigmas), found)
+    return found
 
 
 @kernel
-def spikes(radiance: Array, weight: Array, sigmas: float) -> Array:
-    """Hot pixels and particle hits: one or two pixels that stand far above all the others around them."""
+def _mark_spikes(radiance: Array, weight: Array, sigmas: float, found: Array) -> None:
     rows, cols = radiance.shape
-    found = np.zeros((rows, cols), np.bool_)
     for i in range(rows):
         above, below = radiance[abs(i - 1) % rows], radiance[i + 1 if i + 1 < rows else max(i - 1, 0)]
         for j in range(cols):
@@ -53,4 +52,3 @@ def spikes(radiance: Array, weight: Array, sigmas: float) -> Array:
             if count > 2:
                 shoulder = second - (total - first - second) / (count - 2)
                 found[i, j] = value - second > max(sigmas / np.sqrt(weight[i, j]), shoulder / _SHOULDER)
-    return found

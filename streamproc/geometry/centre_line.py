@@ -11,7 +11,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.earth import MEAN_RADIUS_M, unit
-from streamproc.jit import inlined, kernel
+from streamproc.jit import helper, kernel
 
 _STEERING_RAD = 200e3 / MEAN_RADIUS_M
 # Four times the curvature of a low orbit's ground track; the fast projector takes rows as parallel.
@@ -56,12 +56,14 @@ class CentreLine:
 
     def up_at(self, rows: Array, cols: Array) -> Array:
         rows, cols = np.broadcast_arrays(np.asarray(rows, float) - self.first_row, np.asarray(cols, float))
-        ups = _up_at(self.frames, self.step_rad, rows.flatten(), cols.flatten())
+        ups = np.zeros((rows.size, 3))
+        _up_at(self.frames, self.step_rad, rows.flatten(), cols.flatten(), ups)
         return ups.reshape(*rows.shape, 3)
 
     def locate(self, up: Array) -> tuple[Array, Array]:
         """The row and column of normals. NaN stays NaN."""
-        rows, cols = _locate(self.frames, self.step_rad, np.array(up, float).reshape(-1, 3))
+        rows, cols = np.empty((2, up.size // 3))
+        _locate(self.frames, self.step_rad, np.array(up, float).reshape(-1, 3), rows, cols, np.empty(3))
         return rows.reshape(up.shape[:-1]) + self.first_row, cols.reshape(up.shape[:-1])
 
     def _turns(self, count: int) -> Array:
@@ -97,7 +99,7 @@ def _frames(frame: Array, step_rad: float, turns: Array) -> Array:
     return frames
 
 
-@inlined
+@helper
 def _between(frames: Array, row: float, which: int, axis: int) -> float:
     below = min(int(row), len(frames) - 2)
     first = frames[below, which, axis]
@@ -105,24 +107,20 @@ def _between(frames: Array, row: float, which: int, axis: int) -> float:
 
 
 @kernel
-def _up_at(frames: Array, step_rad: float, rows: Array, cols: Array) -> Array:
+def _up_at(frames: Array, step_rad: float, rows: Array, cols: Array, ups: Array) -> None:
     """Past its ends the centre line goes on as a great circle."""
-    ups = np.empty((len(rows), 3))
     for i in range(len(rows)):
         row = min(rows[i], len(frames) - 1) if rows[i] > 0 else 0.0
         beyond, aside = (rows[i] - row) * step_rad, cols[i] * step_rad
         level = np.cos(aside)
         shares = (level * np.cos(beyond), level * np.sin(beyond), np.sin(aside))
         for axis in range(3):
-            ups[i, axis] = 0
             for which in range(3):
                 ups[i, axis] += shares[which] * _between(frames, row, which, axis)
-    return ups
 
 
 @kernel
-def _locate(frames: Array, step_rad: float, ups: Array) -> Array:
-    places, local = np.empty((2, len(ups))), np.empty(3)
+def _locate(frames: Array, step_rad: float, ups: Array, rows: Array, cols: Array, local: Array) -> None:
     for i in range(len(ups)):
         row = len(frames) / 2
         for _ in range(3):
@@ -137,5 +135,4 @@ def _locate(frames: Array, step_rad: float, ups: Array) -> Array:
             row += (
                 slope - slope * slope * slope / 3 if is_small else np.arctan2(local[1], local[0])
             ) / step_rad
-        places[0, i], places[1, i] = row, np.arcsin(local[2]) / step_rad
-    return places
+        rows[i], cols[i] = row, np.arcsin(local[2]) / step_rad

@@ -8,7 +8,6 @@ from typing import Any, get_args
 
 import numpy as np
 import structlog
-from scipy.spatial.transform import Rotation
 
 from streamproc.arrays import Array
 from streamproc.config.telemetry import TelemetryConfig
@@ -127,7 +126,7 @@ class PoseHistory:
             frame, state = _FRAMES[int(row[0])], np.r_[row[1:4], row[8:11]][None]
             states.append(orbit.frozen_states(frame, state, own_s, now_ns, self._settings))
             axes = orbit.frozen_axes(frame, own_s, now_ns, self._settings)[0]
-            attitudes.append(axes @ Rotation.from_quat(row[4:8]).as_matrix())
+            attitudes.append(axes @ _attitudes(row[4:8]))
         ends, velocities = np.concatenate(states, axis=1)
         if len(around) == 1:
             return ends[0], attitudes[0]
@@ -166,5 +165,12 @@ class PoseHistory:
         rows = np.array([self._poses[each][:8] for each in times_ns])
         alike = rows[:, 0] == rows[0, 0]
         frame, rows = _FRAMES[int(rows[0, 0])], rows[alike]
-        attitudes = Rotation.from_quat(rows[:, 4:]).as_matrix()
+        attitudes = _attitudes(rows[:, 4:])
         return orbit.likely_slip(frame, np.array(times_ns)[alike], rows[:, 1:4], attitudes, mount)
+
+
+def _attitudes(quaternions: Array) -> Array:
+    """Matrices from x, y, z and w. Importing this part of SciPy takes a tenth of a start, so it waits."""
+    from scipy.spatial.transform import Rotation
+
+    return np.asarray(Rotation.from_quat(quaternions).as_matrix())

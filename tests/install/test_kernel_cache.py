@@ -43,7 +43,7 @@ START = "from streamproc.kernels import answer; print(answer(21), len(answer.sta
 def test_a_start_after_an_upgrade_runs_the_new_source(tmp_path):
     package = tmp_path / "streamproc"
     package.mkdir()
-    for name in ("jit.py", "kernel_cache.py", "errors.py", "arrays.py"):
+    for name in ("jit.py", "kernel_cache.py", "kernel_compiler.py", "errors.py", "arrays.py"):
         shutil.copy(Path(streamproc.__file__).with_name(name), package)
 
     def start_after(changes):
