@@ -5,6 +5,7 @@ results do not wait for the disk.
 """
 
 import asyncio
+import gc
 import math
 import time
 from collections.abc import Awaitable, Callable, Iterator
@@ -57,7 +58,9 @@ class SolverLoop:
         publish: Callable[[Message], Awaitable[None]],
     ) -> None:
         self.engine = Engine(config, progress=self._progress, unattended=True)
-        release_freed_memory()  # the compiler's
+        # What the compiler leaves behind would stay resident, and its collection would stall a frame.
+        gc.collect()
+        release_freed_memory()
         self.fault: str | None = None
         self._store = store
         self._settings = config.daemon

@@ -12,6 +12,7 @@ from streamproc.calibration.view import View
 from streamproc.config.root import Config
 from streamproc.detection.watch import WaveFinder
 from streamproc.errors import InputError
+from streamproc.kernel_plan import compiling_ahead, plan_name
 from streamproc.models.model import Model, Progress, State
 from streamproc.models.registry import model_class, unused_settings
 from streamproc.pipeline.admission.intake import Intake
@@ -66,10 +67,11 @@ class Engine:
         self._rolling = rolling
         self._progress = progress
         self._unattended = unattended
-        self._calibrate = Calibrator(config.calibration)
-        self._wave_finder = WaveFinder.of(config)
         self._passes: dict[PassKey, PassRunner] = {}
-        self._model_class(config, self.backend).warm_up()
+        with compiling_ahead(plan_name(config.volume.kind, config.solver.method)):
+            self._calibrate = Calibrator(config.calibration)
+            self._wave_finder = WaveFinder.of(config)
+            self._model_class(config, self.backend).warm_up()
 
     def solve(self, admitted: AdmittedFrame, effort: float = 1.0) -> list[PassMessage]:
         """Use a frame that the intake has admitted, perhaps on another thread."""

@@ -22,6 +22,7 @@ def run(
 ) -> None:
     """Run the daemon: frames in, rolling reconstructions out."""
     import asyncio
+    import gc
     import sys
 
     from streamproc.config.load import load_config
@@ -42,4 +43,6 @@ def run(
 
     # The event loop needs the interpreter several times for each message, however busy the solver is.
     sys.setswitchinterval(0.0005)
+    # Later collections then skip the libraries' objects, which live as long as the process.
+    gc.freeze()
     asyncio.run(serve())
