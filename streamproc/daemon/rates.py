@@ -33,12 +33,20 @@ _THINNED = 0.6
 _DAY_S = 86_400
 
 
+def detector_pixels(config: Config) -> tuple[int, ...] | None:
+    """The shape of a raw frame's active pixels, if `[calibration]` gives it."""
+    active = config.calibration.active
+    return tuple(each.stop - each.start for each in active.slices) if active else config.calibration.shape
+
+
 def data_rates(config: Config, image: tuple[int, int], bands: int, period_s: float) -> dict[str, float]:
     """Bytes a second on each topic and, as `recording` and `products`, to the disk, while frames come.
 
     `image` is the shape of a frame's active pixels, and each band sends a frame every `period_s`.
     """
-    volume, cadence, raw_shape = config.volume, config.publish, config.calibration.shape
+    volume, cadence, detector = config.volume, config.publish, config.calibration
+    # A frame of another size than the detector's can only be a calibrated one.
+    raw_shape = detector.shape if image == detector_pixels(config) else None
 
     def each(steps: int, size_bytes: float) -> float:
         return size_bytes / (steps * period_s) if steps else 0.0

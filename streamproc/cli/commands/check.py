@@ -9,8 +9,6 @@ from streamproc.cli.options import CONFIG_HELP, Overrides
 
 if TYPE_CHECKING:
     from streamproc.config.root import Config
-
-if TYPE_CHECKING:
     from streamproc.config.solver import SolverConfig
 
 _USUAL_IMAGE = (256, 256)
@@ -45,7 +43,7 @@ def check(
     from streamproc.config.load import load_config
     from streamproc.config.solver import SolverConfig
     from streamproc.daemon.access import Access
-    from streamproc.daemon.rates import describe_rates
+    from streamproc.daemon.rates import describe_rates, detector_pixels
     from streamproc.errors import InputError
     from streamproc.logs import configure_logging
     from streamproc.pipeline.backends import select_backend
@@ -58,9 +56,7 @@ def check(
     settings = load_config(config, overrides or ())
     if source:
         settings = _check_source(source, settings)
-    detector = settings.calibration
-    active = detector.active and tuple(each.stop - each.start for each in detector.active.slices)
-    rows, cols = image or active or detector.shape or _USUAL_IMAGE
+    rows, cols = image or detector_pixels(settings) or _USUAL_IMAGE
     if not (rows > 0 and cols > 0 and rows * cols <= settings.limits.image_pixels):
         raise InputError(f"an image of {rows} × {cols} is not within limits.image_pixels")
     for endpoint in (*settings.daemon.inputs, settings.daemon.publish):
