@@ -106,6 +106,7 @@ class BandFit:
             part = seen.camera.window_part(seen.total * job.scale, seen.places) / job.scale
             self.applied = pattern_in_bins(job.layout, seen.places, part)
         self._values = seen.samples.values
+        del seen.samples.values
         self._values += self.applied[..., None]
         yield from self._prepare()
         yield from self._follow(self.lead) if self.lead else self._expect_clouds()
@@ -122,13 +123,27 @@ class BandFit:
         self.maps[:, LAYER] += self._lift
         self.maps[:, GLOW + 1] -= self._lift
         self.glow = glow.Glow(self.design, self.maps[:, GLOW:])
-        del self._values, seen.samples.values
+        del self._values
         yield
+
+    def release_samples(self) -> None:
+        """Keep only what a later band needs."""
+        self._profile_variance = self._solver.gauge[group_of(self.job.layout.cols), LAYER, LAYER]
+        del (
+            self.residual,
+            self.weight,
+            self.seen.samples,
+            self._solver,
+            self.expected,
+            self.added,
+            self.judgement,
+        )
+        self.traits = np.empty(0)
 
     @property
     def modes(self) -> Array:
         """Those of the `added` maps, [across, map, along]."""
-        return self._solver.modes.of_maps(self._x)
+        return self._layout_of_modes.of_maps(self._x)
 
     def filtered(self, gains: Array) -> Array:
         """The first of the `added` maps, with their modes times `gains`."""
@@ -215,7 +230,7 @@ class BandFit:
         if self.lead and scene.shares is not None:
             # Where the first band shared out its light wrongly, the expected colour is wrong too.
             excess = colour.excess_shares(self.spectra, scene.wide_shares, scene.shares[0])[:, 0]
-            error = self.lead._solver.gauge[group_of(layout.cols), LAYER, LAYER]
+            error = self.lead._profile_variance
             inherited = (excess + scene.shares[0] - scene.shares[1]) ** 2 * error * _PROFILE_MARGIN**2
             self.spectra = replace(self.spectra, inherited=inherited)
         parts, windows = seen.camera.part_variances, seen.camera.windows(seen.total * job.scale)
@@ -231,6 +246,7 @@ class BandFit:
         )
         prior = Prior(self.spectra.variance, self.pattern_prior.precision)
         self._solver = Solver(self.own, self.weight, prior, self._backend)
+        self._layout_of_modes = self._solver.modes
         yield
 
     def _find_lighting(self) -> Iterator[None]:
@@ -347,6 +363,8 @@ class BandFit:
         stages = [
             (width, coolness, round(count * self.job.thoroughness)) for width, coolness, count in stages
         ]
+        # The last one's memory is needed meanwhile.
+        self.residual = np.empty(0)
         yield from self._solver.improve(self._x, self._values, self.weight, stages)
         self.added, self.pattern = self._solver.modes.synthesised(self._x)
         self.residual = shift_sum.residual(self.own.operator, self.added, self.pattern, self._values)

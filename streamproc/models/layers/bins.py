@@ -29,6 +29,8 @@ _MOST_BINS = 34
 _GAP_FOOTPRINTS = 0.1
 # Variances are kept in 8 bits, in steps of 5%.
 _VARIANCE_STEP = 0.05
+# Radiance is kept in 16 bits, if their step is under this share of the noise.
+_COARSEST_STEP = 0.25
 # No pixel is trusted beyond this share of the scene's level, however quiet: the model is not that good.
 _MODEL_ERROR = 0.01
 # The cloud maps lie at this share of `cloud_top_km`, about midway between the ground and the usual tops.
@@ -37,13 +39,14 @@ CLOUD_HEIGHT_SHARE = 0.4
 
 @dataclass(frozen=True, eq=False)
 class HeldFrame:
-    """A view as the window keeps it, with pixels about the size of a cell."""
+    """A view as the window keeps it, with pixels about the size of a cell. Its radiance is `counts` × `step`."""
 
     placement: Placement
     sensor: str
     camera: Camera
     exposure_s: float
-    radiance: Array
+    counts: Array
+    step: float
     codes: Array
     variances: Array
     level: float
@@ -71,22 +74,34 @@ class HeldFrame:
         level, noise = np.median(radiance.flat[some]), np.sqrt(np.median(variances[codes.flat[some]]))
         # Half the lattice follows a plain lens to a twentieth of a pixel, but not a fisheye.
         rows, cols = Lattice(camera.shape).nodes
-        step = (
+        stride = (
             2
             if isinstance(camera, Pinhole)
             and rows.size == cols.size == 33
             and max(camera.shape) < 2.2 * focal_px
             else 1
         )
-        directions = camera.rays(rows[::step], cols[:, ::step])[1]
+        directions = camera.rays(rows[::stride], cols[:, ::stride])[1]
         sizes = (float(level), float(noise), pixel_cells * factor, factor)
+        counts, step = _in_16_bits(radiance, float(np.hypot(noise, _MODEL_ERROR * level)))
         return cls(
-            placement, view.sensor, camera, view.exposure_s, radiance, codes, variances, *sizes, directions
+            placement,
+            view.sensor,
+            camera,
+            view.exposure_s,
+            counts,
+            step,
+            codes,
+            variances,
+            *sizes,
+            directions,
         )
 
-    def pixels(self, gain: Array, offset: Array) -> Pixels:
+    def pixels(self, gain: Array, offset: Array, stride: int = 1) -> Pixels:
         """`gain` takes the radiance to the unit of the scene's level."""
-        return Pixels(self.radiance, self.codes, self.variances, gain, offset, _MODEL_ERROR**2)
+        radiance = np.multiply(self.counts[::stride, ::stride], np.float32(self.step), dtype=np.float32)
+        codes = np.ascontiguousarray(self.codes[::stride, ::stride])
+        return Pixels(radiance, codes, self.variances, gain, offset, _MODEL_ERROR**2)
 
     def nodes(self, grid: TrackGrid, layer_km: float, turn: Array) -> Array:
         """Row, column, tan ζ along the track and cos ζ on the image's lattice, with the camera turned."""
@@ -95,6 +110,14 @@ class HeldFrame:
         ahead, right = at.rows - self.placement.eye_row, at.cols - self.placement.eye_col
         tangent = ahead * tangent_per_cell(grid, self.placement.eye_km, layer_km, ahead, right)
         return np.stack([at.rows, at.cols, tangent, at.cos_zenith], axis=-1)
+
+
+def _in_16_bits(radiance: Array, sigma: float) -> tuple[Array, float]:
+    """Counts and their step. A frame whose noise that would add to stays as it is."""
+    step = float(max(radiance.max(), -radiance.min())) / np.iinfo(np.int16).max
+    if not np.finfo(np.float32).tiny < step < _COARSEST_STEP * sigma:
+        return radiance, 1.0
+    return np.rint(radiance / np.float32(step)).astype(np.int16), step
 
 
 def tangent_per_cell(grid: TrackGrid, eye_km: float, layer_km: float, ahead: Array, right: Array) -> Array:
@@ -230,14 +253,15 @@ class Layout:
 
 @dataclass(eq=False)
 class Samples:
-    """[column, bin, row]: radiance times cos ζ less the mean scene, its weight, and how many views it holds.
+    """[column, bin, row]: radiance times cos ζ less the mean scene, and its weight.
 
-    `cos_zenith` is [column, bin].
+    `cos_zenith` is [column, bin]. The views are counted in `cell_views[column, row]` and `bin_views[bin, row]`.
     """
 
     values: Array
     weight: Array
-    views: Array
+    cell_views: Array
+    bin_views: Array
     cos_zenith: Array
 
 
@@ -253,26 +277,37 @@ def mean_brightness(sums: Array, slant_share: float) -> float:
 
 def samples_from(layout: Layout, sums: Array, layer: float, below: float, lambertian: float) -> Samples:
     """Less a uniform layer over uniform clouds."""
-    values, weight, views, cos_zenith = _means(sums, layer + below * (1 - lambertian), below * lambertian)
+    values, weight, cell_views, bin_views, cos_zenith = _means(
+        sums, layer + below * (1 - lambertian), below * lambertian
+    )
     nominal = 1 / np.sqrt(1 + layout.tan_across[:, None] ** 2 + layout.tan_along**2)
-    return Samples(values, weight, views, np.where(cos_zenith > 0, cos_zenith, nominal).astype(np.float32))
+    return Samples(
+        values,
+        weight,
+        cell_views,
+        bin_views,
+        np.where(cos_zenith > 0, cos_zenith, nominal).astype(np.float32),
+    )
 
 
 @kernel
-def _means(sums: Array, constant: float, per_cos: float) -> tuple[Array, Array, Array, Array]:
+def _means(sums: Array, constant: float, per_cos: float) -> tuple[Array, Array, Array, Array, Array]:
     bins, rows, cols = sums.shape[0], sums.shape[1], sums.shape[2] - 1
     values, weight = np.empty((cols, bins, rows), np.float32), np.empty((cols, bins, rows), np.float32)
-    views, cos_zenith = np.empty((cols, bins, rows), np.float32), np.empty((cols, bins), np.float32)
+    cell_views, bin_views = np.zeros((cols, rows), np.float32), np.zeros((bins, rows), np.float32)
+    cos_zenith = np.empty((cols, bins), np.float32)
     a, b, zero, tiny = np.float32(constant), np.float32(per_cos), np.float32(0), np.float32(1e-20)
     for angle in range(bins):
         for col in range(cols):
             line, total, cos = sums[angle, :, col], zero, zero
-            out, out_weight, out_views = values[col, angle], weight[col, angle], views[col, angle]
+            out, out_weight = values[col, angle], weight[col, angle]
             for row in range(rows):
                 own = max(line[row, 1], zero)
                 out[row] = (line[row, 0] - a * own - b * line[row, 3]) / own if own > tiny else zero
-                out_weight[row], out_views[row] = own, line[row, 2]
+                out_weight[row] = own
+                cell_views[col, row] += line[row, 2]
+                bin_views[angle, row] += line[row, 2]
                 total += own
                 cos += line[row, 3]
             cos_zenith[col, angle] = cos / (total + tiny)
-    return values, weight, views, cos_zenith
+    return values, weight, cell_views, bin_views, cos_zenith

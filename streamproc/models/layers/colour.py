@@ -38,9 +38,13 @@ def relearnt(
     # So few modes are wide that a coarse grid holds them.
     cols, count = (max(int((each < WIDE_OCTAVES).sum()), 2) for each in (octaves[:, 0], octaves[0]))
     wide, shape = np.s_[:cols, :count], (2 * cols, 2 * count)
-    places = (((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(taper.shape, shape, strict=True))
+    places = (
+        ((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(taper.shape, shape, strict=True)
+    )
     taper = taper[np.ix_(*places)]
-    known = np.sqrt(resolved[:, LAYER][np.ix_(group_of(layout.cols)[:cols], group_of(octaves.shape[1])[:count])])
+    known = np.sqrt(
+        resolved[:, LAYER][np.ix_(group_of(layout.cols)[:cols], group_of(octaves.shape[1])[:count])]
+    )
     hats = np.maximum(1 - np.abs(octaves[wide] - np.arange(WIDE_OCTAVES)[:, None, None]), 0)
     white = np.array([*(hats * modes[0][wide] * known), modes[1][wide] / (known + 0.01)])
     white /= np.sqrt(spectra.variance[:, LAYER][wide])

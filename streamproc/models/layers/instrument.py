@@ -85,7 +85,7 @@ class CameraState:
         """The gain and the offset that take a frame to units of `scale`. Another camera's is left as it
         is."""
         if frame and not self.suits(frame):
-            return np.full_like(frame.radiance, 1 / scale), np.zeros_like(frame.radiance)
+            return np.full(frame.codes.shape, 1 / scale, np.float32), np.zeros(frame.codes.shape, np.float32)
         return np.exp(-self.log_response) / np.float32(scale), self.offset
 
     def windows(self, level: float) -> float:

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.jit import kernel
-from streamproc.models.layers.bins import Layout, Samples
+from streamproc.models.layers.bins import Layout
 
 # Nothing beneath the layer can hide it, so what is darker than this share of it lies in front.
 _DARKEST = 0.4
@@ -46,10 +46,11 @@ class Blocks:
         total, weight = _block_sums(values, weight, layout.shifts + layout.margin, self.side, layout.length)
         return total / np.maximum(weight, np.float32(1e-20)), weight
 
-    def scale(self, samples: Samples, factors: Array) -> None:
-        offsets = self.layout.shifts + self.layout.margin
-        for array in (samples.weight, samples.views):
-            _scale_blocks(array, factors.astype(np.float32), offsets, self.side)
+    def scale(self, weight: Array, factors: Array) -> Array:
+        """Multiply each block's weights in place. Returns the share of each cell's weight that is left."""
+        before = weight.sum(axis=1)
+        _scale_blocks(weight, factors.astype(np.float32), self.layout.shifts + self.layout.margin, self.side)
+        return np.asarray(np.divide(weight.sum(axis=1), before, out=np.ones_like(before), where=before > 0))
 
     def in_the_layer(self, is_odd: Array, seen: Array) -> Array:
         """The blocks around a small feature that stands out at one place of the layer from many angles."""

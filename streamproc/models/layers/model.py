@@ -1,7 +1,6 @@
 """The layer model on a track: when windows are solved, and what shows in between."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from streamproc.errors import InputError
 from streamproc.models.coarsen import stride_for, thinned
 from streamproc.models.layers.bins import CLOUD_HEIGHT_SHARE, HeldFrame
 from streamproc.models.layers.learnt import Learnt
+from streamproc.models.layers.pacing import Paced
 from streamproc.models.layers.preview import Preview
 from streamproc.models.layers.solve import Solve, Window
 from streamproc.models.model import Footprint, Progress, State
@@ -41,6 +41,8 @@ _LAG, _REACH_BACK, _FADE = 0.2, 0.3, 0.3
 _OVERLAP = 0.1
 # A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
 _BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
+# A solve is expected to take this many times as long as the last one, for each view of its window.
+_WAIT_MARGIN = 1.1
 # The first rows wait until the camera has flown so many spans and had so many solves: the first of each
 # pair if what it learns has settled, and else the second.
 _LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.05), (4, 7)
@@ -65,16 +67,16 @@ class _Schedule:
 @dataclass(eq=False)
 class _Running:
     solve: Solve
-    steps: Iterator[int]
+    work: Paced
     final_row: int
     travel_spans: float
     last_number: int
+    views: int
     progress: float = 0.0
-    done: int = 0
 
 
 class LayerEstimator(Estimator):
-    """Every view does a share of the running solve, and is laid over the last one's maps."""
+    """A solve runs beside the views that follow it, which are laid over the last one's maps."""
 
     # A solve needs a window of views, and more arrive while it runs.
     windows_held = 1.4
@@ -98,7 +100,7 @@ class LayerEstimator(Estimator):
         self._running: _Running | None = None
         self._solved: Solve | None = None
         self._final_row = 0
-        self._steps_expected = 1
+        self._solve_s_per_view = 0.0
         self._pixel_km = 0.0
 
     def hold(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> None:
@@ -126,11 +128,14 @@ class LayerEstimator(Estimator):
         return _OVERLAP * _span_rows(len(newest.rows), stretch)
 
     def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
+        if self._running:
+            self._running.work.cancel()
         self._running = None
         is_learning = stretch.next_row == stretch.first_row
         solves = self._schedule.solves if self._schedule else 0
         for count in range(0 if self._mean else _LEARNING_SOLVES[1]):
-            solve = self._new_solve(stretch, _SHORT_STRETCH_THOROUGHNESS if is_learning else 1.0)
+            stop_row = max(each.rows.stop for each in stretch.window)
+            solve = self._new_solve(stretch, stop_row, _SHORT_STRETCH_THOROUGHNESS if is_learning else 1.0)
             # If it fails, the rows come from the previews.
             self._solved = None
             for _ in solve.steps():
@@ -141,7 +146,7 @@ class LayerEstimator(Estimator):
         return []
 
     def final_rows(self, stretch: Stretch, stop: int) -> FinalRows:
-        start, bands = stretch.next_row, stretch.window.bands
+        bands = stretch.window.bands
         if self._mean:
             return self._mean.final_rows(stretch, stop)
         maps = {band: self._band_map(band, stretch, stop) for band in bands}
@@ -159,7 +164,10 @@ class LayerEstimator(Estimator):
         most_views = {band: float(each.views.max()) for band, each in maps.items()}
         if self._solved:
             most_views |= {band: each.most_views for band, each in self._solved.solutions.items()}
-        return FinalRows(maps, most_views, self._solved.take_angles(start, stop) if self._solved else None)
+        angles = None
+        if self._solved:
+            angles, self._solved.angles = self._solved.angles, None
+        return FinalRows(maps, most_views, angles)
 
     def preview(self, band: str, start: int, stop: int) -> BandMap:
         if self._mean:
@@ -253,13 +261,16 @@ class LayerEstimator(Estimator):
         schedule, span_rows = self._schedule, _span_rows(len(newest.rows), stretch)
         if abs(newest.eye_row - schedule.solved_eye_row) < _stride(stretch) * span_rows:
             return
-        solve = self._new_solve(stretch, 1.0)
         travel = abs(newest.eye_row - schedule.first_eye_row) / span_rows
         final_row = newest.rows.start - round(_LAG * span_rows)
-        self._running = _Running(solve, solve.steps(), final_row, travel, newest.number)
+        may_retire = travel >= _LEARNING_SPANS[0] or stretch.next_row > stretch.first_row
+        solve = self._new_solve(stretch, final_row if may_retire else stretch.next_row, 1.0)
+        self._running = _Running(
+            solve, Paced(solve.steps()), final_row, travel, newest.number, len(stretch.window)
+        )
         self._schedule = replace(schedule, solved_eye_row=newest.eye_row, views=0, solves=schedule.solves + 1)
 
-    def _new_solve(self, stretch: Stretch, thoroughness: float) -> Solve:
+    def _new_solve(self, stretch: Stretch, stop_row: int, thoroughness: float) -> Solve:
         frames = {
             band: [self._frames[each.number] for each in own]
             for band, own in stretch.window.bands.items()
@@ -271,7 +282,14 @@ class LayerEstimator(Estimator):
             first_row = stretch.next_row - round(_REACH_BACK * _span_rows(len(held[-1].rows), stretch))
             windows = float(np.clip(self._schedule.views / len(held), 0.01, 1))
         window = Window(
-            stretch.grid, frames, first_row, stretch.next_row, self._seams, windows, stretch.parallax
+            stretch.grid,
+            frames,
+            first_row,
+            stretch.next_row,
+            stop_row,
+            self._seams,
+            windows,
+            stretch.parallax,
         )
         return Solve(window, self._learnt, self.settings, self.backend, thoroughness)
 
@@ -288,18 +306,17 @@ class LayerEstimator(Estimator):
             advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS
         )
         running.progress += share * max(effort, 1 / 3) / bands
-        while running.progress >= 1 or running.done < running.progress * self._steps_expected:
-            try:
-                running.done += next(running.steps)
-            except StopIteration:
-                break
-            except Exception:
-                self._running = self._solved = None
-                raise
         if running.progress < 1:
+            # Views that come faster than the solve share the wait evenly.
+            running.work.wait(running.progress * running.views * self._solve_s_per_view * _WAIT_MARGIN)
             return
         assert self._schedule
-        self._running, self._steps_expected = None, running.done
+        self._running = None
+        try:
+            self._solve_s_per_view = running.work.finish() / running.views
+        except Exception:
+            self._solved = None
+            raise
         unsettled = not running.solve.has_settled
         has_learnt = (
             running.travel_spans >= _LEARNING_SPANS[unsettled]
@@ -316,10 +333,8 @@ class LayerEstimator(Estimator):
             frames = [self._frames[each.number] for each in stretch.window.bands[band]]
             self.layer_km = solution.layer_km
             if frames:
-                self._previews[band] = Preview(solution, frames[-1], stretch.grid)
-            for frame in frames if stretch.rolling else ():
-                if frame.placement.number > last_number:
-                    self._previews[band].add(frame, stretch.grid)
+                later = [each for each in frames if stretch.rolling and each.placement.number > last_number]
+                self._previews[band] = Preview(solution, frames[-1], stretch.grid, later)
 
     def _band_map(self, band: str, stretch: Stretch, stop: int) -> BandMap:
         start = stretch.next_row

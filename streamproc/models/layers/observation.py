@@ -15,9 +15,9 @@ from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.shading import Shading
 from streamproc.models.layers.spectra import Blur
 from streamproc.models.track.settings import TrackSettings
+from streamproc.physics.constants import FWHM_SIGMAS
 from streamproc.projection.layer_fit.pixels import empty_sums, scatter
 
-_SIGMAS_PER_FWHM = 2.3548
 _PIXELS_PER_STEP = 2**20
 # The camera's pattern stays in its bins while the middle of the field keeps within this many footprints.
 _STEADY_FOOTPRINTS = 0.03
@@ -50,7 +50,7 @@ class Observation:
     """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it.
 
     `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare
-    took.
+    took. Each cell, [column, row of the samples], was `in_view` so often, and has so many `views` that are clear.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Observation:
             empty_sums(len(layout.shifts), layout.rows, layout.cols),
             camera.correction(None, job.scale),
         )
-        per_step = max(_PIXELS_PER_STEP // self.reference.radiance.size, 1)
+        per_step = max(_PIXELS_PER_STEP // self.reference.codes.size, 1)
         for count, (frame, nodes) in enumerate(zip(self.frames, self._nodes, strict=True), 1):
             correction = usual if camera.suits(frame) else camera.correction(frame, job.scale)
             scatter(layout.places(nodes, frame.camera.shape), frame.pixels(*correction), sums)
@@ -87,7 +87,8 @@ class Observation:
         self.layer, self.below = self.total * (1 - below_share), self.total * below_share
         self.samples = bins.samples_from(layout, sums, self.layer, self.below, job.lambertian)
         del sums
-        self.in_view = self.samples.views.sum(axis=1)
+        self.views = self.in_view = self.samples.cell_views
+        self._bin_views = self.samples.bin_views
         yield
         values, weight = self.blocks.means(self.samples.values, self.samples.weight)
         seen_bins = (weight > 0).sum(axis=1, keepdims=True)
@@ -104,12 +105,13 @@ class Observation:
 
     def mask(self, kept: Array) -> float:
         """Keep this share of each block's weight. Returns the share of all blocks that this takes away."""
-        self.blocks.scale(self.samples, kept)
+        if (kept < 1).any():
+            self.views = self.views * self.blocks.scale(self.samples.weight, kept)
         before, self.kept = self.kept, self.kept * kept
         return float((before - self.kept).mean())
 
     def is_covered_by(self, other: "Observation") -> bool:
-        own, theirs = (each.samples.views[::4].sum(axis=0) for each in (self, other))
+        own, theirs = self._bin_views, other._bin_views
         totals = [(own.sum(axis=axis), theirs.sum(axis=axis)) for axis in (0, 1)]
         return all(mine[others >= 0.3 * mine].sum() > _SHARED_VIEWS * mine.sum() for mine, others in totals)
 
@@ -119,17 +121,12 @@ class Observation:
         seconds = (last.placement.time_ns - first.placement.time_ns) / 1e9
         # The wire gives no velocity, so the smear comes from how the footprint has been moving.
         rows_s = np.nan_to_num(self._middles[-1, 0] - self._middles[0, 0]) / seconds if seconds > 0 else 0.0
-        thickness = settings.layer_fwhm_km / _SIGMAS_PER_FWHM / self.job.layout.cell_km
+        thickness = settings.layer_fwhm_km / FWHM_SIGMAS / self.job.layout.cell_km
         return Blur(
             self.reference.pixel_cells, float(rows_s * self.reference.exposure_s * settings.smear), thickness
         )
 
     # The rest is asked for only once the masks are complete.
-
-    @cached_property
-    def views(self) -> Array:
-        """[column, row of the samples]"""
-        return np.asarray(self.samples.views.sum(axis=1))
 
     @cached_property
     def view_shares(self) -> Array:

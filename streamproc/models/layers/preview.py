@@ -1,5 +1,6 @@
 """A band's map between solves: the last solve's, corrected by every frame that has come since."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from streamproc.projection.layer_fit.pixels import COL, ROW, empty_sums, places_
 from streamproc.solvers.measurement import Fit
 
 _SPARE_ROWS = 64
+_MISSED_PER_FRAME = 2
 # The corrections take every other pixel and cell of a frame that is at least this large.
 _HALVED_FROM = 192
 
@@ -22,22 +24,34 @@ class Preview:
     """Before the first solve it is the mean of the frames, clouds included. So are the rows ahead of a
     solve."""
 
-    def __init__(self, solution: Solution | None, frame: HeldFrame, grid: TrackGrid) -> None:
+    def __init__(
+        self, solution: Solution | None, frame: HeldFrame, grid: TrackGrid, missed: Sequence[HeldFrame] = ()
+    ) -> None:
+        """The frames that the solution `missed` are added a few at a time, spread over their way."""
         self._solution, self._cols = solution, grid.cols
         self._scale = solution.scale if solution else max(abs(frame.level), frame.noise)
-        self._stride = 2 if min(frame.radiance.shape) >= _HALVED_FROM else 1
+        self._stride = 2 if min(frame.codes.shape) >= _HALVED_FROM else 1
         self._first_row = frame.placement.rows.start // self._stride
         self._sums = empty_sums(1, 0, grid.cols // self._stride)
         self._last_level = 0.0
         self._corrections: dict[tuple[str, tuple[int, int]], tuple[Array, Array]] = {}
+        self._missed = [each for start in (1, 3, 2, 0) for each in missed[::-1][start::4][::-1]]
+        self._catch_up(grid)
 
     def add(self, frame: HeldFrame, grid: TrackGrid) -> Fit:
         """Returns how well the frame was predicted."""
+        self._catch_up(grid)
+        return self._add(frame, grid)
+
+    def _catch_up(self, grid: TrackGrid) -> None:
+        for _ in range(min(len(self._missed), _MISSED_PER_FRAME)):
+            self._add(self._missed.pop(), grid)
+
+    def _add(self, frame: HeldFrame, grid: TrackGrid) -> Fit:
         self._cover(frame.placement.rows, grid)
         solution, stride, (gain, offset) = self._solution, self._stride, self._correction(frame)
-        radiance, codes = (
-            np.ascontiguousarray(each[::stride, ::stride]) for each in (frame.radiance, frame.codes)
-        )
+        pixels = frame.pixels(gain, offset, stride)
+        radiance, codes = pixels.radiance, pixels.codes
         if solution:
             places = solution.places(frame, grid, radiance.shape)
             known = predicted = solution.predicted(places, gain, offset, CLOUD + 1)
@@ -51,7 +65,7 @@ class Preview:
             known, predicted, self._last_level = offset, offset + self._last_level, frame.level
         places[ROW] = places[ROW] / stride + (origin[0] / stride - self._first_row - 0.5)
         places[COL] = places[COL] / stride + (origin[1] / stride - 0.5)
-        scatter(places, frame.pixels(gain, known)._replace(radiance=radiance, codes=codes), self._sums)
+        scatter(places, pixels._replace(offset=known), self._sums)
         is_seen = (codes > 0) & np.isfinite(predicted)
         return Fit.of([(radiance, np.where(is_seen, predicted, 0), is_seen)])
 
@@ -73,7 +87,7 @@ class Preview:
 
     def _correction(self, frame: HeldFrame) -> tuple[Array, Array]:
         if (key := (frame.sensor, frame.camera.shape)) not in self._corrections:
-            ones = np.ones_like(frame.radiance)
+            ones = np.ones(frame.codes.shape, np.float32)
             both = (
                 self._solution.camera.correction(frame, self._scale)
                 if self._solution

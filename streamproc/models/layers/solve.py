@@ -1,6 +1,6 @@
 """One solve of a window: every band's fit, the maps that come of it, and what it adds to what is learnt.
 
-A solve depends on nothing but its frames and what had been learnt before it. So it can be spread over the
+A solve depends on nothing but its frames and what had been learnt before it. So it can run beside the
 frames that follow, and a pass that resumes or is replayed gives the same rows.
 """
 
@@ -12,7 +12,6 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
-from streamproc.jit import map_threads, thread_count
 from streamproc.models.layers import learning
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout
@@ -42,6 +41,7 @@ _FRAMES_PER_STEP = 32
 @dataclass(frozen=True, eq=False)
 class Window:
     """What a solve is given. Its samples begin at `first_row`, and rows from `next_row` are not final yet.
+    Those before `stop_row` may become so.
 
     `seams` holds the last solve's layer from `next_row` on. `windows` is the share of the frames that is new
     since that solve, or 0 while the first rows wait.
@@ -51,13 +51,14 @@ class Window:
     frames: Mapping[str, Sequence[HeldFrame]]
     first_row: int
     next_row: int
+    stop_row: int
     seams: Mapping[str, Array]
     windows: float
     parallax: float
 
 
 class Solve:
-    """When `steps` has run out, `solutions`, `learnt` and `has_settled` hold the results."""
+    """When `steps` has run out, `solutions`, `angles`, `learnt` and `has_settled` hold the results."""
 
     def __init__(
         self, window: Window, learnt: Learnt, settings: TrackSettings, backend: Backend, thoroughness: float
@@ -75,14 +76,16 @@ class Solve:
         self._scenes: dict[str, SceneState] = {}
         self._first: BandFit | None = None
         self.solutions: dict[str, Solution] = {}
+        self.angles: AngleMaps | None = None
         self.has_settled = False
 
-    def steps(self) -> Iterator[int]:
-        """Yields how many small pieces of work it has done, side by side where it can."""
+    def steps(self) -> Iterator[None]:
+        """Yields between pieces of the work. Only one band's samples are held at a time."""
         before, window = self._before, self._window
         frames, scale, self._too_bright = _usable(window.frames)
         placed: dict[str, list[tuple[HeldFrame, Array]]] = {band: [] for band in frames}
-        yield from _side_by_side([self._place(band, own, placed[band]) for band, own in frames.items()])
+        for band, own in frames.items():
+            yield from self._place(band, own, placed[band])
         if not (everything := [each for own in placed.values() for each in own]):
             return
         layout = Layout.of(
@@ -97,34 +100,18 @@ class Solve:
             window.windows,
             self._thoroughness,
         )
-        seen = {band: self._observation(job, band, own) for band, own in placed.items() if own}
-        first, *others = seen
-
-        def read(band: str) -> Iterator[None]:
-            yield from seen[band].read(before.scenes.get(band, SceneState).below_share)
-
-        def fit(band: str) -> Iterator[None]:
-            if band == first:
-                yield from read(band)
-            yield from self._fit(band, seen.pop(band), first)
-
-        yield from _side_by_side([fit(first), *map(read, others)])
-        yield from _side_by_side(list(map(fit, others)))
-        bands = [first, *others]
-        self.solutions = {band: self.solutions[band] for band in bands}
+        bands = [band for band, own in placed.items() if own]
+        for band in bands:
+            yield from self._fit(band, self._observation(job, band, placed[band]), bands[0])
         cameras = before.cameras | {band: self._levels[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
         self.has_settled = self._has_settled(layout)
+        self._window, self._first = replace(window, frames={}), None
 
     def keep_shading(self) -> None:
         """Rows of this solve become final, so later ones must not take another level from a new shading."""
         self.learnt = replace(self.learnt, shading=self._before.shading, lambertian=self._before.lambertian)
-
-    def take_angles(self, start: int, stop: int) -> AngleMaps | None:
-        """The first band's rows, as each bin saw them. This lets go of its samples."""
-        fit, self._first = self._first, None
-        return angle_maps(fit, next(iter(self.solutions.values())), start, stop) if fit else None
 
     def _place(
         self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]
@@ -150,6 +137,7 @@ class Solve:
 
     def _fit(self, band: str, seen: Observation, first: str) -> Iterator[None]:
         window, layout = self._window, seen.job.layout
+        yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
         fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
         yield from fit.solve()
         scene, axes, has_parallax = (
@@ -179,6 +167,9 @@ class Solve:
         geometry = self._before.layer_km, self._before.turn(band)
         lead = self.solutions[first] if fit.lead else None
         self.solutions[band] = Solution.of(fit, level, self._grid.cols, geometry, self._too_bright, lead)
+        if band == first and window.stop_row > window.next_row:
+            self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
+        fit.release_samples()
         self._levels[band], self._first = level, self._first or fit
         yield
 
@@ -213,19 +204,3 @@ def _usable(
     ]
     level = float(np.median([frame.level for frame in next(iter(usable.values()))]))
     return usable, max(level, noise), too_bright
-
-
-def _side_by_side(tasks: list[Iterator[None]]) -> Iterator[int]:
-    """Run tasks to their ends, a piece at a time. The first is never kept waiting while it is the longest."""
-    first = tasks[0] if tasks else None
-    while tasks:
-        running, waiting = tasks[: thread_count()], tasks[thread_count() :]
-        goes_on = map_threads(lambda task: next(task, False) is None, running)
-        running = [task for task, more in zip(running, goes_on, strict=True) if more]
-        # The others take turns, so that they end together.
-        tasks = (
-            [task for task in running if task is first]
-            + waiting
-            + [task for task in running if task is not first]
-        )
-        yield len(goes_on)
