@@ -173,8 +173,10 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         sigma = float(np.hypot(sigma, _UNJUDGED_SIGMA[job.settings.self_calibrate]))
     else:
         shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
-        edge, tile = level.edge_response(camera.log_response, cos), job.layout.odd_width(1 / 3)
-        found = level.likeliest_level(shares, tile, edge, cos, job.lambertian, camera.earlier_edge)
+        tile = job.layout.odd_width(1 / 3)
+        found = level.likeliest_level(
+            shares, tile, camera.log_response, cos, job.lambertian, camera.earlier_edge
+        )
         shift, sigma = found.shift * float(total[well_seen].mean()), found.sigma
         camera = replace(camera, edge=found.edge)
 

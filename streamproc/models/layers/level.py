@@ -9,7 +9,7 @@ that fit.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from streamproc.arrays import Array
 
@@ -25,6 +25,8 @@ _EDGE_RESPONSES = (
     (0.08, -0.3, 0.08),
 )
 _LEAST_RESPONSE_ERROR = 0.001
+# A response that is more uneven than the fit's own errors make it was not calibrated well at the edge either.
+_USUAL_UNEVEN, _EDGE_PER_UNEVEN = 0.004, 2.0
 _FEWEST_STEPS = 5
 # The darkest few cells reflect about what the sea does, within a factor of e to this power, unless the window
 # is overcast, as this share of them are.
@@ -59,33 +61,34 @@ def slant_shape(cos_zenith: Array) -> Array:
     return np.asarray(np.log(cos_zenith) / np.float32(np.log(EDGE_COS)))
 
 
-def edge_response(log_response: Array, cos_zenith: Array) -> float:
-    """The part of a response's logarithm that follows the slant, at `EDGE_COS`."""
-    seen = np.isfinite(cos_zenith)
-    shape = slant_shape(cos_zenith[seen]).astype(float)
-    return (
-        float(np.mean((shape - shape.mean()) * log_response[seen]) / (shape.var() + 1e-9))
-        if shape.size
-        else 0.0
-    )
+def _edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float]:
+    """The part of a response's logarithm that follows the slant, at `EDGE_COS`, and the RMS of the smooth rest."""
+    if not (seen := np.isfinite(cos_zenith)).any():
+        return 0.0, 0.0
+    shape = slant_shape(np.where(seen, cos_zenith, 1)).astype(float)
+    edge = np.mean(((shape - shape[seen].mean()) * log_response)[seen]) / (shape[seen].var() + 1e-9)
+    rest = ndimage.uniform_filter(log_response - edge * shape, max(min(shape.shape) // 16, 1))
+    return float(edge), float(rest[seen].std())
 
 
 def likeliest_level(
     below_shares: Array,
     tile: int,
-    edge: float,
+    log_response: Array,
     cos_zenith: Array,
     lambertian: float,
     known: list[float] | None,
 ) -> Level:
     """`below_shares` maps the share of the brightness that the fit puts below the layer, NaN where ill seen,
-    with the response's logarithm at `edge`, in a field of these `cos_zenith`. `known` is an earlier pass's
+    with this `log_response`, in a field of these `cos_zenith`. `known` is an earlier pass's
     edge and its sigma."""
     darkest, (middle, brightest) = _darkest(below_shares, tile), np.nanpercentile(below_shares, [50, 95])
     shifts = middle - np.linspace(-0.3, 0.95, 2501)
+    edge, uneven = _edge_response(log_response, cos_zenith)
     edges = edge + edge_change(middle, shifts, lambertian)
     # Through a narrow field, a small error of the response looks like a large one at the edge.
     slant_sigma = _LEAST_RESPONSE_ERROR * (1 - EDGE_COS) / (np.nanstd(cos_zenith) + 1e-6)
+    slant_sigma = np.hypot(slant_sigma, _EDGE_PER_UNEVEN * max(uneven - _USUAL_UNEVEN, 0))
     responses = [*_EDGE_RESPONSES, *([(5.0, *known)] if known else [])]
     likely = sum(
         weight * _bell(edges, mean, np.hypot(sigma, slant_sigma)) for weight, mean, sigma in responses

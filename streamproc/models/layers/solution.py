@@ -144,17 +144,20 @@ class Solution:
 def angle_maps(fit: BandFit, solution: Solution, start: int, stop: int) -> AngleMaps:
     """These rows of a band, as each bin saw them."""
     layout, cols, scale = solution.layout, solution.rows.data.shape[2], solution.scale
-    clouds = fit.design.only(list(range(CLOUD, fit.maps.shape[1])))
-    uniform = (solution.below * fit.design.law).astype(np.float32)
-    below = shift_sum.residual(clouds, -fit.maps[:, CLOUD:], -uniform, np.zeros_like(fit.residual))
     low, high = np.clip([start - layout.first_row, stop - layout.first_row], 0, layout.rows)
+    residual, weight = fit.residual[..., low:high], fit.weight[..., low:high]
+    gains, offsets, spans = fit.design.only(list(range(CLOUD, fit.maps.shape[1])), -1.0)
+    clouds = ShiftSum(gains, offsets + low, np.clip(spans - low, 0, high - low))
+    uniform = (solution.below * fit.design.law).astype(np.float32)
+    below = shift_sum.residual(clouds, fit.maps[:, CLOUD:], -uniform, np.zeros(residual.shape, np.float32))
     layer = solution.layer + fit.maps[:, LAYER, None, layout.sample_rows][..., low:high]
-    below, residual, weight = (each[..., low:high] for each in (below, fit.residual, fit.weight))
 
     def placed(cube: Array, factor: float) -> Array:
         held = RollingMaps(len(layout.shifts), cols)
         held.data, held.first_row = layout.on_grid(cube, cols), layout.first_row + low
-        return held.read(start, stop) * np.float32(factor)
+        held.data *= np.float32(factor)
+        held.move(start, stop - start)
+        return held.data
 
     first, last = fit.seen.frames[0].placement, fit.seen.frames[-1].placement
     s_per_row = (last.time_ns - first.time_ns) / 1e9 / (last.eye_row - first.eye_row or np.inf)

@@ -93,8 +93,10 @@ class Solver:
         for stage in range(len(widths)):
             while widths[stage] > 1 and len(x) // widths[stage] < _FEWEST_COLUMNS:
                 widths[stage] //= 2
-        levels = {1: (values * weight, weight)}
-        for width in sorted(set(widths) - {1}):
+        finest, shape = min(widths), (-1, min(widths), *values.shape[1:])
+        weighted = np.einsum("cwbr,cwbr->cbr", values.reshape(shape), weight.reshape(shape))
+        levels = {finest: (weighted, _joined(weight, finest))}
+        for width in sorted(set(widths))[1:]:
             weighted, total = levels[last := max(levels)]
             levels[width] = _joined(weighted, width // last), _joined(total, width // last)
         on_device = self._backend.upload(x)
