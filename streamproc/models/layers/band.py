@@ -325,7 +325,9 @@ class BandFit:
             yield from self._improve(stages)
             # A rough solve fits poorly where there are few views, which is no fault of theirs.
             judged = seen.is_surrounded
-            glare = masking.glared(seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, judged)
+            glare = masking.glared(
+                seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, judged, seen.levels
+            )
             yield
             if masking.fills_the_field(glare, judged) and self._allow_twilight():
                 yield from self._prepare()

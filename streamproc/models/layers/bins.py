@@ -50,6 +50,8 @@ class HeldFrame:
     codes: Array
     variances: Array
     level: float
+    # What a tenth of the pixels exceed, which a solar array hardly changes.
+    bright_level: float
     noise: float
     pixel_cells: float
     binning: int
@@ -71,7 +73,8 @@ class HeldFrame:
         variances = np.minimum(np.exp(_VARIANCE_STEP * np.arange(-1, 255)) / best, 1e38).astype(np.float32)
         some = np.flatnonzero(valid)
         some = some[:: len(some) // 1000 + 1] if len(some) else np.zeros(1, int)
-        level, noise = np.median(radiance.flat[some]), np.sqrt(np.median(variances[codes.flat[some]]))
+        level, bright_level = np.sort(radiance.flat[some])[[len(some) // 2, len(some) * 9 // 10]]
+        noise = np.sqrt(variances[np.sort(codes.flat[some])[len(some) // 2]])
         # Half the lattice follows a plain lens to a twentieth of a pixel, but not a fisheye.
         rows, cols = Lattice(camera.shape).nodes
         stride = (
@@ -82,7 +85,7 @@ class HeldFrame:
             else 1
         )
         directions = camera.rays(rows[::stride], cols[:, ::stride])[1]
-        sizes = (float(level), float(noise), pixel_cells * factor, factor)
+        sizes = (float(level), float(bright_level), float(noise), pixel_cells * factor, factor)
         counts, step = _in_16_bits(radiance, float(np.hypot(noise, _MODEL_ERROR * level)))
         return cls(
             placement,

@@ -25,6 +25,8 @@ _LEAST_OUTLIER = 0.03
 _GLARE_FOOTPRINTS, _GLARE_SIGMAS, _LEAST_GLARE = 0.1, 7.0, 0.03
 # What is up to this long and stands out in this share of the angles is a feature of the layer.
 _FEATURE_KM, _FEATURE_ANGLES, _FEWEST_ANGLES = 50.0, 0.4, 8
+# So many times the layer and the clouds take turns at what a fit has left.
+_SWEEPS = 4
 # The fit takes about this many degrees of freedom from the bins of each block.
 _FITTED_MAPS = 2.5
 _MEDIAN_OF_CHI_SQUARED = 0.455
@@ -56,24 +58,44 @@ class Blocks:
         """The blocks around a small feature that stands out at one place of the layer from many angles."""
         if not is_odd.any():
             return is_odd
-        steps = np.rint(self.layout.shifts / self.side).astype(int)
         wide = ndimage.maximum_filter1d(is_odd, 3, axis=2)
-        odd_bins, seen_bins = (
-            np.sum([np.roll(each[:, angle], -step, axis=1) for angle, step in enumerate(steps)], axis=0)
-            for each in (wide, seen)
-        )
+        odd_bins, seen_bins = self._by_layer(wide), self._by_layer(seen)
         shares = odd_bins / np.maximum(seen_bins, max(seen_bins.max() / 2, _FEWEST_ANGLES))
         longest = int(_FEATURE_KM / self.layout.cell_km / self.side) + 6
         places = _widened(ndimage.white_tophat(shares, (1, longest)) > _FEATURE_ANGLES)
-        return np.stack([np.roll(places, step, axis=1) for step in steps], axis=1)
+        return self._from_layer(places)
+
+    def unlike_the_scene(self, means: Array, weight: Array) -> Array:
+        """What is left of blocks' means when the layer and the clouds take all they can, whatever their priors."""
+        by_layer, by_cloud = (
+            each + 0.02 * each.max() + 1e-20 for each in (self._by_layer(weight), weight.sum(axis=1))
+        )
+        for _ in range(_SWEEPS):
+            means = means - self._from_layer(self._by_layer(means * weight) / by_layer)
+            means -= ((means * weight).sum(axis=1) / by_cloud)[:, None]
+        return means
+
+    @property
+    def _steps(self) -> Array:
+        return np.rint(self.layout.shifts / self.side).astype(int)
+
+    def _by_layer(self, blocks: Array) -> Array:
+        """The sum over the angles at each place of the layer."""
+        return np.sum(
+            [np.roll(blocks[:, angle], -step, axis=1) for angle, step in enumerate(self._steps)], axis=0
+        )
+
+    def _from_layer(self, places: Array) -> Array:
+        return np.stack([np.roll(places, step, axis=1) for step in self._steps], axis=1)
 
     def on_layer(self, image: Array) -> Array:
         """A map of blocks, [column, row among the clouds], on the samples' cells and seen straight down."""
         return image.repeat(self.side, axis=0).repeat(self.side, axis=1)[:, self.layout.sample_rows]
 
 
-def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, layer: float) -> Array:
-    """The blocks that cannot be the scene, from their means before any fit. `mean_scene` is [column, bin]."""
+def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, layer: Array) -> Array:
+    """The blocks that cannot be the scene, from their means before any fit. `mean_scene` is [column, bin],
+    and `layer` how bright that is in each row."""
     mean_scene = mean_scene.reshape(-1, blocks.side, mean_scene.shape[1]).mean(axis=1)[..., None]
     values, seen = values + mean_scene, weight > 0
     noise = _NOISE_SIGMAS / np.sqrt(np.maximum(weight, np.float32(1e-20)))
@@ -140,10 +162,10 @@ def _kept(excess: Array) -> Array:
     return np.asarray(1 / (1 + np.clip(2 * excess - 1.4, 0, 100) ** 2) ** 2, np.float32)
 
 
-def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array) -> Array:
+def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array, levels: Array) -> Array:
     """The blocks in a faint, wide light. `residual` is left by the maps that do not change with the angle."""
     mean, weight = blocks.means(residual, weight)
-    layout = blocks.layout
+    layout, mean = blocks.layout, blocks.unlike_the_scene(mean, weight) / np.maximum(levels, 1)
     side = int(_GLARE_FOOTPRINTS * layout.footprint_rows / blocks.side) // 2 * 2 + 1
     size = (side, int(_GLARE_FOOTPRINTS * len(layout.shifts)) // 2 * 2 + 1, side)
     total, around = (ndimage.uniform_filter(each, size, mode="constant") for each in (mean * weight, weight))

@@ -25,6 +25,8 @@ _STEADY_FOOTPRINTS = 0.03
 _ONE_CAMERA = 0.9
 # A band follows the first only if that has seen this share of its rows and of its bins.
 _SHARED_VIEWS = 0.9
+# Frames that are dimmer than this against the window's usual may be blocked altogether.
+_DIMMEST_LEVEL = 0.4
 # Cells count as well seen from the first of these shares of the most views, and fully so from the second.
 _WELL_SEEN = (0.55, 0.85)
 
@@ -95,13 +97,29 @@ class Observation:
         self.is_surrounded = seen_bins > _WELL_SEEN[0] * seen_bins.max()
         self.kept, self.glare = np.ones_like(values), np.zeros(values.shape, bool)
         mean_scene = self.layer + self.below * (1 + job.lambertian * (self.samples.cos_zenith - 1))
-        self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, self.layer))
+        layer = self.layer * np.clip(self.levels, _DIMMEST_LEVEL, 1)
+        self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, layer))
         yield
 
     @property
     def level_spread(self) -> float:
         """The standard deviation of the frames' levels."""
         return float(np.std([frame.level for frame in self.frames])) / self.job.scale
+
+    @cached_property
+    def levels(self) -> Array:
+        """In each row of blocks, how bright the frames were against the window's usual."""
+        layout, side = self.job.layout, self.blocks.side
+        rows, levels = np.array(
+            sorted(
+                ((each.placement.rows.start + each.placement.rows.stop) / 2, each.bright_level)
+                for each in self.frames
+            )
+        ).T
+        at = (np.arange(layout.length // side + 1) + 0.5) * side + layout.first_row - layout.margin
+        return np.asarray(
+            np.interp(at, rows, levels) / max(np.median(levels), self.reference.noise), np.float32
+        )
 
     def mask(self, kept: Array) -> float:
         """Keep this share of each block's weight. Returns the share of all blocks that this takes away."""
