@@ -28,8 +28,10 @@ _PARTS = np.array([
 _GUESS_WEIGHT, _MOST_OVER_GUESS, _MOST_UNDER_GUESS = 0.2, 4.0, 10.0
 # The widest parts are judged from a few modes, and too weak a prior does more harm than too strong a one.
 _WIDE_MARGIN = 1.5
-# Vignetting is the same fore and aft, so it hides from that judgement. This much is always allowed for.
-_LEAST_WIDE_RMS = np.array([0.005, 0.004])
+_LEAST_WIDE_RMS = np.array([0.0015, 0.001])
+# Vignetting is the same fore and aft, so it hides from that judgement. Rings of one, two and three half waves from
+# the middle of the field to its corner are always allowed these amplitudes.
+_RING_AMPLITUDES = np.array([0.01, 0.004, 0.002])
 # An offset is expected to be this share of an error in the response, at the level where it was first seen.
 _OFFSET_SHARE = 0.3
 # What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
@@ -178,7 +180,7 @@ class PatternPrior:
         # What a window says of the pattern, given that the scene can stand in for some of it.
         scenes = second.sum(axis=0) + layout.length * np.eye(scene.shape[1]) / scene[:, None]
         self._information = np.diag(plain) - first @ np.linalg.solve(scenes, first.T[None])
-        covariance = self._parts.sum(axis=0) + 1e-8 * np.eye(len(plain))
+        covariance = self._parts.sum(axis=0) + _rings(layout, totals) + 1e-8 * np.eye(len(plain))
         covariance = np.linalg.inv(np.linalg.inv(covariance) + windows * self._information)
         # A tilt from fore to aft that a later band's pattern refused would become a slope of the temperature
         # along the track.
@@ -223,6 +225,21 @@ class PatternPrior:
         variances[2:4] = np.maximum(variances[2:4], variances[1] * guess[2:4] / guess[1] / 10)
         variances[:2] = np.maximum(variances[:2], _LEAST_WIDE_RMS**2)
         return np.asarray(np.clip(variances, guess / _MOST_UNDER_GUESS**2, guess * _MOST_OVER_GUESS**2))
+
+
+def _rings(layout: Layout, totals: Array) -> Array:
+    """Their covariance, [group, bin, bin], without the part that follows the slant, which the level takes."""
+    tangents, seen = np.hypot(layout.tan_across[:, None], layout.tan_along), totals > 0
+    if seen.sum() < 2:
+        return np.zeros(1)
+    half_waves = np.arange(1, len(_RING_AMPLITUDES) + 1)[:, None, None]
+    rings = np.cos(np.pi * half_waves * np.minimum(tangents / tangents[seen].max(), 1))
+    slant = np.array([np.ones_like(tangents), 1 / np.hypot(1, tangents)])
+    rings -= np.tensordot(np.linalg.lstsq(slant[:, seen].T, rings[:, seen].T)[0], slant, (0, 0))
+    modes = fft.dct(rings * _RING_AMPLITUDES[:, None, None], axis=1, norm="ortho")
+    starts = groups(layout.cols)[0]
+    products = np.add.reduceat(np.einsum("jka,jkb->kab", modes, modes), starts)
+    return np.asarray(products / np.diff(starts, append=layout.cols)[:, None, None])
 
 
 def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:
