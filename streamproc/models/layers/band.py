@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from streamproc.arrays import Array
+from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import colour, glow, masking, pointing
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.instrument import PatternPrior, pattern_in_bins
@@ -71,16 +72,26 @@ class BandFit:
     _x: Array
 
     def __init__(
-        self, seen: Observation, scene: SceneState | None, first: "BandFit | None", backend: Backend
+        self,
+        seen: Observation,
+        scene: SceneState | None,
+        first: "BandFit | None",
+        backend: Backend,
+        background: Array | None = None,
     ) -> None:
-        self.seen, self.job, self._backend = seen, seen.job, backend
+        """`background` is what that band added to the layer."""
+        self.seen, self.job, self._backend, self._background = seen, seen.job, backend, background
         self.lead = first if first and seen.is_covered_by(first.seen) else None
         terms = self.job.settings.sheets + 1
         own_terms = min(terms, _FOLLOWING_TERMS) if self.lead else terms
         if not scene or (scene.shares is None) != (self.lead is None):
             scene = SceneState.guessed(own_terms, self._ratio() if self.lead else None)
         if self.lead:
-            twilight = self.lead.scene.wander_rms * [0, _TWILIGHT_COLOUR, _TWILIGHT_COLOUR]
+            # Twilight that passed for the first band's layer must do so in the background too, to go with it.
+            _, level, slanted = self.lead.scene.wander_rms
+            twilight = np.array(
+                [slanted * (seen.band == BACKGROUND), _TWILIGHT_COLOUR * level, _TWILIGHT_COLOUR * slanted]
+            )
             scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, twilight))
             seen.mask(self.lead.seen.kept)
         else:
@@ -302,6 +313,10 @@ class BandFit:
             excess = colour.excess_shares(self.spectra, self.scene.wide_shares, shares[0])
             below = shares[1] * lead.seen.below - self.seen.below
             self._wide_excess = lead.filtered(excess[:, None])[:, 0] - np.float32(below)
+            if self._background is not None:
+                # That much of the first band's layer has the colour of the background instead.
+                scale = self.job.settings.background_scale.get(self.seen.band, 1.0)
+                self._wide_excess += np.float32(scale - self.scene.wide_shares[0]) * self._background
             self.expected[:, LAYER] += self._wide_excess
             self.expected[:, CLOUD] += lead._lighting(excess + shares[0] - shares[1]) * lead.reflectance
             self.expected[:, CLOUD] += below * self.design.mean_law[:, None]

@@ -127,13 +127,16 @@ class Levelled:
     with the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1
     in them is `scale`.
 
+    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight, in all bands alike.
     `sigma` is the level's uncertainty, as a share of the brightness.
     """
 
     layer: Array
     below: Array
+    clouds: Array
     shift: float
     local: Array | float
+    from_glow: float
     sigma: float
     scale: float
     camera: CameraState
@@ -146,18 +149,16 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     """
     job, seen, rows = fit.job, fit.seen, fit.job.layout.sample_rows
     layer, well_seen = seen.layer + fit.maps[:, LAYER, rows], seen.well_seen
-    below = (
-        seen.below
-        + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None])
-        + fit.glow.at_nadir(0)
-    )
+    clouds = seen.below + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None])
+    below = clouds + fit.glow.at_nadir(0)
     total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
     scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
     middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
     is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
+    from_glow = lead.from_glow if lead else 0.0
     if lead and well_seen.any():
-        excess = _excess_below(fit, below, lead)
+        excess = _excess_below(fit, clouds, lead)
         shift, sigma = float(excess[well_seen].mean()), lead.sigma
         local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
     elif job.windows and sigma:
@@ -165,7 +166,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         step = float(np.mean((earlier / scale - layer)[both])) if both.any() else 0.0
         if fit.scene.wander_rms[1:].max() > FAINT_GLOW:
             # Under twilight nothing else holds the level.
-            local, below = step, below + step
+            from_glow = step
         elif is_free:
             shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
     elif not (is_free and well_seen.any() and is_lit):
@@ -191,26 +192,28 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     middle = camera.middle()
     scale = job.scale * float(np.exp(middle))
     return Levelled(
-        layer + shift + local,
+        layer + shift + local + from_glow,
         below - shift - local,
+        clouds - shift - local,
         shift,
-        local,
+        local + from_glow,
+        from_glow,
         float(sigma),
         scale,
         camera.reshaped(-middle, 0.0),
     )
 
 
-def _excess_below(fit: BandFit, below: Array, lead: Levelled) -> Array:
+def _excess_below(fit: BandFit, clouds: Array, lead: Levelled) -> Array:
     """A smooth map of how much too much of a later band's light lies below the layer.
 
     Where the first band sees little there, so does this one, whatever the colour of the layer that lights it.
     """
     assert fit.scene.shares is not None
-    well_seen, excess = fit.seen.well_seen, below - np.float32(fit.scene.shares[1]) * lead.below
+    well_seen, excess = fit.seen.well_seen, clouds - np.float32(fit.scene.shares[1]) * lead.clouds
     side = fit.job.layout.odd_width(_DARK_FOOTPRINTS)
     # Judged against the neighbourhood, so that the first band's own errors do not pick the cells.
-    contrast = lead.below - ndimage.uniform_filter(lead.below, 2 * side + 1) / 2
+    contrast = lead.clouds - ndimage.uniform_filter(lead.clouds, 2 * side + 1) / 2
     dark = (contrast <= np.percentile(contrast[well_seen], _DARK_PERCENT)) & (fit.seen.view_shares > 0.3)
     mean = np.float32(np.mean(excess[dark & well_seen] if (dark & well_seen).any() else 0))
     sums = np.array([dark * (excess - mean), dark], np.float32)

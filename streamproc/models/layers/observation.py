@@ -63,6 +63,7 @@ class Observation:
         # One frame stands for all in placing the camera's pattern.
         own = [index for index, frame in enumerate(frames) if camera.suits(frame)]
         self.reference = frames[own[len(own) // 2]]
+        self.band = self.reference.placement.band
         self.places = job.layout.places(nodes[own[len(own) // 2]], self.reference.camera.shape)
         self._middles = np.array([each[len(each) // 2, each.shape[1] // 2, :2] for each in nodes])
         eyes = [(frame.placement.eye_row, frame.placement.eye_col) for frame in frames]

@@ -12,9 +12,11 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
+from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import learning
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.design import LAYER
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.learnt import Learnt, SceneState
 from streamproc.models.layers.observation import Job, Observation
@@ -75,6 +77,7 @@ class Solve:
         self._levels: dict[str, learning.Levelled] = {}
         self._scenes: dict[str, SceneState] = {}
         self._first: BandFit | None = None
+        self._background: Array | None = None
         self.solutions: dict[str, Solution] = {}
         self.angles: AngleMaps | None = None
         self.has_settled = False
@@ -101,8 +104,9 @@ class Solve:
             self._thoroughness,
         )
         bands = [band for band, own in placed.items() if own]
-        for band in bands:
+        for band in [bands[0], *sorted(bands[1:], key=lambda band: band != BACKGROUND)]:
             yield from self._fit(band, self._observation(job, band, placed[band]), bands[0])
+        self.solutions = {band: self.solutions[band] for band in bands}
         cameras = before.cameras | {band: self._levels[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
@@ -138,7 +142,7 @@ class Solve:
     def _fit(self, band: str, seen: Observation, first: str) -> Iterator[None]:
         window, layout = self._window, seen.job.layout
         yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
-        fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
+        fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend, self._background)
         yield from fit.solve()
         scene, axes, has_parallax = (
             learning.scene_of(fit),
@@ -169,6 +173,8 @@ class Solve:
         self.solutions[band] = Solution.of(fit, level, self._grid.cols, geometry, self._too_bright, lead)
         if band == first and window.stop_row > window.next_row:
             self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
+        if band == BACKGROUND and fit.lead:
+            self._background = fit.maps[:, LAYER].copy()
         fit.release_samples()
         self._levels[band], self._first = level, self._first or fit
         yield
