@@ -77,25 +77,22 @@ class BandFit:
         scene: SceneState | None,
         first: "BandFit | None",
         backend: Backend,
-        background: Array | None = None,
     ) -> None:
-        """`background` is what that band added to the layer."""
-        self.seen, self.job, self._backend, self._background = seen, seen.job, backend, background
+        self.seen, self.job, self._backend = seen, seen.job, backend
         self.lead = first if first and seen.is_covered_by(first.seen) else None
         terms = self.job.settings.sheets + 1
         own_terms = min(terms, _FOLLOWING_TERMS) if self.lead else terms
         if not scene or (scene.shares is None) != (self.lead is None):
             scene = SceneState.guessed(own_terms, self._ratio() if self.lead else None)
+        wander_rms = np.array([2 * seen.level_spread * (not self.lead or seen.band == BACKGROUND), 0, 0])
         if self.lead:
-            # Twilight that passed for the first band's layer must do so in the background too, to go with it.
+            # Some of the twilight passes for the layer, in every band.
             _, level, slanted = self.lead.scene.wander_rms
-            twilight = np.array(
-                [slanted * (seen.band == BACKGROUND), _TWILIGHT_COLOUR * level, _TWILIGHT_COLOUR * slanted]
+            wander_rms = np.maximum(
+                wander_rms, [slanted, _TWILIGHT_COLOUR * level, _TWILIGHT_COLOUR * slanted]
             )
-            scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, twilight))
             seen.mask(self.lead.seen.kept)
-        else:
-            scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, [2 * seen.level_spread, 0, 0]))
+        scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, wander_rms))
         self.scene: SceneState = scene
         self.weight = seen.samples.weight
         self.weight /= np.float32(scene.noise_scale)
@@ -313,14 +310,10 @@ class BandFit:
             excess = colour.excess_shares(self.spectra, self.scene.wide_shares, shares[0])
             below = shares[1] * lead.seen.below - self.seen.below
             self._wide_excess = lead.filtered(excess[:, None])[:, 0] - np.float32(below)
-            if self._background is not None:
-                # That much of the first band's layer has the colour of the background instead.
-                scale = self.job.settings.background_scale.get(self.seen.band, 1.0)
-                self._wide_excess += np.float32(scale - self.scene.wide_shares[0]) * self._background
             self.expected[:, LAYER] += self._wide_excess
             self.expected[:, CLOUD] += lead._lighting(excess + shares[0] - shares[1]) * lead.reflectance
             self.expected[:, CLOUD] += below * self.design.mean_law[:, None]
-            self.expected[:, GLOW:] = lead.glow.slow
+            self.expected[:, GLOW:] = lead.glow.slow * np.float32(self.job.sky_colours.get(self.seen.band, 1))
             return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
 
         shares = self.scene.shares

@@ -86,11 +86,11 @@ class Glow:
             :, :: self.design.layout.odd_width(_SMOOTHING_FOOTPRINTS)
         ]
 
-    def at_nadir(self, which: int) -> Array:
-        """On the samples' rows, as it was when the camera passed over each."""
+    def at_nadir(self, glow: Array) -> Array:
+        """One of the maps on the samples' rows, as it was when the camera passed over each."""
         layout = self.design.layout
         rows = np.arange(layout.rows) + round(layout.first_row - self.eye_rows[0])
-        return np.asarray(self.maps[:, which, self.rows].take(rows, axis=1, mode="clip"))
+        return np.asarray(glow[:, self.rows].take(rows, axis=1, mode="clip"))
 
     def brightest(self, level_share: float = 1.0) -> Array:
         """For each of the samples' rows, the most by which the sky had brightened while it was in view.

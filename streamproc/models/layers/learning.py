@@ -127,7 +127,7 @@ class Levelled:
     with the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1
     in them is `scale`.
 
-    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight, in all bands alike.
+    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight.
     `sigma` is the level's uncertainty, as a share of the brightness.
     """
 
@@ -136,7 +136,7 @@ class Levelled:
     clouds: Array
     shift: float
     local: Array | float
-    from_glow: float
+    from_glow: Array | float
     sigma: float
     scale: float
     camera: CameraState
@@ -150,24 +150,24 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     job, seen, rows = fit.job, fit.seen, fit.job.layout.sample_rows
     layer, well_seen = seen.layer + fit.maps[:, LAYER, rows], seen.well_seen
     clouds = seen.below + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None])
-    below = clouds + fit.glow.at_nadir(0)
+    below = clouds + fit.glow.at_nadir(fit.glow.maps[:, 0])
     total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
     scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
     middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
     is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
-    from_glow = lead.from_glow if lead else 0.0
+    # Under twilight nothing but the earlier rows holds the level.
+    is_twilit, both = (
+        (fit.lead or fit).scene.wander_rms[1:].max() > FAINT_GLOW,
+        well_seen & np.isfinite(earlier),
+    )
     if lead and well_seen.any():
         excess = _excess_below(fit, clouds, lead)
         shift, sigma = float(excess[well_seen].mean()), lead.sigma
         local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
     elif job.windows and sigma:
-        both = well_seen & np.isfinite(earlier)
-        step = float(np.mean((earlier / scale - layer)[both])) if both.any() else 0.0
-        if fit.scene.wander_rms[1:].max() > FAINT_GLOW:
-            # Under twilight nothing else holds the level.
-            from_glow = step
-        elif is_free:
+        if is_free and both.any() and not is_twilit:
+            step = float(np.mean((earlier / scale - layer)[both]))
             shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
     elif not (is_free and well_seen.any() and is_lit):
         sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
@@ -180,6 +180,14 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         )
         shift, sigma = found.shift * float(total[well_seen].mean()), found.sigma
         camera = replace(camera, edge=found.edge)
+
+    from_glow: Array | float = 0.0
+    if lead and fit.lead and (sky := job.sky_colours.get(seen.band)) is not None:
+        # If every band leaves out the same slanted glow, the rest goes with the background, wherever a fit put it.
+        own, first = (each.glow.at_nadir(each.glow.slow[:, 1]) for each in (fit, fit.lead))
+        from_glow = own + np.float32(sky) * (lead.from_glow - first)
+    elif is_twilit and both.any():
+        from_glow = float(np.mean((earlier / scale - layer - shift - local)[both]))
 
     # The camera takes up the shift, so that later solves find the same level.
     cos = np.nan_to_num(seen.places[COS], nan=1)

@@ -1,7 +1,7 @@
 """What one band's frames hold for a solve: its samples, what is masked of them, and how well each cell was
 seen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +37,7 @@ class Job:
     maps.
 
     `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait.
+    If there is a background band, `sky_colours` is how bright what it sees is in each band, over the first.
     """
 
     layout: Layout
@@ -46,6 +47,7 @@ class Job:
     shading: Shading
     windows: float
     thoroughness: float
+    sky_colours: Mapping[str, float]
 
 
 class Observation:

@@ -15,6 +15,8 @@ from streamproc.projection.layer_fit.pixels import COL, ROW, empty_sums, places_
 from streamproc.solvers.measurement import Fit
 
 _SPARE_ROWS = 64
+# A frame is judged by the rows that were solved, less the last of them, which few views had seen.
+_UNSURE_FOOTPRINTS = 0.1
 _MISSED_PER_FRAME = 2
 # The corrections take every other pixel and cell of a frame that is at least this large.
 _HALVED_FROM = 192
@@ -54,10 +56,17 @@ class Preview:
         radiance, codes = pixels.radiance, pixels.codes
         if solution:
             places = solution.places(frame, grid, radiance.shape)
-            known = predicted = solution.predicted(places, gain, offset, CLOUD + 1)
+            known = solution.predicted(places, gain, offset, CLOUD + 1)
             # The sky may have brightened since.
-            if (misses := (radiance - predicted)[::4, ::4][np.isfinite(predicted[::4, ::4])]).size:
-                known = predicted + np.median(misses)
+            misses, predicted = (radiance - known)[::4, ::4], known + self._last_level
+            if (misses := misses[np.isfinite(misses)]).size:
+                self._last_level = float(np.median(misses))
+                known += self._last_level
+            if (
+                is_solved := places[ROW]
+                < solution.layout.rows - _UNSURE_FOOTPRINTS * solution.layout.footprint_rows
+            ).any():
+                predicted[~is_solved] = np.nan
             origin = solution.layout.first_row + 0.5, solution.layout.first_col + 0.5
         else:
             nodes = frame.nodes(grid, grid.settings.reference_km, np.eye(3)) - [grid.first_row, 0, 0, 0]

@@ -34,8 +34,8 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 # Rows are flagged once the sky has brightened by this many times the layer while they were in view.
 _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer.
-# A glow that does not brighten with the slant is far easier, and counts for this share.
-_GLOW_ERROR, _LEVEL_GLOW_SHARE = 0.24, 0.2
+# Of a glow that does not brighten with the slant, or that a background band sees, it is only the second share.
+_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.24, 0.045
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -184,11 +184,9 @@ def _variance(fit: BandFit) -> Array:
     if fit.lead:
         return np.asarray(variance * _FOLLOWING_MARGIN**2)
     glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
-    return np.asarray(
-        variance * _MARGIN**2
-        + (_GLOW_ERROR * fit.glow.brightest(_LEVEL_GLOW_SHARE)) ** 2
-        + (_GLARE_ERROR * glared) ** 2
-    )
+    error = _PLAIN_GLOW_ERROR if fit.job.sky_colours else _GLOW_ERROR
+    twilight = error * fit.glow.brightest(_PLAIN_GLOW_ERROR / error)
+    return np.asarray(variance * _MARGIN**2 + twilight**2 + (_GLARE_ERROR * glared) ** 2)
 
 
 def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[range]) -> Array:

@@ -16,7 +16,6 @@ from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import learning
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout
-from streamproc.models.layers.design import LAYER
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.learnt import Learnt, SceneState
 from streamproc.models.layers.observation import Job, Observation
@@ -77,7 +76,6 @@ class Solve:
         self._levels: dict[str, learning.Levelled] = {}
         self._scenes: dict[str, SceneState] = {}
         self._first: BandFit | None = None
-        self._background: Array | None = None
         self.solutions: dict[str, Solution] = {}
         self.angles: AngleMaps | None = None
         self.has_settled = False
@@ -94,6 +92,7 @@ class Solve:
         layout = Layout.of(
             self._grid, everything, window.first_row, before.layer_km, self._settings.cloud_top_km
         )
+        bands = [band for band, own in placed.items() if own]
         job = Job(
             layout,
             self._settings,
@@ -102,11 +101,10 @@ class Solve:
             before.shading,
             window.windows,
             self._thoroughness,
+            _sky_colours(bands, self._settings),
         )
-        bands = [band for band, own in placed.items() if own]
-        for band in [bands[0], *sorted(bands[1:], key=lambda band: band != BACKGROUND)]:
+        for band in bands:
             yield from self._fit(band, self._observation(job, band, placed[band]), bands[0])
-        self.solutions = {band: self.solutions[band] for band in bands}
         cameras = before.cameras | {band: self._levels[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
@@ -142,7 +140,7 @@ class Solve:
     def _fit(self, band: str, seen: Observation, first: str) -> Iterator[None]:
         window, layout = self._window, seen.job.layout
         yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
-        fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend, self._background)
+        fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
         yield from fit.solve()
         scene, axes, has_parallax = (
             learning.scene_of(fit),
@@ -173,8 +171,6 @@ class Solve:
         self.solutions[band] = Solution.of(fit, level, self._grid.cols, geometry, self._too_bright, lead)
         if band == first and window.stop_row > window.next_row:
             self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
-        if band == BACKGROUND and fit.lead:
-            self._background = fit.maps[:, LAYER].copy()
         fit.release_samples()
         self._levels[band], self._first = level, self._first or fit
         yield
@@ -194,6 +190,14 @@ class Solve:
         moved_cells = np.hypot((new.layer_km - old.layer_km) / layout.cell_km, turn_rad * layout.range_rows)
         shift = max(abs(each.shift) for each in self._levels.values())
         return bool(moved_cells * np.ptp(layout.tan_along) / 2 < _SETTLED_CELLS and shift < _SETTLED_LEVEL)
+
+
+def _sky_colours(bands: Sequence[str], settings: TrackSettings) -> dict[str, float]:
+    scales = {band: 1.0 if band == BACKGROUND else settings.background_scale.get(band, 1.0) for band in bands}
+    first = scales[bands[0]]
+    return (
+        {band: scale / first for band, scale in scales.items()} if BACKGROUND in bands and first > 0 else {}
+    )
 
 
 def _usable(
