@@ -106,13 +106,23 @@ class HeldFrame:
         codes = np.ascontiguousarray(self.codes[::stride, ::stride])
         return Pixels(radiance, codes, self.variances, gain, offset, _MODEL_ERROR**2)
 
-    def nodes(self, grid: TrackGrid, layer_km: float, turn: Array) -> Array:
-        """Row, column, tan ζ along the track and cos ζ on the image's lattice, with the camera turned."""
-        R = self.camera.R
-        at = grid.crossing(self.camera.position, self.directions @ (R.T @ turn @ R).T, layer_km)
-        ahead, right = at.rows - self.placement.eye_row, at.cols - self.placement.eye_col
-        tangent = ahead * tangent_per_cell(grid, self.placement.eye_km, layer_km, ahead, right)
-        return np.stack([at.rows, at.cols, tangent, at.cos_zenith], axis=-1)
+
+def nodes_of(frames: Sequence[HeldFrame], grid: TrackGrid, layer_km: float, turn: Array) -> list[Array]:
+    """Row, column, tan ζ along the track and cos ζ on each image's lattice, with the cameras turned."""
+    turned = [each.directions.reshape(-1, 3) @ (each.camera.R.T @ turn.T @ each.camera.R) for each in frames]
+    counts = list(map(len, turned))
+    eyes = [
+        (*each.camera.position, each.placement.eye_row, each.placement.eye_col, each.placement.eye_km)
+        for each in frames
+    ]
+    *origins, eye_row, eye_col, eye_km = np.array(eyes).T.repeat(counts, axis=1)
+    at = grid.crossing(np.transpose(origins), np.concatenate(turned), layer_km)
+    ahead, right = at.rows - eye_row, at.cols - eye_col
+    tangent = ahead * tangent_per_cell(grid, eye_km, layer_km, ahead, right)
+    nodes = np.split(
+        np.stack([at.rows, at.cols, tangent, at.cos_zenith], axis=-1), np.cumsum(counts[:-1], dtype=int)
+    )
+    return [own.reshape(*each.directions.shape[:2], 4) for own, each in zip(nodes, frames, strict=True)]
 
 
 def _in_16_bits(radiance: Array, sigma: float) -> tuple[Array, float]:
@@ -123,7 +133,9 @@ def _in_16_bits(radiance: Array, sigma: float) -> tuple[Array, float]:
     return np.rint(radiance / np.float32(step)).astype(np.int16), step
 
 
-def tangent_per_cell(grid: TrackGrid, eye_km: float, layer_km: float, ahead: Array, right: Array) -> Array:
+def tangent_per_cell(
+    grid: TrackGrid, eye_km: Array | float, layer_km: float, ahead: Array, right: Array
+) -> Array:
     """tan ζ over the distance from the nadir, for points of the layer so many cells ahead and to the
     right."""
     step_rad, eye_radius_km = grid.centre_line.step_rad, RADIUS_KM + eye_km

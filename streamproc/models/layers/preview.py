@@ -7,7 +7,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
-from streamproc.models.layers.bins import HeldFrame
+from streamproc.models.layers.bins import HeldFrame, nodes_of
 from streamproc.models.layers.design import CLOUD
 from streamproc.models.layers.solution import LEAST_VIEWS, Solution
 from streamproc.models.track.swath import BandMap
@@ -43,13 +43,16 @@ class Preview:
     def add(self, frame: HeldFrame, grid: TrackGrid) -> Fit:
         """Returns how well the frame was predicted."""
         self._catch_up(grid)
-        return self._add(frame, grid)
+        radiance, predicted, is_valid = self._add(frame, grid)
+        is_seen = is_valid & np.isfinite(predicted)
+        return Fit.of([(radiance, np.where(is_seen, predicted, 0), is_seen)])
 
     def _catch_up(self, grid: TrackGrid) -> None:
         for _ in range(min(len(self._missed), _MISSED_PER_FRAME)):
             self._add(self._missed.pop(), grid)
 
-    def _add(self, frame: HeldFrame, grid: TrackGrid) -> Fit:
+    def _add(self, frame: HeldFrame, grid: TrackGrid) -> tuple[Array, Array, Array]:
+        """Returns the pixels that it used, their prediction, and which are valid."""
         self._cover(frame.placement.rows, grid)
         solution, stride, (gain, offset) = self._solution, self._stride, self._correction(frame)
         pixels = frame.pixels(gain, offset, stride)
@@ -69,14 +72,18 @@ class Preview:
                 predicted[~is_solved] = np.nan
             origin = solution.layout.first_row + 0.5, solution.layout.first_col + 0.5
         else:
-            nodes = frame.nodes(grid, grid.settings.reference_km, np.eye(3)) - [grid.first_row, 0, 0, 0]
+            nodes = nodes_of([frame], grid, grid.settings.reference_km, np.eye(3))[0] - [
+                grid.first_row,
+                0,
+                0,
+                0,
+            ]
             places, origin = places_of_pixels(nodes.astype(np.float32), *radiance.shape), (grid.first_row, 0)
             known, predicted, self._last_level = offset, offset + self._last_level, frame.level
         places[ROW] = places[ROW] / stride + (origin[0] / stride - self._first_row - 0.5)
         places[COL] = places[COL] / stride + (origin[1] / stride - 0.5)
         scatter(places, pixels._replace(offset=known), self._sums)
-        is_seen = (codes > 0) & np.isfinite(predicted)
-        return Fit.of([(radiance, np.where(is_seen, predicted, 0), is_seen)])
+        return radiance, predicted, codes > 0
 
     def rows(self, start: int, stop: int) -> BandMap:
         stride, (_, count, cols, _) = self._stride, self._sums.shape

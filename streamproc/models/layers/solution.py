@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
 from streamproc.models.layers.band import FAINT_BAND, VIEW_SHARES, BandFit
-from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.learning import Levelled
@@ -129,7 +129,7 @@ class Solution:
 
     def places(self, frame: HeldFrame, grid: TrackGrid, shape: tuple[int, ...]) -> Array:
         """Of an image of this shape that spans the frame."""
-        return self.layout.places(frame.nodes(grid, self.layer_km, self.turn), shape)
+        return self.layout.places(nodes_of([frame], grid, self.layer_km, self.turn)[0], shape)
 
     def predicted(self, places: Array, gain: Array, offset: Array, terms: int) -> Array:
         """What the first `terms` maps would give in pixels with this correction. NaN if they miss the

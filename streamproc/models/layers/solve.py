@@ -15,7 +15,7 @@ from streamproc.geometry.track import TrackGrid
 from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import learning
 from streamproc.models.layers.band import FAINT_BAND, BandFit
-from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.learnt import Learnt, SceneState
 from streamproc.models.layers.observation import Job, Observation
@@ -119,11 +119,11 @@ class Solve:
         self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]
     ) -> Iterator[None]:
         turn = self._before.turn(band)
-        for count, frame in enumerate(frames, 1):
-            if np.isfinite(nodes := frame.nodes(self._grid, self._before.layer_km, turn)).all(axis=-1).any():
-                placed.append((frame, nodes))
-            if count % _FRAMES_PER_STEP == 0:
-                yield
+        for start in range(0, len(frames), _FRAMES_PER_STEP):
+            some = frames[start : start + _FRAMES_PER_STEP]
+            both = zip(some, nodes_of(some, self._grid, self._before.layer_km, turn), strict=True)
+            placed += [(frame, nodes) for frame, nodes in both if np.isfinite(nodes[..., 2]).any()]
+            yield
 
     def _observation(self, job: Job, band: str, placed: Sequence[tuple[HeldFrame, Array]]) -> Observation:
         frames, nodes = zip(*placed, strict=True)
