@@ -11,8 +11,10 @@ from streamproc.config.root import Config
 from streamproc.datasets.autoconfig import fit_to
 from streamproc.datasets.sources import open_data_set
 from streamproc.errors import InputError
+from streamproc.models.layers.bins import HeldFrame
 from streamproc.models.layers.model import Layers
 from streamproc.models.layers.solve import Solve
+from streamproc.models.track import following
 from streamproc.models.track.swath import Quality
 from streamproc.models.track.window import Placement, TrackWindow
 from streamproc.projection.cpu import CpuBackend
@@ -85,6 +87,31 @@ def test_dawn_is_flagged_and_the_rest_is_right(tmp_path):
     assert findings["twilight_share"] > 0.05
     assert len(ratios) > 2000
     assert np.percentile(np.abs(ratios - 1), 99) < 0.08
+
+
+@pytest.mark.parametrize("slanted", [0, 1])
+def test_the_background_band_takes_twilight_out_once(tmp_path, slanted):
+    twilight = f"simulator.faults.twilight={{peak_s=190, slanted={slanted}}}"
+    comparison, _ = fly(tmp_path, "simulator.bands=['p12', 'background']", twilight, sets=["twilight"])
+    late = comparison.scored & (comparison.time_s > 120)
+    assert np.mean((comparison.found / comparison.truth)[late]) == pytest.approx(1, abs=0.08)
+
+
+def test_a_wide_bright_patch_of_the_layer_is_not_masked(tmp_path):
+    comparison, _ = fly(tmp_path, "simulator.spots=[{along_km=600, across_km=0, sigma_km=30, amplitude=0.6}]")
+    patch = np.hypot(comparison.x_km - 600, comparison.y_km) < 50
+    assert comparison.unflagged[patch].all()
+    assert np.mean((comparison.found / comparison.truth)[patch]) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("brightest", [2, 1e5])
+def test_a_held_frame_keeps_its_radiance_whatever_its_brightest_pixel(brightest):
+    config, scenario = scene()
+    (view,) = views_of(config, scenario, [0])
+    view.radiance[0, 0] *= brightest
+    grid = following.open_grid([view.camera], config.volume, None, 0)
+    held = HeldFrame.of(view, following.placement(grid, view, 0), grid).pixels(1, 0).radiance
+    assert np.abs((held - view.radiance) * np.sqrt(view.weight)).max() < 0.2
 
 
 def test_the_next_pass_starts_from_the_yaw_unless_the_camera_is_another():

@@ -1,4 +1,4 @@
-"""Full-size passes from raw reads, on seeds that nothing was tuned on."""
+"""Long passes against the simulator's truth. Those at full size have seeds that nothing was tuned on."""
 
 import gc
 import tracemalloc
@@ -11,6 +11,7 @@ from support import SMALL_AIRGLOW, run_pass, simulated
 
 pytestmark = pytest.mark.slow
 ONE_BAND = "simulator.bands=['p12']"
+HALF = [f"simulator.detector.{each}" for each in ("pixels=128", "pixel_snr=28", "period_s=2.2")]
 
 
 def fly(out, seed, *overrides, steps=150):
@@ -39,6 +40,22 @@ def test_a_point_source_is_where_it_should_be(tmp_path, seed, layer_km):
     one_band = fly(tmp_path, seed, f"simulator.layer_km={layer_km}", ONE_BAND, spot)
     print({"spot_error_km": one_band.spot_error_km()})
     assert one_band.spot_error_km() < 1
+
+
+@pytest.mark.parametrize("seed", [201, 202])
+def test_the_level_holds_with_every_fault_while_it_varies_fourfold(tmp_path, seed):
+    scores = fly(tmp_path, seed, ONE_BAND, "simulator.include=['dark-flight']", *HALF, steps=130).scores(87)
+    assert abs(scores["mean_radiance_error"]) < 0.1
+    assert scores["radiance_error_over_stated"] < 1.4
+    assert scores["flagged_share"] < 0.25
+
+
+def test_the_temperature_of_a_real_layer_through_flawed_telescopes(tmp_path, data):
+    swath = f"simulator.swath='{data / 'awe' / 'orbit22_swath.nc'}'"
+    faults = "simulator.include=['realistic', 'flat', 'misalignment']"
+    scores = fly(tmp_path, 203, swath, faults, *HALF, steps=130).scores(87)
+    assert abs(scores["temperature_bias_k"]) < 1
+    assert scores["temperature_rms_10_km_k"] < 2
 
 
 def test_a_glow_beneath_that_is_not_lambertian(tmp_path):

@@ -94,7 +94,8 @@ class Faults:
         if not twilight.brightness:
             return 0.0
         level = twilight.brightness * float(np.exp(min(time_s - twilight.peak_s, 0) / twilight.rise_s))
-        return np.asarray(level * self._slant * np.exp(twilight.gradient * self._towards(self._sun_rad)))
+        slant = 1 + twilight.slanted * (self._slant - 1)
+        return np.asarray(level * slant * np.exp(twilight.gradient * self._towards(self._sun_rad)))
 
     def _array(self, time_s: float) -> tuple[Array, Array] | None:
         """The hidden share and the array's own light. It swings in over a corner and out again."""

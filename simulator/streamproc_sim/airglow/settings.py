@@ -158,6 +158,8 @@ class Twilight(Section):
     """The time in which it grows e-fold."""
     gradient: float = Field(0.3, ge=0, le=10)
     """It is exp(gradient) times as bright at the sunward edge."""
+    slanted: float = Field(1.0, ge=0, le=1)
+    """The share that brightens with the slant, as thin air does. The rest is like a veil in the optics."""
 
 
 class FaultSettings(Section):

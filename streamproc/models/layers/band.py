@@ -53,7 +53,8 @@ _TILT_NOISE = 0.025
 _DAWN = 3.0
 # A band under this share of the first one's brightness has no layer to speak of.
 FAINT_BAND = 0.2
-# The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as a solve says.
+# The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as
+# a solve says.
 _PROFILE_MARGIN = 2.0
 
 
@@ -84,7 +85,10 @@ class BandFit:
         own_terms = min(terms, _FOLLOWING_TERMS) if self.lead else terms
         if not scene or (scene.shares is None) != (self.lead is None):
             scene = SceneState.guessed(own_terms, self._ratio() if self.lead else None)
-        wander_rms = np.array([2 * seen.level_spread * (not self.lead or seen.band == BACKGROUND), 0, 0])
+        sky = 0 if self.lead else self.job.sky_spread
+        wander_rms = 2 * np.array(
+            [(seen.level_spread - sky) * (not self.lead or seen.band == BACKGROUND), sky, sky]
+        )
         if self.lead:
             # Some of the twilight passes for the layer, in every band.
             _, level, slanted = self.lead.scene.wander_rms

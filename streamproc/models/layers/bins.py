@@ -39,7 +39,8 @@ CLOUD_HEIGHT_SHARE = 0.4
 
 @dataclass(frozen=True, eq=False)
 class HeldFrame:
-    """A view as the window keeps it, with pixels about the size of a cell. Its radiance is `counts` × `step`."""
+    """A view as the window keeps it, with pixels about the size of a cell. Its radiance is `counts` ×
+    `step`."""
 
     placement: Placement
     sensor: str
@@ -270,7 +271,8 @@ class Layout:
 class Samples:
     """[column, bin, row]: radiance times cos ζ less the mean scene, and its weight.
 
-    `cos_zenith` is [column, bin]. The views are counted in `cell_views[column, row]` and `bin_views[bin, row]`.
+    `cos_zenith` is [column, bin]. The views are counted in `cell_views[column, row]` and `bin_views[bin,
+    row]`.
     """
 
     values: Array

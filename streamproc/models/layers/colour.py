@@ -1,8 +1,8 @@
 """How much of the first band's layer a later band shows, at each size of structure.
 
-Waves warm the air that they brighten, so they are stronger in one line than in another. A change in the amount of
-hydroxyl is alike in all lines, and tends to be wider. Whatever these shares explain need not be told from the
-later band's response, which is what limits the temperature.
+Waves warm the air that they brighten, so they are stronger in one line than in another. A change in the
+amount of hydroxyl is alike in all lines, and tends to be wider. Whatever these shares explain need not be
+told from the later band's response, which is what limits the temperature.
 """
 
 import numpy as np
@@ -33,7 +33,8 @@ def relearnt(
     resolved: Array,
     taper: Array,
 ) -> Array:
-    """By generalised least squares. `modes` are the first band's layer and what this band's solve added to it."""
+    """By generalised least squares. `modes` are the first band's layer and what this band's solve added to
+    it."""
     layout, octaves = spectra.design.layout, spectra.octaves[LAYER]
     # So few modes are wide that a coarse grid holds them.
     cols, count = (max(int((each < WIDE_OCTAVES).sum()), 2) for each in (octaves[:, 0], octaves[0]))

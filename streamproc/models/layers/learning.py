@@ -95,7 +95,8 @@ def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
         lambertian = float(np.clip(lambertian + shading.shares[LAW] / (copied or np.inf), 0, 1))
         taken = (lambertian - learnt.lambertian) * copied * (np.arange(len(shading.shares)) == LAW)
         shares = shading.shares - taken
-        # Clouds that dim faster than a Lambertian surface are a sign of a wrong response, which this must not hide.
+        # Clouds that dim faster than a Lambertian surface are a sign of a wrong response, which this must not
+        # hide.
         shares[LAW] = max(shares[LAW], -_MOST_DIMMING)
         shading = replace(shading, shares=shares)
     return replace(learnt, shading=shading, lambertian=lambertian)
@@ -183,7 +184,8 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
 
     from_glow: Array | float = 0.0
     if lead and fit.lead and (sky := job.sky_colours.get(seen.band)) is not None:
-        # If every band leaves out the same slanted glow, the rest goes with the background, wherever a fit put it.
+        # If every band leaves out the same slanted glow, the rest goes with the background, wherever a fit
+        # put it.
         own, first = (each.glow.at_nadir(each.glow.slow[:, 1]) for each in (fit, fit.lead))
         from_glow = own + np.float32(sky) * (lead.from_glow - first)
     elif is_twilit and both.any():

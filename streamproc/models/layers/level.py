@@ -62,7 +62,8 @@ def slant_shape(cos_zenith: Array) -> Array:
 
 
 def _edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float]:
-    """The part of a response's logarithm that follows the slant, at `EDGE_COS`, and the RMS of the smooth rest."""
+    """The part of a response's logarithm that follows the slant, at `EDGE_COS`, and the RMS of the smooth
+    rest."""
     if not (seen := np.isfinite(cos_zenith)).any():
         return 0.0, 0.0
     shape = slant_shape(np.where(seen, cos_zenith, 1)).astype(float)

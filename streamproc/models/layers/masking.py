@@ -66,7 +66,8 @@ class Blocks:
         return self._from_layer(places)
 
     def unlike_the_scene(self, means: Array, weight: Array) -> Array:
-        """What is left of blocks' means when the layer and the clouds take all they can, whatever their priors."""
+        """What is left of blocks' means when the layer and the clouds take all they can, whatever their
+        priors."""
         by_layer, by_cloud = (
             each + 0.02 * each.max() + 1e-20 for each in (self._by_layer(weight), weight.sum(axis=1))
         )
@@ -135,7 +136,10 @@ def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
     typical = float(np.median(weight[seen][::7])) if seen.any() else 1.0
     full = squares[weight > typical / 4][::3]
     variance = max(float(np.median(full)) / _MEDIAN_OF_CHI_SQUARED, 1e-3) if full.size else expected
-    single = np.minimum(np.sqrt(squares / variance) / _NOISE_SIGMAS, np.abs(mean) / _LEAST_OUTLIER)
+    if (squares > _NOISE_SIGMAS**2 * variance).any():
+        # The priors damp a strong feature of the scene, which is no fault of the samples.
+        mean = np.clip(blocks.unlike_the_scene(mean, weight), np.minimum(mean, 0), np.maximum(mean, 0))
+    single = np.minimum(np.sqrt(weight / variance) / _NOISE_SIGMAS, 1 / _LEAST_OUTLIER) * np.abs(mean)
     # Faint glare shows only over several blocks, and reaches further than it shows.
     total, around = (ndimage.uniform_filter(each, (3, 1, 3)) for each in (mean * weight, weight))
     smooth = np.abs(total) / np.maximum(around, np.float32(1e-3 * typical))

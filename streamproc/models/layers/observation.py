@@ -36,8 +36,9 @@ class Job:
     """What all bands of one solve share. `scale` is the level of the first band's frames, and the unit of all
     maps.
 
-    `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait.
-    If there is a background band, `sky_colours` is how bright what it sees is in each band, over the first.
+    `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait. If
+    there is a background band, `sky_colours` is how bright what it sees is in each band, over the first, and
+    `sky_spread` is the standard deviation of the twilight that it has seen.
     """
 
     layout: Layout
@@ -48,13 +49,15 @@ class Job:
     windows: float
     thoroughness: float
     sky_colours: Mapping[str, float]
+    sky_spread: float
 
 
 class Observation:
     """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it.
 
     `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare
-    took. Each cell, [column, row of the samples], was `in_view` so often, and has so many `views` that are clear.
+    took. Each cell, [column, row of the samples], was `in_view` so often, and has so many `views` that are
+    clear.
     """
 
     def __init__(

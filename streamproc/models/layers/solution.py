@@ -33,8 +33,8 @@ _INHERITED = 0.55
 _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 # Rows are flagged once the sky has brightened by this many times the layer while they were in view.
 _MOST_GLOW = 1.5
-# Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer.
-# Of a glow that does not brighten with the slant, or that a background band sees, it is only the second share.
+# Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
+# does not brighten with the slant, or that a background band sees, it is only the second share.
 _GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.24, 0.045
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08

@@ -27,6 +27,8 @@ from streamproc.projection.backend import Backend
 
 # Frames that are brighter than the window's darker ones by this many times their level are left out.
 _MOST_TWILIGHT = 3.0
+# Moonlit clouds change a frame's level by up to this share, which is no sign of twilight.
+_CLOUD_SPREAD = 0.15
 # The shading shows only over this change in tan ζ.
 _SHADING_PARALLAX = 0.9
 # Learning has settled when a solve moves the scene by less than this many cells at the edge of the field, and
@@ -101,7 +103,8 @@ class Solve:
             before.shading,
             window.windows,
             self._thoroughness,
-            _sky_colours(bands, self._settings),
+            colours := _sky_colours(bands, self._settings),
+            _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0,
         )
         for band in bands:
             yield from self._fit(band, self._observation(job, band, placed[band]), bands[0])
@@ -198,6 +201,11 @@ def _sky_colours(bands: Sequence[str], settings: TrackSettings) -> dict[str, flo
     return (
         {band: scale / first for band, scale in scales.items()} if BACKGROUND in bands and first > 0 else {}
     )
+
+
+def _sky_spread(frames: Sequence[HeldFrame]) -> float:
+    levels = np.array([frame.level for frame in frames])
+    return max(float(levels.std() - _CLOUD_SPREAD * abs(levels.mean())), 0)
 
 
 def _usable(
