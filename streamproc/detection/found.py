@@ -100,6 +100,13 @@ class Found:
         return float(np.sqrt(np.prod(self.extent_km)))
 
     @property
+    def axis_sigmas_km(self) -> Array:
+        """The envelope's standard deviations on cuts along the track and across it."""
+        cos, sin = self.frequency * self.wavelength_km
+        length, width = np.divide(self.extent_km, FWHM_SIGMAS)
+        return np.asarray(1 / np.hypot(np.array([cos, sin]) / length, np.array([sin, cos]) / width))
+
+    @property
     def centre_km(self) -> Array | None:
         """Of concentric rings. None if the crests bend too little to show one."""
         centre = self.shape.centre_km

@@ -19,7 +19,7 @@ _SPACING, _REACH = 1.15, 2.8
 _MIN_COVER = 0.35
 _PEAKS_PER_SIZE = 150
 # Peaks in the search over sizes, for each that the formula for one size expects. Set on maps with no wave.
-_SIZES_WORTH = 2.0
+_SIZES_WORTH = 2.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The shape of one wave packet, and its least-squares fit to a white map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,8 +11,9 @@ from streamproc.arrays import Array
 from streamproc.detection.gabor import Peak
 from streamproc.detection.whitening import Cutout, WhiteMap
 
+_COUNT = 11
 # The parameters of a shape. The first seven make a round packet with straight crests.
-_LOG, _SHIFT, _SIDESTEP, _ROUND, _PHASE, _WAVENUMBER, _ANGLE, _OVAL, _SHEAR, _CURVE, _CHIRP = range(11)
+_LOG, _SHIFT, _SIDESTEP, _ROUND, _PHASE, _WAVENUMBER, _ANGLE, _OVAL, _SHEAR, _CURVE, _CHIRP = range(_COUNT)
 _PLAIN = tuple(range(7))
 # Further parameters are freed only if they lower χ² by this much, which chance does once in a hundred times.
 _EXTRAS = {(_OVAL, _SHEAR): 9.2, (_CURVE,): 6.6, (_CHIRP,): 6.6}
@@ -19,6 +21,8 @@ _WIDEST_KM, _NARROWEST_WAVELENGTHS = 2000.0, 0.3
 _MEDIAN_EFFICIENCY, _QUIETEST = 0.7, 0.7
 _EDGE_PATCHINESS, _EDGE_DOUBT = 0.1, 0.02
 _FAINT, _MOST_UNSEEN = 0.004, 3.0
+# No real packet is quite Gaussian, so the simpler pair may lose by this share of the score.
+_SPLIT_SLACK = 0.01
 _MAX_STEPS, _MAX_STAGES = 8, 8
 
 
@@ -37,7 +41,7 @@ class PacketShape:
     @classmethod
     def of(cls, peak: Peak) -> Self:
         """With amplitude 1."""
-        parameters = np.zeros(11)
+        parameters = np.zeros(_COUNT)
         parameters[[_ROUND, _WAVENUMBER]] = peak.sigma_km**-2, 2 * np.pi * np.hypot(*peak.frequency)
         parameters[_ANGLE] = np.arctan2(peak.frequency[1], peak.frequency[0])
         return cls(peak.place_km, parameters)
@@ -45,7 +49,7 @@ class PacketShape:
     @classmethod
     def ring(cls, centre_km: Array, anchor_km: Array, frequency: float, sigma_km: float) -> Self:
         """Whole circles of amplitude 1, strongest at the anchor's distance."""
-        outward, parameters = anchor_km - centre_km, np.zeros(11)
+        outward, parameters = anchor_km - centre_km, np.zeros(_COUNT)
         parameters[[_WAVENUMBER, _ANGLE]] = 2 * np.pi * frequency, np.arctan2(outward[1], outward[0])
         parameters[[_ROUND, _OVAL, _CURVE]] = (
             (sigma_km**-2 + _WIDEST_KM**-2) / 2,
@@ -69,6 +73,21 @@ class PacketShape:
         """The envelope's standard deviations on cuts across the crests and along them."""
         p = self.parameters
         return float((p[_ROUND] + p[_OVAL]) ** -0.5), float((p[_ROUND] - p[_OVAL]) ** -0.5)
+
+    @property
+    def crests(self) -> float:
+        """The envelope's standard deviation across the crests, in wavelengths."""
+        return float(self.sigmas_km[0] * np.hypot(*self.frequency))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is round, with straight and even crests."""
+        return self.free == _PLAIN
+
+    def is_like(self, other: "PacketShape") -> bool:
+        """Whether their wave vectors are nearly the same."""
+        apart = min(np.hypot(*(self.frequency - sign * other.frequency)) for sign in (1, -1))
+        return bool(apart < 0.3 * np.hypot(*self.frequency))
 
     def envelope_and_phase(self, along_km: Array, across_km: Array) -> tuple[Array, Array]:
         return self._envelope_and_phase(self._terms(along_km, across_km))
@@ -185,7 +204,7 @@ def fitted(white: WhiteMap, shape: PacketShape, extras_above: float) -> tuple[Pa
     score = 0.0
     for _ in range(_MAX_STAGES):
         before = shape
-        shape, score, curvature, pull = _descended(shape.cutout(white), shape, white.cell_km)
+        (shape,), score, curvature, pull = _descended(shape.cutout(white), [shape], white.cell_km)
         left = _gain(curvature, pull, [*shape.free])
         gains = {
             extra: _gain(curvature, pull, [*shape.free, *extra]) - left - price
@@ -232,42 +251,89 @@ def local_level(white: WhiteMap, cutout: Cutout, shape: PacketShape, subtracted:
     )
 
 
-def _descended(cutout: Cutout, shape: PacketShape, cell_km: float) -> tuple[PacketShape, float, Array, Array]:
-    """Levenberg and Marquardt's method. Also returns JᵀJ and Jᵀr at the end, for all the parameters."""
-    data, free, damping = cutout.residual.ravel(), list(shape.free), 1e-3
+def split(white: WhiteMap, pieces: Sequence[PacketShape]) -> list[PacketShape] | None:
+    """Two round packets that fit better than these pieces, which must be in the map. Or None.
 
-    def linearised(shape: PacketShape) -> tuple[Array, Array, float]:
-        columns = cutout.whitened(shape.derivatives(cutout.along_km, cutout.across_km)).reshape(11, -1)
-        columns = columns.astype(float)
-        return columns @ columns.T, columns @ (data - columns[_LOG]), score_of(columns[_LOG])
+    Fitted one at a time, two neighbours with nearly one wave vector become a long packet and a remainder.
+    """
+    along, across, first = white.along_km[::2, None], white.across_km[::2], pieces[0]
+
+    def wave(along_km: Array, across_km: Array) -> Array:
+        parts = (
+            (*each.envelope_and_phase(along_km, across_km), np.sign(each.frequency @ first.frequency))
+            for each in pieces
+        )
+        return np.asarray(sum(envelope * np.exp(1j * sign * phase) for envelope, phase, sign in parts))
+
+    energy = (np.abs(wave(along, across)) ** 2 * white.seen[::2, ::2]).ravel()
+    places = np.reshape(np.broadcast_arrays(along, across), (2, -1))
+    middle, (variances, axes) = (
+        np.average(places, 1, energy),
+        np.linalg.eigh(np.cov(places, aweights=energy, bias=True)),
+    )
+    pair, sigma_km = [], float(np.sqrt(2 * variances[0]))
+    for sign in (1, -1):
+        place = middle + sign * np.sqrt(variances[1] - variances[0]) * axes[:, 1]
+        here, *beside = wave(place[0] + np.array([0, 1, 0]), place[1] + np.array([0, 0, 1]))
+        pair.append(
+            PacketShape.of(Peak(0, place, np.angle(beside / here) / (2 * np.pi), sigma_km)).times(here)
+        )
+
+    around = Peak(0, middle, first.frequency, float(np.sqrt(2 * variances[1])))
+    cutout = PacketShape.of(around).cutout(white, all_directions=True)
+    old, new = (_descended(cutout, each, white.cell_km)[:2] for each in (pieces, pair))
+    price = sum(price / 2 for extra, price in _EXTRAS.items() for each in pieces if extra[0] in each.free)
+    return new[0] if new[1] > old[1] * (1 - _SPLIT_SLACK) - price else None
+
+
+def _descended(
+    cutout: Cutout, shapes: Sequence[PacketShape], cell_km: float
+) -> tuple[list[PacketShape], float, Array, Array]:
+    """Levenberg and Marquardt's method. Also returns JᵀJ and Jᵀr at the end, for all the parameters."""
+    data, damping, places = cutout.residual.ravel(), 1e-3, (cutout.along_km, cutout.across_km)
+    free = [index * _COUNT + own for index, shape in enumerate(shapes) for own in shape.free]
+    starts = np.cumsum([len(shape.free) for shape in shapes])[:-1]
+
+    def linearised(shapes: Sequence[PacketShape]) -> tuple[Array, Array, float]:
+        columns = cutout.whitened(np.concatenate([shape.derivatives(*places) for shape in shapes]))
+        columns = columns.reshape(len(columns), -1).astype(float)
+        model = columns[_LOG::_COUNT].sum(axis=0)
+        return columns @ columns.T, columns @ (data - model), score_of(model)
 
     def score_of(model: Array) -> float:
         return float(np.dot(model.astype(float), data - model / 2))
 
-    curvature, pull, score = linearised(shape)
-    for _ in range(_MAX_STEPS):
+    def image_of(shape: PacketShape) -> Array | None:
+        envelope, phase = shape.envelope_and_phase(*places)
+        # A shape that is huge where nothing was seen fits only through the whitening filter's tails.
+        is_hidden = (envelope * cutout.apron).max() > _MOST_UNSEEN * (envelope * (cutout.weight > 0)).max()
+        # Nothing holds the wavelength of a packet that has faded away.
+        has_diverged = not np.hypot(*shape.frequency) * cell_km <= 1
+        return None if is_hidden or has_diverged else envelope * np.cos(phase)
+
+    curvature, pull, score = linearised(shapes)
+    for _ in range(_MAX_STEPS * len(shapes)):
         if _gain(curvature, pull, free) < 0.2 + 2e-4 * score:
             break
         for _ in range(4):
-            trial = shape.moved(free, _solved(curvature, pull, free, damping))
-            envelope, phase = trial.envelope_and_phase(cutout.along_km, cutout.across_km)
-            gained = score_of(cutout.whitened(envelope * np.cos(phase)).ravel()) - score
-            # A shape that is huge where nothing was seen fits only through the whitening filter's tails.
-            if (envelope * cutout.apron).max() > _MOST_UNSEEN * (envelope * (cutout.weight > 0)).max():
-                gained = 0.0
-            # Nothing holds the wavelength of a packet that has faded away.
-            if np.hypot(*trial.frequency) * cell_km > 1:
-                gained = 0.0
+            steps = np.split(_solved(curvature, pull, free, damping), starts)
+            trial = [shape.moved(list(shape.free), step) for shape, step in zip(shapes, steps, strict=True)]
+            images = [image for image in map(image_of, trial) if image is not None]
+            gained = (
+                score_of(cutout.whitened(np.sum(images, axis=0)).ravel()) - score
+                if len(images) == len(trial)
+                else 0.0
+            )
             damping = damping / 5 if gained > 0 else max(damping * 8, 0.1)
             if gained > 0:
                 break
         else:
             break
-        shape = trial
-        curvature, pull, score = linearised(shape)
+        shapes = trial
+        curvature, pull, score = linearised(shapes)
         if gained < 0.05 + 1e-4 * score:
             break
-    return shape, score, curvature, pull
+    return list(shapes), score, curvature, pull
 
 
 def _solved(curvature: Array, pull: Array, which: list[int], damping: float) -> Array:

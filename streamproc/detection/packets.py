@@ -15,7 +15,7 @@ from streamproc.detection.spectrum import curvature
 from streamproc.detection.stretch import Stretch, stretch_of
 from streamproc.detection.vertical import Assumptions, Structure, structure
 from streamproc.detection.views import AngleRows, visibility
-from streamproc.detection.whitening import WhiteMap, relative_radiance
+from streamproc.detection.whitening import WhiteMap
 from streamproc.models.track.swath import Quality
 from streamproc.wire.detection import Packet
 
@@ -26,6 +26,7 @@ _CELLS_PER_WAVELENGTH = 2.9
 # A packet in this last share of a window waits for the next, which sees all of it.
 _LEFT_FOR_NEXT = 0.25
 _PLACE_ERROR_KM = 30.0
+_SAFE_SCORE = 60.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ class PacketList:
         until_km = end_km if last else end_km - _LEFT_FOR_NEXT * (end_km - start_km)
         rows, self.rings_km, packets = rows.without(UNTRUSTED), [], []
         stretch = stretch_of(rows, settings.shortest_packet_km / _CELLS_PER_WAVELENGTH, np.inf)
-        if stretch and (space := search_space(stretch, settings, until_km - since_km + _PLACE_ERROR_KM)):
+        if stretch and (
+            space := search_space(stretch, settings, (until_km + end_km) / 2 - since_km + _PLACE_ERROR_KM)
+        ):
             self.searches += 1
             earlier = [found for _, found in self._recent]
             every = PacketSearch(WhiteMap(stretch, space.highest), space, settings.packet_p_value).run()
@@ -80,6 +83,8 @@ class PacketList:
                     self.rings_km.append(found.wavelength_km)
                 (first_km, last_km), place_km = found.span_km, found.place_km[0]
                 can_wait = place_km > until_km and first_km > (start_km + end_km) / 2 - _PLACE_ERROR_KM
+                # The next search has another background, and might lose a weak packet that is all here.
+                can_wait &= found.score > _SAFE_SCORE or last_km > end_km - _PLACE_ERROR_KM
                 # The peak of a broad packet is uncertain, and that of rings may lie anywhere around them.
                 latest_km = place_km + (last_km - first_km) / 4 if found.centre_km is None else last_km
                 had_its_turn = latest_km < since_km - _PLACE_ERROR_KM
@@ -169,7 +174,7 @@ def _structure(
     kept = np.prod(np.sinc(found.frequency * cell_km) ** 2) * np.cos(np.pi * found.frequency[1] * cell_km)
     if seen is None or (kept := kept * evidence.blur.gain(found.frequency)) < 0.2:
         return Structure({})
-    relative, weight = relative_radiance(stretch)
+    relative, weight = stretch.relative
     level = np.average(np.nan_to_num(stretch.radiance), weights=np.abs(wave) ** 2 * (weight > 0))
     scale, pairs = found.peak_ratio / (kept * level), (weight[1:] > 0) & (weight[:-1] > 0)
     own, whole = (
@@ -181,4 +186,7 @@ def _structure(
     images = (each.shape.image(along_km[:, None], across_km) for each in every if each is not found)
     leaks = [2 * abs(np.vdot(wave, image)) / np.vdot(wave, wave).real / found.amplitude for image in images]
     score = 1 / (1 / found.score + float(np.sum(np.square(leaks))))
-    return structure(seen, 2 * np.pi * found.frequency, score, min(own / whole, 1), evidence.assumptions)
+    in_map = found.amplitude * found.peak_ratio / float(stretch.gain(found.frequency))
+    return structure(
+        seen, 2 * np.pi * found.frequency, in_map, score, min(own / whole, 1), evidence.assumptions
+    )

@@ -96,7 +96,7 @@ class Search:
         peaks = np.flatnonzero(peaks & (self._radius >= self._band[0]) & (self._radius <= self._band[1]))
         rough, scored = self._background.fit(power, taken, peaks), []
         # Where the fit is in doubt, it has also followed the peak further.
-        promise = power[peaks] / rough.power * (1 + 4 * rough.doubt) + self._bonus[peaks]
+        promise = rough.score(power[peaks] * (1 + 4 * np.minimum(rough.doubt, 0.3))) + self._bonus[peaks]
         for index in peaks[np.argsort(-promise)[:_CANDIDATES]]:
             lobe = self._taper.separation(self.frequencies, self.frequencies[index]) < _LOBE
             level = self._background.fit(power, taken | lobe, np.array([index]))

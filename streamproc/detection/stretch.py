@@ -1,17 +1,22 @@
 """A stretch of the map on cells that are just fine enough for the shortest wave."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.detection.rows import Rows
+from streamproc.detection.spectrum import blurred
 from streamproc.geometry import earth
 
 # Cells with a smaller share of the best cell's views still have clouds in them.
 _WELL_SEEN = 0.5
 _MIN_CELLS = 12
+_LEVEL_KM, _LEVEL_ROUNDS = 170.0, 4
+# Cells that are this many times as uncertain as the median count as not seen.
+_TOO_UNCERTAIN = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,37 @@ class Stretch:
     is_anomaly: bool
     radius_km: float | None
     frame_step_km: float | None
+
+    @cached_property
+    def relative(self) -> tuple[Array, Array]:
+        """The departure from the level around each cell, as a share of it, and each cell's weight up to 1."""
+        seen = np.isfinite(self.radiance)
+        radiance, sigmas = np.where(seen, self.radiance, 0), [_LEVEL_KM / self.cell_km] * 2
+        level, share = np.zeros(seen.shape), np.maximum(blurred(seen * 1.0, sigmas), 1e-30)
+        # A single mean would lag behind a slope at the edges.
+        for _ in range(_LEVEL_ROUNDS):
+            level += blurred((radiance - level) * seen, sigmas) / share
+        scale = np.ones_like(level) if self.is_anomaly else level
+        seen &= scale > 0
+        with np.errstate(all="ignore"):
+            relative, doubt = (radiance - level) / scale, self.uncertainty / scale
+            stated = seen & (doubt > 0)
+            excess = (
+                np.where(stated, doubt / np.median(doubt[stated]), 1) if stated.any() else np.ones(seen.shape)
+            )
+        seen &= excess < _TOO_UNCERTAIN
+        return np.where(seen, relative, 0), seen / np.maximum(excess, 1)
+
+    @property
+    def error_variance(self) -> float:
+        """Of a typical cell's relative radiance, taking the map's errors as independent. 0 if unstated."""
+        scale = np.ones(self.radiance.shape) if self.is_anomaly else self.radiance
+        stated = (self.uncertainty > 0) & (scale > 0)
+        return (
+            float(np.median(self.uncertainty[stated] / scale[stated]) / self.factor) ** 2
+            if stated.any()
+            else 0.0
+        )
 
     def gain(self, frequencies: Array) -> Array:
         """What the coarsening leaves of a wave."""

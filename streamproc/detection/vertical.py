@@ -34,6 +34,8 @@ _RESPONSE_ERROR, _AMPLITUDE_ERROR = 0.01, 0.09
 # A vertical wavenumber counts as measured this many standard deviations from zero.
 _MEASURED_SIGMAS = 3.5
 _WIDEST_RATIO, _WIDEST_SPEED_M_S = 3.0, 80.0
+# The amplitudes in the views and in the map must agree within this factor.
+_MAP_RATIO = 1.5
 # How far the height at which a packet's rows were placed may lie from the pass's estimate.
 _LOCAL_ALTITUDE_KM = 0.6
 _USUAL_SPEED_M_S, _NOTABLE_SHIFT_KM = 50.0, 0.5
@@ -59,12 +61,12 @@ class Structure:
 
 
 def structure(
-    seen: Visibility, wavenumber: Array, score: float, share: float, known: Assumptions
+    seen: Visibility, wavenumber: Array, in_map: float, score: float, share: float, known: Assumptions
 ) -> Structure:
     """For amplitudes that are relative to the radiance and free of blur, at a wave vector in radians per km.
 
-    `score` is the packet's power over the background's in the map, and `share` its part in the structure
-    from which the layer's altitude is estimated.
+    `in_map` is the packet's amplitude in the map, `score` its power over the background's there, and `share`
+    its part in the structure from which the layer's altitude is estimated.
     """
     along, across = wavenumber
     variance_km2, k = (known.layer_fwhm_km / FWHM_SIGMAS) ** 2, float(np.hypot(along, across))
@@ -73,14 +75,21 @@ def structure(
     random = np.random.default_rng(0)
     amplitude, slope = _drawn(seen, along, variance_km2, score, random)
     amplitude = np.abs(amplitude) * np.exp(random.normal(0, np.hypot(_AMPLITUDE_ERROR, score**-0.5), _DRAWS))
-    if amplitude.std() > 0.3 * amplitude.mean():
+    upright = np.exp(-variance_km2 * (along * seen.tan_along) ** 2 / 2)
+    in_views = np.median(amplitude) * np.average(
+        np.exp(np.median(slope.real) * seen.tan_along), weights=upright
+    )
+    # If the views and the map disagree, the fit has followed the clouds or a fault of some angles.
+    if amplitude.std() > 0.3 * amplitude.mean() or not 1 / _MAP_RATIO < in_views / in_map < _MAP_RATIO:
         return Structure({})
     offset = slope.real / (variance_km2 * along)
     m, inside = (
         offset + across * seen.tan_across,
         amplitude * np.exp(np.minimum(variance_km2 * offset**2 / 2, 30)),
     )
-    fields: dict[str, Any] = {"corrected_amplitude": float(np.median(amplitude))}
+    fields: dict[str, Any] = {}
+    if amplitude.std() < 0.15 * amplitude.mean():
+        fields["corrected_amplitude"] = float(np.median(amplitude))
     leans = abs(m.mean()) > _MEASURED_SIGMAS * m.std()
     # Otherwise the layer's depth may have cancelled any share of it.
     if leans or m.std() * variance_km2**0.5 < 0.2:

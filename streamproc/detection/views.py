@@ -14,6 +14,8 @@ from streamproc.models.track.angles import AngleMaps
 # Angles that saw a smaller share of the packet than this are left out.
 _MIN_COVER = 0.6
 _MIN_ANGLES = 6
+# The usable cells must reach this share of its peak.
+_MIN_PEAK = 0.5
 # Of bent crests, only the part within about this angle of the peak's direction is used.
 _ARC_RAD = 0.35
 
@@ -84,7 +86,7 @@ def visibility(
     envelope, phase = found.shape.envelope_and_phase(along_km[:, None], across_km)
     envelope /= found.amplitude
     held = np.zeros(len(trusted), bool)
-    blocks = [b for b in blocks if b.sigma.shape[::2] == (len(blocks[-1].tan_along), trusted.shape[1])]
+    blocks = [b for b in blocks if b.sigma.shape[2] == trusted.shape[1]]
     for block in blocks:
         held[max(block.first_row - row, 0) : max(block.stop_row - row, 0)] = True
     # A hard edge would let the clouds' far greater power at long wavelengths leak in.
@@ -96,18 +98,26 @@ def visibility(
         window *= np.exp(
             -0.5 * (np.angle(outward * complex(*(found.place_km - centre)).conjugate()) / _ARC_RAD) ** 2
         )
-    if not window.max(initial=0) > 0.2:
+    if not window.max(initial=0) > _MIN_PEAK:
         return None
 
-    carrier, sums, depth_km = window * np.exp(-1j * phase), [], []
+    carrier, parts = window * np.exp(-1j * phase), list[tuple[AngleRows, Array]]()
     rows = np.flatnonzero(window.max(axis=1) > 0.003)
     for block in blocks:
         start, stop = max(block.first_row - row, rows[0]), min(block.stop_row - row, rows[-1] + 1)
         if start < stop:
             own = slice(start + row - block.first_row, stop + row - block.first_row)
-            sums.append(_sums(block, own, window[start:stop], envelope[start:stop], carrier[start:stop]))
-            depth_km.append(block.depth_km)
-    product, leak, total, weight, response, noise, tangent, delay = np.sum(sums, axis=0)
+            parts.append(
+                (block, _sums(block, own, window[start:stop], envelope[start:stop], carrier[start:stop]))
+            )
+    # Each solve lays out its own bins, so the blocks join those of the one that holds most of the packet.
+    main, sums = max(parts, key=lambda part: part[1][3].real.sum())
+    joined = np.zeros_like(sums)
+    for block, sums in parts:
+        apart = np.abs(main.tan_along[:, None] - block.tan_along)
+        near = apart.min(axis=0) <= np.ptp(main.tan_along) / max(len(apart) - 1, 1) / 2
+        np.add.at(joined, (slice(None), apart.argmin(axis=0)[near]), sums[:, near])
+    product, leak, total, weight, response, noise, tangent, delay = joined
     # Each column's mean goes, and with it whatever is fixed to the camera.
     means = np.divide(total.real, weight.real, out=np.zeros(weight.shape), where=weight.real > 0)
     response, noise, tangent, delay = (each.real.sum(axis=1) for each in (response, noise, tangent, delay))
@@ -115,7 +125,7 @@ def visibility(
     if kept.sum() < _MIN_ANGLES:
         return None
     by_row, by_col = (window**2).sum(axis=1), (window * envelope).sum(axis=0)
-    tan_across = np.nan_to_num(blocks[-1].tan_across)
+    tan_across = np.nan_to_num(main.tan_across)
     return Visibility(
         amplitude=2 * (product - means * leak).sum(axis=1)[kept] / response[kept],
         variance=4 * noise[kept] / response[kept] ** 2,
@@ -123,7 +133,7 @@ def visibility(
         delay_s=delay[kept] / response[kept],
         tan_across=float(np.average(tan_across, weights=by_col)),
         length_km=float(np.sqrt(2 * np.cov(along_km, aweights=by_row, bias=True))),
-        depth_km=float(np.mean(depth_km)),
+        depth_km=main.depth_km,
     )
 
 

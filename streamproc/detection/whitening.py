@@ -3,21 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from streamproc.arrays import Array
 from streamproc.detection.background import MapSpectrum
-from streamproc.detection.spectrum import Taper, blurred, curvature
+from streamproc.detection.spectrum import Taper, curvature
 from streamproc.detection.stretch import Stretch
 
 _MARGIN_KM = 60.0
-_LEVEL_KM, _LEVEL_ROUNDS = 170.0, 4
-# Cells that are this many times as uncertain as the median count as not seen.
-_TOO_UNCERTAIN = 4.0
 # No map is taken to be cleaner than this share of its own variation, or whitening would amplify rounding.
 _NOISE_FLOOR = 2e-3
+_QUANTILES = special.ndtri(np.arange(0.5, 15) / 15)
 _FILL_CELLS = (24.0, 8.0, 3.0, 1.2)
-_FILL_ITERATIONS = 8
+# At first, and each time that the background is learnt again.
+_FILL_ITERATIONS = (8, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class WhiteMap:
 
     def __init__(self, stretch: Stretch, highest_per_km: float) -> None:
         self.cell_km = cell_km = stretch.cell_km
-        relative, weight = relative_radiance(stretch)
+        relative, weight = stretch.relative
         margin = int(np.clip(_MARGIN_KM / cell_km, 6, 24))
         self.shape = tuple(2 * fft.next_fast_len((size + 1) // 2 + margin, True) for size in weight.shape)
         self.inner = tuple(slice(margin, margin + size) for size in weight.shape)
@@ -65,29 +64,39 @@ class WhiteMap:
         self._apron = np.outer(*self._aprons).astype(np.float32)
         along, across = fft.fftfreq(self.shape[0], cell_km), fft.rfftfreq(self.shape[1], cell_km)
         self.radii = np.hypot(along[:, None], across).astype(np.float32)
-        blurs = [np.exp(np.maximum(-2 * (np.pi * n * cell_km * self.radii) ** 2, -30)) for n in _FILL_CELLS]
-        self._blurs = [(blur, self._filtered(self.seen, blur)) for blur in blurs]
+        guess = np.zeros(self.shape, np.float32)
+        for cells in _FILL_CELLS:
+            blur = np.exp(np.maximum(-2 * (np.pi * cells * cell_km * self.radii) ** 2, -30))
+            guess += self._filtered((self._relative - guess) * self.seen, blur) / (
+                self._filtered(self.seen, blur) + 0.02
+            )
+        self._relative = np.where(self.seen, self._relative, guess * self._apron)
         self._floor = (_NOISE_FLOOR * relative[weight > 0].std()) ** 2 + 1e-20
+        self._error_variance = stretch.error_variance
 
         self._curved = np.isfinite(curvature(np.where(weight > 0, 0.0, np.nan)))
         self._background = MapSpectrum(
             Taper(self._curved, cell_km, self.shape), highest_per_km, stretch.frame_step_km
         )
-        self.learn_background()
+        self.learn_background(first=True)
 
-    def learn_background(self) -> None:
-        """Fit the spectrum of what is left of the map, and whiten by it."""
+    def learn_background(self, first: bool = False) -> None:
+        """Fit the spectrum of what is left of the map, and whiten by it. At `first` that holds its waves."""
         curved = curvature(self._relative[self.inner]) * self._curved * self.weight[self.inner][1:-1, 1:-1]
-        variance, self._doubt = self._background.fit(curved, self._floor)
+        variance, self._excess, self._doubt = self._background.fit(
+            curved, self._floor, self._error_variance, supple=not first
+        )
         self._gain = variance**-0.5
-        self.residual = self._filtered(self._filled(), self._gain) * self.weight
+        self._fill(_FILL_ITERATIONS[0 if first else 1])
+        self.residual = self._filtered(self._relative, self._gain) * self.weight
         self._patchiness: dict[int, float] = {}
         self._spectrum: Array | None = None
 
     def subtract(self, image: Array) -> None:
         """Take a packet's relative radiance out of the map."""
-        self._relative -= image * self.seen
-        self.residual -= self._filtered(image * self._apron, self._gain) * self.weight
+        faded = image * self._apron
+        self._relative -= faded
+        self.residual -= self._filtered(faded, self._gain) * self.weight
         self._spectrum = None
 
     @property
@@ -97,10 +106,15 @@ class WhiteMap:
             self._spectrum = fft.rfft2(self.residual)
         return self._spectrum
 
-    def doubt(self, frequency: Array) -> float:
-        """The variance of the logarithm of the background's power."""
-        along, across = frequency if frequency[1] >= 0 else -frequency
-        return float(self._sampled(self._doubt, np.array([along]), np.array([across]))[0, 0])
+    def misfit(self, frequency: Array, sigmas_km: Array) -> tuple[float, float]:
+        """For a packet with this σ on each axis, the background's power over what the whitening takes it to
+        be, and the variance of its logarithm."""
+        centre = frequency if frequency[1] >= 0 else -frequency
+        along, across = centre[:, None] + _QUANTILES / (2**1.5 * np.pi * sigmas_km[:, None])
+        excess, doubt = (
+            self._sampled(each, along, np.abs(across)).mean() for each in (self._excess, self._doubt)
+        )
+        return float(excess), float(doubt)
 
     def patchiness(self, radius: float) -> float:
         """The variance of the background's relative power from place to place, in the octave of a frequency.
@@ -119,7 +133,7 @@ class WhiteMap:
         """Between `box_km[0]` and `box_km[1]`, with the frequencies up to the highest on each axis."""
         lengths_km = np.multiply(self.shape, self.cell_km)
         rows, cols = sizes = [
-            min(2 * fft.next_fast_len(max(int(np.ceil(length * highest)), 6), True), size)
+            min(2 * fft.next_fast_len(int(np.clip(np.ceil(length * highest), 6, size)), True), size)
             for length, highest, size in zip(lengths_km, highest_per_km, self.shape, strict=True)
         ]
         share = rows * cols / self.residual.size
@@ -164,17 +178,14 @@ class WhiteMap:
     def _filtered(self, image: Array, gain: Array) -> Array:
         return np.asarray(fft.irfft2(fft.rfft2(image.astype(np.float32, copy=False)) * gain, self.shape))
 
-    def _filled(self) -> Array:
-        """The map with its likeliest values in the gaps, so that no edge looks like a wave."""
-        filled, gaps = np.zeros(self.shape, np.float32), ~self.seen
-        for blur, known in self._blurs:
-            filled += self._filtered((self._relative - filled) * self.seen, blur) / (known + 0.02)
-        filled = np.where(gaps, filled * self._apron, self._relative)
+    def _fill(self, iterations: int) -> None:
+        """Move the gaps toward their likeliest values, so that no edge looks like a wave."""
+        filled, gaps = self._relative, ~self.seen
         # Conjugate gradients on the whitened map's energy, preconditioned by the spectrum itself.
         precision = self._gain**2
         spectrum = 1 / (precision + np.percentile(precision[::4, ::4], 2))
         pull, direction, before = -self._filtered(filled, precision) * gaps, np.float32(0), 1.0
-        for _ in range(_FILL_ITERATIONS):
+        for _ in range(iterations):
             step = self._filtered(pull, spectrum) * gaps
             if (now := float(np.vdot(pull, step))) <= 0:
                 break
@@ -182,24 +193,4 @@ class WhiteMap:
             response = self._filtered(direction, precision) * gaps
             length = now / float(np.vdot(direction, response))
             filled, pull = filled + length * direction, pull - length * response
-        return filled
-
-
-def relative_radiance(stretch: Stretch) -> tuple[Array, Array]:
-    """The departure from the level around each cell, as a share of it, and each cell's weight up to 1."""
-    seen = np.isfinite(stretch.radiance)
-    radiance, sigmas = np.where(seen, stretch.radiance, 0), [_LEVEL_KM / stretch.cell_km] * 2
-    level, share = np.zeros(seen.shape), np.maximum(blurred(seen * 1.0, sigmas), 1e-30)
-    # A single mean would lag behind a slope at the edges.
-    for _ in range(_LEVEL_ROUNDS):
-        level += blurred((radiance - level) * seen, sigmas) / share
-    scale = np.ones_like(level) if stretch.is_anomaly else level
-    seen &= scale > 0
-    with np.errstate(all="ignore"):
-        relative, doubt = (radiance - level) / scale, stretch.uncertainty / scale
-        stated = seen & (doubt > 0)
-        excess = (
-            np.where(stated, doubt / np.median(doubt[stated]), 1) if stated.any() else np.ones(seen.shape)
-        )
-    seen &= excess < _TOO_UNCERTAIN
-    return np.where(seen, relative, 0), seen / np.maximum(excess, 1)
+        self._relative = filled

@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 from streamproc.config.detection import DetectionConfig
+from streamproc.detection.gabor import Peak
+from streamproc.detection.packet_fit import PacketShape, fitted
+from streamproc.detection.rows import Rows
+from streamproc.detection.stretch import stretch_of
 from streamproc.detection.watch import WaveFinder, WaveWatch
+from streamproc.detection.whitening import WhiteMap
 from wave_maps import DETECTOR, SPEED_KM_S, Map, views
 
 SCENE = Map(220, 120, 4.0)
@@ -56,6 +61,35 @@ def test_rings_are_one_packet_with_a_centre(radius_km, sigma_km):
     assert len(report.waves) == 1
 
 
+def test_two_packets_of_one_wavelength_are_not_rings():
+    # Their normals meet, as those of any two packets do.
+    relative = 0.025 * (SCENE.packet(39, 0, 290, 130, 85) + SCENE.packet(39, 45, 580, 350, 85))
+    packets = sorted(SCENE.packets(relative + SCENE.background(13)), key=lambda each: each.along_km)
+    assert [each.centre_along_km for each in packets] == [None, None]
+    assert [each.amplitude for each in packets] == pytest.approx([0.025] * 2, rel=0.12)
+
+
+def test_neighbours_with_nearly_one_wave_vector_are_told_apart():
+    relative = 0.03 * (SCENE.packet(44, 140, 310, 250, 110) + SCENE.packet(41, 139, 570, 190, 90))
+    packets = sorted(SCENE.packets(relative + SCENE.background(14)), key=lambda each: each.along_km)
+    assert [each.along_km for each in packets] == pytest.approx([310, 570], abs=20)
+    assert [each.wavelength_km for each in packets] == pytest.approx([44, 41], rel=0.02)
+
+
+def test_the_fit_of_a_faded_packet_keeps_to_wavelengths_that_the_cells_can_hold():
+    # With nothing to fit, each round of a search could raise the wavenumber by a further factor.
+    scene = Map(40, 40, 8.0)
+    white = WhiteMap(stretch_of(Rows.of(scene.swath(scene.background(0))), 8.0, np.inf), 0.05)
+    for seed in range(12):
+        frequency = np.random.default_rng(seed).uniform(0.07, 0.088, 2)
+        shape = PacketShape.of(Peak(0, np.array([150.0, 150.0]), frequency, 20.0)).times(1e-4)
+        for _ in range(3):
+            shape, score = fitted(white, shape, np.inf)
+            assert np.isfinite(score) and np.hypot(*shape.frequency) <= 1 / 8
+    # Choosing the size of a Fourier transform for such a frequency would never end.
+    assert shape.retuned(1e30).cutout(white).residual.size <= white.residual.size
+
+
 def test_an_arc_points_to_a_centre_beyond_the_swath():
     arc = np.cos(2 * np.pi * SCENE.distance_km(400, -100) / 30) * np.exp(
         -0.5 * (SCENE.distance_km(400, 150) / 110) ** 2
@@ -88,6 +122,14 @@ def test_spots_and_fronts_are_not_waves():
         np.tanh((along + across / 2 - 750) / 6),
     )
     assert SCENE.packets(0.2 * spot + 0.03 * front + SCENE.background(5)) == []
+
+
+def test_the_streaks_of_a_cloud_are_not_waves():
+    streaks = np.random.default_rng(2).normal(0, 0.05, 120) * np.exp(
+        -0.5 * (SCENE.distance_km(250, 240) / 30) ** 2
+    )
+    (found,) = SCENE.packets(streaks + 0.03 * SCENE.packet(20, 135, 650, 240, 40) + SCENE.background(15))
+    assert found.along_km == pytest.approx(650, abs=10)
 
 
 def test_flagged_and_uncertain_cells_are_left_out():
@@ -154,11 +196,13 @@ def test_an_endless_wave_is_one_chain():
     assert [each.amplitude for each in packets] == pytest.approx([0.03] * len(packets), rel=0.2)
 
 
-def test_what_repeats_with_each_frame_is_no_wave():
+@pytest.mark.parametrize("slanted", [0.0, 0.006])
+def test_what_repeats_with_each_frame_is_no_wave(slanted):
     # A pattern that is fixed to the camera, drawn along by steps of 32 km.
     scene = Map(112, 60, 8.0)
     pattern = np.tile(np.random.default_rng(0).normal(0, 0.004, (4, 60)), (28, 1))
-    swath = scene.swath(pattern + scene.background(11))
+    # A camera that is yawed leaves its edge in each frame, a few degrees off the rows.
+    swath = scene.swath(pattern + slanted * scene.wave(32 * np.cos(np.radians(6)), 51) + scene.background(11))
     (untold,), watch = WaveWatch("a", DETECTOR).close([swath]), WaveWatch("a", DETECTOR)
     for view in views(period_s=32 / SPEED_KM_S):
         watch.note_view(view)

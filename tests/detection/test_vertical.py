@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -46,9 +47,9 @@ def observed(wavelength_km, heading_deg, vertical_km, speed_m_s=0.0, seed=0):
     return SCENE.swath(np.mean(layers, axis=0) + other), angles
 
 
-def measured(swath, angles, **findings):
+def measured(swath, *angles, **findings):
     watch, again, file = WaveWatch("a", DETECTOR), WaveWatch("a", DETECTOR), io.BytesIO()
-    watch.add_angles([angles], findings)
+    watch.add_angles(angles, findings)
     watch.observe([swath], 0)
     # The angles must survive a checkpoint.
     fields, arrays = watch.snapshot()
@@ -73,6 +74,24 @@ def test_a_leaning_wave_gives_its_vertical_wavelength_and_heading(wavelength_km,
     upward = np.sin(np.arctan(vertical_km / wavelength_km)) * 9.54 / 0.02 * 0.025
     assert found.momentum_flux_m2_s2 == pytest.approx(upward**2 * wavelength_km / vertical_km / 2, rel=0.3)
     assert found.phase_speed_m_s is found.may_bias_altitude is None
+
+
+def test_blocks_with_different_bins_are_joined():
+    swath, whole = observed(45, 200, 22)
+
+    def block(bins, rows):
+        cubes = {name: getattr(whole, name)[bins, rows] for name in ("column", "below", "weight")}
+        return replace(
+            whole, first_row=rows.start, tan_along=TANGENTS[bins], delay_s=whole.delay_s[bins], **cubes
+        )
+
+    found = measured(swath, block(slice(None), slice(0, 125)), block(slice(1, None), slice(125, 200)))
+    assert found.vertical_wavelength_km == pytest.approx(22, rel=0.15)
+    assert found.emission_amplitude == pytest.approx(0.05, rel=0.15)
+    # Views that show twice the wave that the map does are not believed.
+    found = measured(swath, replace(whole, column=2 * whole.column - 700))
+    assert found.emission_amplitude is found.vertical_wavelength_km is None
+    assert found.corrected_amplitude == pytest.approx(found.amplitude)
 
 
 @pytest.mark.slow
