@@ -194,19 +194,6 @@ def gather(_: Any, array: Any, indices: Any, at: Any) -> Any:
     return _lanes(array, indices, types.intp), generate
 
 
-@_intrinsic
-def scatter(_: Any, array: Any, indices: Any, at: Any, values: Any) -> Any:
-    """The transpose of `gather`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
-            value = builder.extract_element(arguments[3], cgutils.int32_t(lane))
-            builder.store(builder.fadd(builder.load(address), value), address)
-        return context.get_dummy_value()
-
-    return types.void(array, indices, types.intp, _lanes), generate
-
-
 def _shuffled(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, len(order))(list(order)))
 
@@ -239,6 +226,43 @@ def scatter_pairs(_: Any, array: Any, indices: Any, at: Any, shift: Any, first: 
         return context.get_dummy_value()
 
     return types.void(array, indices, types.intp, types.intp, _lanes, _lanes), generate
+
+
+@_intrinsic
+def store_line(
+    _: Any, indices: Any, at: Any, start: Any, step: Any, bits: Any, first: Any, strides: Any
+) -> Any:
+    """The flat indices of `2 * LANES` places on a line, which moves on by a slice at every other place.
+
+    `start` and `step` are a row and a column with `bits` bits of fraction, `first` is the index of the first
+    slice, and `strides` are those of slices, rows and columns.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(cgutils.int32_t, 2 * LANES)
+
+        def spread(value: Any) -> Any:
+            one = builder.insert_element(
+                vector(ir.Undefined), builder.trunc(value, cgutils.int32_t), cgutils.int32_t(0)
+            )
+            return builder.shuffle_vector(one, one, vector(None))
+
+        starts, steps, pitches = (
+            [spread(each) for each in cgutils.unpack_tuple(builder, arguments[i])] for i in (2, 3, 6)
+        )
+        places = list(range(2 * LANES))
+        flat = builder.add(
+            spread(arguments[5]), builder.mul(vector([place // 2 for place in places]), pitches[0])
+        )
+        for start, step, pitch in zip(starts, steps, pitches[1:], strict=True):
+            fixed = builder.add(start, builder.mul(vector(places), step))
+            flat = builder.add(flat, builder.mul(builder.ashr(fixed, spread(arguments[4])), pitch))
+        address = _address(context, builder, signature, arguments)
+        builder.store(flat, builder.bitcast(address, vector.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    whole, pair, triple = types.int64, types.UniTuple(types.int64, 2), types.UniTuple(types.int64, 3)
+    return types.void(indices, types.intp, pair, pair, whole, whole, triple), generate
 
 
 @_intrinsic

@@ -13,12 +13,13 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.jit import helper, in_parts, kernel
-from streamproc.projection.simd import LANES, gather, load, prefetch, scatter, store
+from streamproc.projection.simd import LANES, prefetch, store_line
 
 FRACTION_BITS = 16
-_TILE = 16
 _STENCIL_TILE = 32
-_SLICES_AHEAD = 2
+# Voxels are fetched when the rays are still this many away from them.
+_VOXELS_AHEAD = 2.5
+_RUN = 8
 _STILL = np.float32(1e-10)
 _OUTSIDE = 0x8000
 
@@ -93,16 +94,34 @@ def _turned(values: Sequence[int], axes: Sizes) -> Sizes:
 
 def _run(forward: bool, volume: Array, rays: SampledRays, values: Array) -> None:
     _, rows, cols = volume.shape
-    layout, size = (_turned(volume.shape, rays.axes), _turned((rows * cols, cols, 1), rays.axes)), _TILE**2
+    sizes, strides = _turned(volume.shape, rays.axes), _turned((rows * cols, cols, 1), rays.axes)
+    geometry = (sizes, strides, rays.lines.reshape(4, -1), *_scan(rays, strides))
 
     def work(part: int, parts: int) -> None:
-        tile, voxels = np.empty((4, size), np.int32), np.empty(size, np.uint32)
-        inside, own = np.zeros((2, size), np.float32)
-        _sweep(
-            part, parts, forward, volume.reshape(-1), *layout, rays.lines, values, tile, voxels, inside, own
-        )
+        voxels = np.empty(2 * sizes[0] + 2 * LANES, np.uint32)
+        _sweep(part, parts, forward, volume.reshape(-1), *geometry, values.reshape(-1), voxels)
 
     in_parts(work)
+
+
+def _scan(rays: SampledRays, strides: Sizes) -> tuple[tuple[int, int], tuple[int, int], int]:
+    """The order in which one ray finds in the cache most of what the last one read.
+
+    It is the number and the stride of the scans, the same of the rays in a scan, and how far ahead in the
+    volume a later scan reads.
+    """
+    rows, cols = rays.gain.shape
+    row, col = (rows - 1) // 2, (cols - 1) // 2
+    middle = rays.lines[:, row : row + 2, col : col + 2]
+    here, below, beside = (middle[:, i, j].tolist() for i, j in ((0, 0), (-1, 0), (0, -1)))
+    down, across = ([other[side] - here[side] for side in (0, 1)] for other in (below, beside))
+    # Lines of the cache lie along one side of the slices, or else along the rays, which drift across them.
+    side = int(abs(here[3]) > abs(here[2])) if strides[0] == 1 else int(strides[2] == 1)
+    goes_down = abs(down[side]) > abs(across[side])
+    shift = across if goes_down else down
+    scale = _VOXELS_AHEAD / (max(map(abs, shift)) or 1)
+    ahead = round(scale * shift[0]) * strides[1] + round(scale * shift[1]) * strides[2]
+    return ((cols, 1), (rows, cols), ahead) if goes_down else ((rows, cols), (cols, 1), ahead)
 
 
 @helper
@@ -144,23 +163,51 @@ def _slices_met(tile: Array, sizes: Sizes) -> tuple[int, int]:
 
 
 @helper
-def _pixel(ray: int) -> tuple[int, int]:
-    """Every other row and column comes first, as neighbours that add to one voxel wait for each other."""
-    half = _TILE // 2
-    return ray // half % half * 2 + ray // (half * _TILE), ray % half * 2 + ray // (half * half) % 2
+def _steps_inside(start: int, step: int, voxels: int, first: int, stop: int) -> tuple[int, int]:
+    """Those of the steps from `first` to `stop` at which a place is within so many voxels."""
+    last = (voxels << FRACTION_BITS) - 1
+    if step < 0:
+        start, step = last - start, -step
+    if start + first * step < 0:
+        first = (step - 1 - start) // step if step else stop
+    if start + (stop - 1) * step > last:
+        stop = (last - start) // step + 1 if step else first
+    return first, stop
 
 
 @helper
-def _locate(tile: Array, step: int, sizes: Sizes, strides: Sizes, voxels: Array, inside: Array) -> None:
-    """Rays that are outside get one of a few voxels of the slice, to add nothing to."""
-    height, width = np.uint32(sizes[1]), np.uint32(sizes[2])
-    start, down, across = np.uint32(step // 2 * strides[0]), np.uint32(strides[1]), np.uint32(strides[2])
-    for ray in range(_TILE * _TILE):
-        row, col = _voxel(tile, 0, ray, step), _voxel(tile, 1, ray, step)
-        hit = (row < height) & (col < width)
-        row, col = row if hit else np.uint32(0), col if hit else np.uint32(ray % LANES)
-        voxels[ray] = np.uint32(np.uint32(row * down) + np.uint32(col * across)) + start
-        inside[ray] = np.float32(1) if hit else np.float32(0)
+def _follow(
+    forward: bool, volume: Array, voxels: Array, steps: tuple[int, int], fetched: tuple[int, int], value: Any
+) -> Any:
+    """The value plus the sum of these steps' voxels; or going back, add it to each of them.
+
+    Of each run of steps, one has the voxel fetched that is so far ahead of its own.
+    """
+    at, stop = steps
+    # Four sums, so that no addition waits for the one before.
+    a = b = c = d = np.float32(0)
+    while at + _RUN <= stop:
+        prefetch(volume, voxels[np.uint64(at + fetched[0])] + fetched[1])
+        if forward:
+            a, b = a + _sum_of_two(volume, voxels, at), b + _sum_of_two(volume, voxels, at + 2)
+            c, d = c + _sum_of_two(volume, voxels, at + 4), d + _sum_of_two(volume, voxels, at + 6)
+        else:
+            for step in range(_RUN):
+                volume[voxels[np.uint64(at + step)]] += value
+        at += _RUN
+    for step in range(_RUN - 1):
+        if at + step >= stop:
+            break
+        if forward:
+            value += volume[voxels[np.uint64(at + step)]]
+        else:
+            volume[voxels[np.uint64(at + step)]] += value
+    return value + a + b + c + d
+
+
+@helper
+def _sum_of_two(volume: Array, voxels: Array, at: int) -> Any:
+    return volume[voxels[np.uint64(at)]] + volume[voxels[np.uint64(at + 1)]]
 
 
 @kernel
@@ -172,37 +219,31 @@ def _sweep(
     sizes: Sizes,
     strides: Sizes,
     lines: Array,
+    scans: tuple[int, int],
+    rays: tuple[int, int],
+    ahead: int,
     values: Array,
-    tile: Array,
     voxels: Array,
-    inside: Array,
-    own: Array,
 ) -> None:
-    """values = each ray's sum, with the tiles shared out; or the transpose, with the slices shared out."""
-    (rows, cols), slices = values.shape, sizes[0]
+    """values = each ray's sum, with the scans shared out; or the transpose, with the slices shared out."""
+    slices = sizes[0]
     front, back = (0, slices) if forward else (slices * part // parts, slices * (part + 1) // parts)
-    per_row, ahead = (cols + _TILE - 1) // _TILE, _SLICES_AHEAD * strides[0]
-    for index in range(
-        part if forward else 0, (rows + _TILE - 1) // _TILE * per_row, parts if forward else 1
-    ):
-        top, left = index // per_row * _TILE, index % per_row * _TILE
-        for ray in range(_TILE * _TILE):
-            i, j = _pixel(ray)
-            _line(lines, top + i, left + j, tile, ray)
-            own[ray] = 0 if forward or top + i >= rows or left + j >= cols else values[top + i, left + j]
-        first, stop = _slices_met(tile, sizes)
-        for step in range(2 * max(first, front), 2 * min(stop, back)):
-            _locate(tile, step, sizes, strides, voxels, inside)
-            for ray in range(0, _TILE * _TILE, LANES):
-                prefetch(volume, voxels[np.uint64(ray + step % LANES)] + ahead)
-                if forward:
-                    store(own, ray, load(own, ray) + load(inside, ray) * gather(volume, voxels, ray))
-                else:
-                    scatter(volume, voxels, ray, load(inside, ray) * load(own, ray))
-        for ray in range(_TILE * _TILE if forward else 0):
-            i, j = _pixel(ray)
-            if top + i < rows and left + j < cols:
-                values[top + i, left + j] = own[ray]
+    low, high = (scans[0] * part // parts, scans[0] * (part + 1) // parts) if forward else (0, scans[0])
+    for scan in range(low, high):
+        for number in range(rays[0]):
+            ray = np.uint64(scan * scans[1] + number * rays[1])
+            row, col = np.int64(lines[0, ray]), np.int64(lines[1, ray])
+            down, across = np.int64(lines[2, ray]), np.int64(lines[3, ray])
+            first, stop = _steps_inside(row, down, sizes[1], 2 * front, 2 * back)
+            first, stop = _steps_inside(col, across, sizes[2], first, stop)
+            value = np.float32(0) if forward else values[ray]
+            if first < stop and (forward or value != 0):
+                for step in range(first & -2, stop, 2 * LANES):
+                    start, own = (row + step * down, col + step * across), (step >> 1) * strides[0]
+                    store_line(voxels, step, start, (down, across), FRACTION_BITS, own, strides)
+                value = _follow(forward, volume, voxels, (first, stop), (number % _RUN, ahead), value)
+            if forward:
+                values[ray] = value
 
 
 @kernel

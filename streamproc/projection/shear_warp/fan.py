@@ -16,6 +16,7 @@ from streamproc.geometry.camera import Camera, Central, Parallel
 from streamproc.geometry.earth import MEAN_RADIUS_M
 from streamproc.geometry.lattice import Lattice, lattice_rays
 from streamproc.geometry.track import TrackGrid
+from streamproc.jit import map_threads
 from streamproc.projection.rays.sampled import FRACTION_BITS, SampledRays
 from streamproc.projection.shear_warp.warp import Warp
 from streamproc.projection.simd import LANES
@@ -190,8 +191,14 @@ class Slicing:
             return None
         (top, by_row), (left, by_col) = (_spanned(lattice, i, meets.any(axis=1 - i)) for i in (0, 1))
         nodes = np.concatenate([first - step / 2, step]) * 2**FRACTION_BITS
-        lines = np.rint(by_row @ nodes @ by_col.T).clip(-(2**30), 2**30).astype(np.int32)
-        gain = (by_row @ (self.gain / 2) @ by_col.T).astype(np.float32)
+        lines, gain = np.empty((4, len(by_row), len(by_col)), np.int32), by_row @ (self.gain / 2)
+
+        def interpolate(which: int) -> None:
+            fixed = by_row @ nodes[which] @ by_col.T
+            lines[which] = np.rint(fixed, out=fixed).clip(-(2**30), 2**30, out=fixed)
+
+        map_threads(interpolate, range(4))
+        gain = gain.astype(np.float32) @ by_col.T.astype(np.float32)
         return SampledRays(self.shape, self.axes, (top, left), lines, gain, (int(reach[0]), int(reach[1])))
 
 
