@@ -52,7 +52,7 @@ class VolumeEstimator(Estimator):
         postponed = self.config.solves_whole_set and not stretch.rolling
         fit = self._bands[band].add(view, view.valid & _inside(grid, view), None if postponed else effort)
         self._numbers[band].append(placement.number)
-        self._mean.update(view, placement, stretch, effort)
+        self._mean.add(view, placement, stretch)
         return fit
 
     def final_row(self, newest: Placement, stretch: Stretch) -> int:

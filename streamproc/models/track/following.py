@@ -13,7 +13,7 @@ from streamproc.geometry import earth
 from streamproc.geometry.camera import Camera, Central, Pinhole
 from streamproc.geometry.centre_line import CentreLine
 from streamproc.geometry.lattice import Lattice
-from streamproc.geometry.track import TrackGrid
+from streamproc.geometry.track import TrackGrid, lattice_descent
 from streamproc.models.bands import band_of
 from streamproc.models.model import State
 from streamproc.models.track.window import Placement, TrackWindow
@@ -41,12 +41,12 @@ def footprint_m(camera: Camera, volume: VolumeConfig) -> float:
                 f"the camera is at an altitude of {altitude_km:.0f} km, not above the volume's top at "
                 f"{volume.top_km:g} km; positions must be Earth-fixed metres"
             )
-        origins, directions = camera.rays(*Lattice(camera.shape).nodes)
-        up = earth.descend(origins, directions, 0.0)[1]
-    seen = -earth.dot(up, directions) >= np.cos(np.radians(volume.max_zenith_deg))
+        up = lattice_descent(camera, 0, volume.max_zenith_deg)[0]
+    seen = np.isfinite(up[..., 0])
     if not seen.any():
         raise InputError("the camera does not look at the Earth; R must turn world vectors into the camera's")
-    return float(2 * np.linalg.norm(up[seen] - up[seen].mean(axis=0), axis=-1).max() * earth.MEAN_RADIUS_M)
+    offsets = up[seen] - up[seen].mean(axis=0)
+    return float(2 * np.sqrt(earth.dot(offsets, offsets).max()) * earth.MEAN_RADIUS_M)
 
 
 def voxels_needed(camera: Camera, last: Camera | None, volume: VolumeConfig, grid: TrackGrid | None) -> float:

@@ -7,7 +7,7 @@ from streamproc.config.root import Config
 from streamproc.models.model import Footprint, State
 from streamproc.models.track.estimator import Estimator, FinalRows, Stretch
 from streamproc.models.track.model import Track
-from streamproc.models.track.rectify import rectify
+from streamproc.models.track.rectify import Patch, rectify
 from streamproc.models.track.rolling import RollingMaps
 from streamproc.models.track.settings import TrackSettings
 from streamproc.models.track.swath import BandMap
@@ -30,16 +30,14 @@ class ViewMean(Estimator):
         self._sums: dict[str, RollingMaps] = {}
 
     def update(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> Fit:
-        grid, patch = stretch.grid, rectify(stretch.grid, view)
-        own = self._sums.setdefault(placement.band, RollingMaps(3, grid.cols))
-        for sums in self._sums.values():
-            sums.move(grid.first_row, grid.rows)
+        patch = self._patch(view, placement, stretch)
         predicted = self.preview(placement.band, patch.first_row, patch.stop_row).radiance[:, patch.cols]
-        views, weight, weighted = own.view(patch.first_row, patch.stop_row)[..., patch.cols]
-        views += patch.weight > 0
-        weight += patch.weight
-        weighted += patch.weight * patch.column
+        self._add(patch, placement.band)
         return Fit.of([(patch.column, np.nan_to_num(predicted), (patch.weight > 0) & np.isfinite(predicted))])
+
+    def add(self, view: View, placement: Placement, stretch: Stretch) -> None:
+        """`update`, without finding how well the view was predicted."""
+        self._add(self._patch(view, placement, stretch), placement.band)
 
     def final_row(self, newest: Placement, stretch: Stretch) -> int:
         lag_rows = _LAG_FOOTPRINTS * len(newest.rows)
@@ -64,6 +62,20 @@ class ViewMean(Estimator):
         views, weight, weighted = self._sums[band].read(start, stop)
         weight[weight <= 0] = np.nan
         return BandMap(weighted / weight, 1 / weight, views)
+
+    def _patch(self, view: View, placement: Placement, stretch: Stretch) -> Patch:
+        """Move the sums onto the stretch's grid, and resample the view onto it."""
+        grid, patch = stretch.grid, rectify(stretch.grid, view)
+        self._sums.setdefault(placement.band, RollingMaps(3, grid.cols))
+        for sums in self._sums.values():
+            sums.move(grid.first_row, grid.rows)
+        return patch
+
+    def _add(self, patch: Patch, band: str) -> None:
+        views, weight, weighted = self._sums[band].view(patch.first_row, patch.stop_row)[..., patch.cols]
+        views += patch.weight > 0
+        weight += patch.weight
+        weighted += patch.weight * patch.column
 
 
 class ShiftAndAdd(Track):
