@@ -4,6 +4,7 @@
 
 RELEASE is a folder with the release's source, or a git revision. The jobs are kaczmarz, inside, orbit and
 start, and if they are named, mlem and layers. Each side runs in a process of its own, through the public API.
+The two take turns, so that a machine whose speed drifts slows both alike.
 """
 
 import os
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -26,31 +28,39 @@ ROOT = Path(__file__).resolve().parents[1]
 KACZMARZ = ["solver.method=kaczmarz", "volume.voxel=0.0005", "solver.regularization=1", "solver.max_cycles=2"]
 
 
-def measure(preset, overrides, steps):
-    """Runs on either side. `steps` are lists of frames' fields."""
-    config = load_config(preset, overrides)
-    processor, seconds, cpu_s, rrse = Processor(config, rolling=preset is not None), [], [], []
-    messages = [[Frame(**fields) for fields in step] for step in steps]
-    if steps and preset is None:
-        frames = [frame for step in messages for frame in step]
-        messages = [[*frames, End(pass_id=frames[0].pass_id, frames=Counter(each.sensor for each in frames))]]
-    for step in messages:
+def serve(requests, answers):
+    """Runs on either side. It is sent a preset and overrides, and then steps: lists of frames' fields."""
+    preset, overrides = pickle.load(requests)
+    processor, answer = Processor(load_config(preset, overrides), rolling=preset is not None), None
+    while True:
+        pickle.dump(answer, answers)
+        answers.flush()
+        if not requests.peek():
+            return
+        step = [Frame(**fields) for fields in pickle.load(requests)]
+        if preset is None:
+            step.append(End(pass_id=step[0].pass_id, frames=Counter(each.sensor for each in step)))
         start = time.perf_counter(), time.process_time()
         results = [result for message in step for result in processor.process(message)]
-        seconds.append(time.perf_counter() - start[0])
-        cpu_s.append(time.process_time() - start[1])
-        rrse.append(results[0].rrse if preset else results[-1].cycles[-1].rrse)
-    return {"s": np.array(seconds), "cpu_s": np.array(cpu_s), "rrse": np.array(rrse), "mb": peak_mb()}
+        answer = {"s": time.perf_counter() - start[0], "cpu_s": time.process_time() - start[1]}
+        answer |= {"rrse": results[0].rrse if preset else results[-1].cycles[-1].rrse, "mb": peak_mb()}
 
 
-def run(tree, *job, **environment):
+@contextmanager
+def side(tree, preset, overrides, **environment):
+    """A function that measures a step in this tree, once its pipeline is ready."""
     paths = os.pathsep.join(map(str, (tree, tree / "gpu", tree / "simulator")))
     environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"} | environment
-    command = [sys.executable, __file__, "--measure"]
-    done = subprocess.run(
-        command, input=pickle.dumps(job), env=environment, stdout=subprocess.PIPE, check=True
-    )
-    return pickle.loads(done.stdout)
+    command, pipe = [sys.executable, __file__, "--serve"], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment) as process:
+
+        def ask(request):
+            pickle.dump(request, process.stdin)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+
+        ask((preset, overrides))
+        yield ask
 
 
 def fields_of(frame):
@@ -71,11 +81,16 @@ def frames_of(K, views):
 
 
 def whole_set(name, release, overrides, steps, theirs=()):
-    old, new = run(release, None, [*overrides, *theirs], steps), run(ROOT, None, overrides, steps)
+    """This tree's time is the median of three runs, and the release's one lies between them."""
+    runs = []
+    for tree, more in ((ROOT, ()), (release, theirs), (ROOT, ()), (ROOT, ())):
+        with side(tree, None, [*overrides, *more]) as measure:
+            runs.append(measure([fields for step in steps for fields in step]))
+    old = runs.pop(1)
+    new = sorted(runs, key=lambda run: run["s"])[1]
     print(
-        f"{name}: {old['s'][0] / new['s'][0]:.1f}× as fast ({old['s'][0]:.1f} s to {new['s'][0]:.2f} s; "
-        f"{old['cpu_s'][0] / new['cpu_s'][0]:.1f}× by CPU time), "
-        f"RRSE {old['rrse'][0]:.4f} to {new['rrse'][0]:.4f}, "
+        f"{name}: {old['s'] / new['s']:.1f}× as fast ({old['s']:.1f} s to {new['s']:.2f} s; "
+        f"{old['cpu_s'] / new['cpu_s']:.1f}× by CPU time), RRSE {old['rrse']:.4f} to {new['rrse']:.4f}, "
         f"{old['mb']:.0f} to {new['mb']:.0f} MB",
         flush=True,
     )
@@ -153,16 +168,21 @@ def stream(name, release, overrides, count, bands):
 
     scenario = open_scenario(load_config("airglow"), 0)
     steps = [[fields_of(scenario.frame(band, step)) for band in bands] for step in range(count)]
-    old, new = (run(tree, "airglow", overrides, steps) for tree in (release, ROOT))
+    with side(release, "airglow", overrides) as theirs, side(ROOT, "airglow", overrides) as ours:
+        turns = [(theirs(step), ours(step)) for step in steps][80:]
+    old, new = (
+        {key: np.array([each[key] for each in own]) for key in own[0]} for own in zip(*turns, strict=True)
+    )
     for label, percent in (("median", 50), ("99th percentile", 99)):
         (old_ms, new_ms), (old_cpu, new_cpu) = (
-            [1e3 * np.percentile(each[key][80:], percent) for each in (old, new)] for key in ("s", "cpu_s")
+            [1e3 * np.percentile(each[key], percent) for each in (old, new)] for key in ("s", "cpu_s")
         )
         times = f"{old_ms:.0f} ms to {new_ms:.0f} ms; {new_cpu / old_cpu:.2f}× by CPU time"
         print(f"{name}, {label}: {new_ms / old_ms:.2f}× the time ({times})")
     print(
-        f"  RRSE {old['rrse'][80:].mean():.4f} to {new['rrse'][80:].mean():.4f}, "
-        f"{old['mb']:.0f} to {new['mb']:.0f} MB"
+        f"  RRSE {old['rrse'].mean():.4f} to {new['rrse'].mean():.4f}, "
+        f"{old['mb'][-1]:.0f} to {new['mb'][-1]:.0f} MB",
+        flush=True,
     )
 
 
@@ -176,16 +196,14 @@ def layers(release):
 
 def start(release):
     """From a new process to a pipeline that is ready for the default preset, with no kernel cached."""
-    seconds = []
-    for tree in (release, ROOT):
+    seconds = {release: [], ROOT: []}
+    for tree in (release, ROOT, ROOT, release):
         with TemporaryDirectory() as empty:
             start_s = time.perf_counter()
-            run(tree, "airglow", [], [], NUMBA_CACHE_DIR=empty)
-            seconds.append(time.perf_counter() - start_s)
-    print(
-        f"start with an empty cache: {seconds[1] / seconds[0]:.2f}× the time "
-        f"({seconds[0]:.1f} s to {seconds[1]:.1f} s)"
-    )
+            with side(tree, "airglow", [], NUMBA_CACHE_DIR=empty):
+                seconds[tree].append(time.perf_counter() - start_s)
+    old_s, new_s = np.mean(seconds[release]), np.mean(seconds[ROOT])
+    print(f"start with an empty cache: {new_s / old_s:.2f}× the time ({old_s:.1f} s to {new_s:.1f} s)")
 
 
 JOBS = {job.__name__: job for job in (kaczmarz, inside, orbit, start, mlem, layers)}
@@ -203,9 +221,9 @@ def main(release, *jobs):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--measure"]:
-        answer, sys.stdout = sys.stdout.buffer, sys.stderr
-        answer.write(pickle.dumps(measure(*pickle.load(sys.stdin.buffer))))
+    if sys.argv[1:] == ["--serve"]:
+        answers, sys.stdout = sys.stdout.buffer, sys.stderr
+        serve(sys.stdin.buffer, answers)
     elif sys.argv[1:] and set(sys.argv[2:]) <= JOBS.keys():
         main(*sys.argv[1:])
     else:
