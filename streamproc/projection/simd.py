@@ -230,39 +230,47 @@ def scatter_pairs(_: Any, array: Any, indices: Any, at: Any, shift: Any, first: 
 
 @_intrinsic
 def store_line(
-    _: Any, indices: Any, at: Any, start: Any, step: Any, bits: Any, first: Any, strides: Any
+    _: Any, indices: Any, count: Any, start: Any, step: Any, bits: Any, first: Any, strides: Any
 ) -> Any:
-    """The flat indices of `2 * LANES` places on a line, which moves on by a slice at every other place.
+    """The flat indices of `count` places on a line that has two in each slice, and up to `2 * LANES` more.
 
-    `start` and `step` are a row and a column with `bits` bits of fraction, `first` is the index of the first
-    slice, and `strides` are those of slices, rows and columns.
+    `start` and `step` are a row and a column with `bits` bits of fraction. `first` is the index of the first
+    slice and the half of it in which the line starts. `strides` are those of slices, rows and columns.
     """
+    size = 2 * LANES
+    vector = ir.VectorType(cgutils.int32_t, size)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(cgutils.int32_t, 2 * LANES)
-
         def spread(value: Any) -> Any:
-            one = builder.insert_element(
-                vector(ir.Undefined), builder.trunc(value, cgutils.int32_t), cgutils.int32_t(0)
-            )
+            narrow = builder.trunc(value, cgutils.int32_t)
+            one = builder.insert_element(vector(ir.Undefined), narrow, cgutils.int32_t(0))
             return builder.shuffle_vector(one, one, vector(None))
 
-        starts, steps, pitches = (
-            [spread(each) for each in cgutils.unpack_tuple(builder, arguments[i])] for i in (2, 3, 6)
+        def ramped(base: Any, places: Any, rise: Any) -> Any:
+            return cgutils.alloca_once_value(builder, builder.add(base, builder.mul(places, rise)))
+
+        def advanced(running: Any, places: int, rise: Any) -> Any:
+            now = builder.load(running)
+            builder.store(builder.add(now, builder.mul(vector([places] * size), rise)), running)
+            return now
+
+        starts, steps, (base, half), (deep, *pitches) = (
+            [spread(each) for each in cgutils.unpack_tuple(builder, arguments[i])] for i in (2, 3, 5, 6)
         )
-        places = list(range(2 * LANES))
-        flat = builder.add(
-            spread(arguments[5]), builder.mul(vector([place // 2 for place in places]), pitches[0])
-        )
-        for start, step, pitch in zip(starts, steps, pitches[1:], strict=True):
-            fixed = builder.add(start, builder.mul(vector(places), step))
-            flat = builder.add(flat, builder.mul(builder.ashr(fixed, spread(arguments[4])), pitch))
-        address = _address(context, builder, signature, arguments)
-        builder.store(flat, builder.bitcast(address, vector.as_pointer()), align=4)
+        places, count = vector(list(range(size))), arguments[1]
+        slices = ramped(base, builder.lshr(builder.add(places, half), vector([1] * size)), deep)
+        sides = [ramped(start, places, step) for start, step in zip(starts, steps, strict=True)]
+        with cgutils.for_range_slice(builder, count.type(0), count, count.type(size)) as (at, _):
+            flat = advanced(slices, size // 2, deep)
+            for side, step, pitch in zip(sides, steps, pitches, strict=True):
+                voxel = builder.ashr(advanced(side, size, step), spread(arguments[4]))
+                flat = builder.add(flat, builder.mul(voxel, pitch))
+            address = _address(context, builder, signature, (arguments[0], at))
+            builder.store(flat, builder.bitcast(address, vector.as_pointer()), align=4)
         return context.get_dummy_value()
 
     whole, pair, triple = types.int64, types.UniTuple(types.int64, 2), types.UniTuple(types.int64, 3)
-    return types.void(indices, types.intp, pair, pair, whole, whole, triple), generate
+    return types.void(indices, whole, pair, pair, whole, pair, triple), generate
 
 
 @_intrinsic

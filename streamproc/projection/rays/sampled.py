@@ -19,7 +19,8 @@ FRACTION_BITS = 16
 _STENCIL_TILE = 32
 # Voxels are fetched when the rays are still this many away from them.
 _VOXELS_AHEAD = 2.5
-_RUN = 8
+_RUN = 4
+_HALF = np.uint64(32)
 _STILL = np.float32(1e-10)
 _OUTSIDE = 0x8000
 
@@ -99,7 +100,16 @@ def _run(forward: bool, volume: Array, rays: SampledRays, values: Array) -> None
 
     def work(part: int, parts: int) -> None:
         voxels = np.empty(2 * sizes[0] + 2 * LANES, np.uint32)
-        _sweep(part, parts, forward, volume.reshape(-1), *geometry, values.reshape(-1), voxels)
+        _sweep(
+            part,
+            parts,
+            forward,
+            volume.reshape(-1),
+            *geometry,
+            values.reshape(-1),
+            voxels,
+            voxels.view(np.uint64),
+        )
 
     in_parts(work)
 
@@ -177,37 +187,43 @@ def _steps_inside(start: int, step: int, voxels: int, first: int, stop: int) -> 
 
 @helper
 def _follow(
-    forward: bool, volume: Array, voxels: Array, steps: tuple[int, int], fetched: tuple[int, int], value: Any
+    forward: bool, volume: Array, pairs: Array, steps: int, fetched: tuple[int, int], value: Any
 ) -> Any:
-    """The value plus the sum of these steps' voxels; or going back, add it to each of them.
+    """The value plus the sum of the voxels of so many steps; or going back, add it to each of them.
 
-    Of each run of steps, one has the voxel fetched that is so far ahead of its own.
+    `pairs` holds the indices of two steps in each word. Of each run of pairs, the one `fetched[0]` has the
+    voxel fetched that is `fetched[1]` ahead of its own.
     """
-    at, stop = steps
+    at, whole = 0, steps >> 1
     # Four sums, so that no addition waits for the one before.
     a = b = c = d = np.float32(0)
-    while at + _RUN <= stop:
-        prefetch(volume, voxels[np.uint64(at + fetched[0])] + fetched[1])
-        if forward:
-            a, b = a + _sum_of_two(volume, voxels, at), b + _sum_of_two(volume, voxels, at + 2)
-            c, d = c + _sum_of_two(volume, voxels, at + 4), d + _sum_of_two(volume, voxels, at + 6)
-        else:
-            for step in range(_RUN):
-                volume[voxels[np.uint64(at + step)]] += value
+    while at + _RUN <= whole:
+        prefetch(volume, np.int64(pairs[np.uint64(at + fetched[0])] >> _HALF) + fetched[1])
+        a, b = (
+            a + _visit(forward, volume, pairs, at, value),
+            b + _visit(forward, volume, pairs, at + 1, value),
+        )
+        c, d = (
+            c + _visit(forward, volume, pairs, at + 2, value),
+            d + _visit(forward, volume, pairs, at + 3, value),
+        )
         at += _RUN
-    for step in range(_RUN - 1):
-        if at + step >= stop:
-            break
-        if forward:
-            value += volume[voxels[np.uint64(at + step)]]
-        else:
-            volume[voxels[np.uint64(at + step)]] += value
-    return value + a + b + c + d
+    for _ in range(_RUN - 1):
+        if at < whole:
+            a += _visit(forward, volume, pairs, at, value)
+            at += 1
+    return a + b + c + d
 
 
 @helper
-def _sum_of_two(volume: Array, voxels: Array, at: int) -> Any:
-    return volume[voxels[np.uint64(at)]] + volume[voxels[np.uint64(at + 1)]]
+def _visit(forward: bool, volume: Array, pairs: Array, at: int, value: Any) -> Any:
+    pair = pairs[np.uint64(at)]
+    one, other = np.uint32(pair), pair >> _HALF
+    if forward:
+        return volume[one] + volume[other]
+    volume[one] += value
+    volume[other] += value
+    return np.float32(0)
 
 
 @kernel
@@ -224,6 +240,7 @@ def _sweep(
     ahead: int,
     values: Array,
     voxels: Array,
+    pairs: Array,
 ) -> None:
     """values = each ray's sum, with the scans shared out; or the transpose, with the slices shared out."""
     slices = sizes[0]
@@ -238,10 +255,18 @@ def _sweep(
             first, stop = _steps_inside(col, across, sizes[2], first, stop)
             value = np.float32(0) if forward else values[ray]
             if first < stop and (forward or value != 0):
-                for step in range(first & -2, stop, 2 * LANES):
-                    start, own = (row + step * down, col + step * across), (step >> 1) * strides[0]
-                    store_line(voxels, step, start, (down, across), FRACTION_BITS, own, strides)
-                value = _follow(forward, volume, voxels, (first, stop), (number % _RUN, ahead), value)
+                start, slice_at = (row + first * down, col + first * across), (first >> 1) * strides[0]
+                store_line(
+                    voxels, stop - first, start, (down, across), FRACTION_BITS, (slice_at, first & 1), strides
+                )
+                total = _follow(forward, volume, pairs, stop - first, (number % _RUN, ahead), value)
+                if (stop - first) & 1:
+                    last = voxels[np.uint64(stop - first - 1)]
+                    if forward:
+                        total += volume[last]
+                    else:
+                        volume[last] += value
+                value = total
             if forward:
                 values[ray] = value
 
