@@ -40,8 +40,10 @@ class Mlem(Solver):
             return
         # With one subset the sensitivity never changes, and a cycle's fit is the next one's prediction.
         sensitivity, predicted = self._sensitivity(views), self.predict(volume, views)
+        back = self.projector.zeros()
         for _ in range(self.iterations):
-            back = self.projector.adjoint(self._excess(views, predicted), [view.plan for view in views])
+            back.fill(0)
+            self.projector.adjoint(self._excess(views, predicted), [view.plan for view in views], back)
             self._multiply(volume, back, sensitivity, 1.0)
             predicted = self.predict(volume, views)
             yield self.fit_of(views, predicted)

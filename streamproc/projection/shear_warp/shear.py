@@ -4,6 +4,7 @@ The volume is taken in tiles of a few slices by a few rows, which stay in cache 
 The fans of a bundle share their column edges, so a tile is resampled across once for all of them.
 """
 
+import math
 import threading
 from collections.abc import Sequence
 from itertools import groupby
@@ -25,7 +26,7 @@ from streamproc.projection.shear_warp.resampling import (
 )
 from streamproc.projection.simd import LANES, larger, load, splat, store, where_positive
 
-_SLICES, _ROWS = 8, 16
+_SLICES, _SLICES_BACK, _ROWS = 8, 16, 16
 _READ, _ADD, _MULTIPLY = range(3)
 _kept = threading.local()
 
@@ -34,7 +35,10 @@ Layout = tuple[int, int, int, int, int, int]
 
 
 class Shear:
-    """Fans with the same axes, packed for the kernels. Those of a bundle should follow one another."""
+    """Fans with the same axes, packed for the kernels. Those of a bundle should follow one another.
+
+    It holds until its thread makes the next one.
+    """
 
     def __init__(self, fans: Sequence[Fan], volume: Array, first_row: int) -> None:
         self._fans, self._volume = fans, volume.reshape(-1)
@@ -45,41 +49,51 @@ class Shear:
         col_edges = [
             each[0].col_edges[:, left : left + n + 1] for each, (left, n) in zip(bundles, used, strict=True)
         ]
-        edges, margin = [*(fan.row_edges for fan in fans), *col_edges], np.zeros(PAD, np.float32)
+        edges = [*(fan.row_edges for fan in fans), *col_edges]
         edges_at = PAD + np.cumsum([0, *(each.size for each in edges)])
+        packed = _buffer("edges", edges_at[-1] + PAD)
+        packed[:PAD] = packed[-PAD:] = 0
+        for each, at in zip(edges, edges_at.tolist(), strict=False):
+            packed[at : at + each.size].reshape(each.shape)[...] = each
         heights, strides = np.array([fan.plane_shape for fan in fans]).T
         (lefts, widths), counts = np.array(used).T, [len(bundle) for bundle in bundles]
         self._planes_at, self._width = np.cumsum([0, *(heights * strides)]), int(widths.max())
         shifts, firsts = [fan.first_row - first_row for fan in fans], np.cumsum([0, *counts])
         corners = self._planes_at[:-1] + np.repeat(lefts, counts)
         self._geometry = (
-            np.concatenate([margin, *(each.reshape(-1) for each in edges), margin]),
+            packed,
             np.column_stack([heights, shifts, corners, edges_at[: len(fans)], strides]),
             np.column_stack([firsts[:-1], firsts[1:], widths, edges_at[len(fans) : -1]]),
         )
 
     def project(self) -> list[Array]:
         """The fans' images."""
-        planes = _planes(self._planes_at[-1])
+        planes = _buffer("planes", self._planes_at[-1])
         rows = max(fan.plane_shape[0] for fan in self._fans)
         terms = _SLICES * min(int(max(fan.row_heights[1] for fan in self._fans)) + 3, _ROWS)
 
         def work(part: int, parts: int) -> None:
-            scratch = self._scratch(rows, terms, 1, _SLICES)
+            scratch = self._scratch(rows, terms, _SLICES, _SLICES, _SLICES)
             _project(part, parts, self._volume, self._layout, *self._geometry, planes, *scratch)
 
         map_threads(lambda view: self._plane(planes, view).fill(0), range(len(self._fans)))
         in_parts(work)
-        return map_threads(
-            lambda view: self._fans[view].warp(self._plane(planes, view)), range(len(self._fans))
-        )
+        # One block gets large pages, which are mapped far faster than each image's small ones.
+        ends = np.cumsum([math.prod(fan.shape) for fan in self._fans])
+        images = np.split(np.empty(ends[-1], np.float32), ends[:-1])
+
+        def gather(view: int) -> Array:
+            fan = self._fans[view]
+            return fan.warp(self._plane(planes, view), images[view].reshape(fan.shape))
+
+        return map_threads(gather, range(len(self._fans)))
 
     def back_project(
         self, images: Sequence[Array], masks: Sequence[Array] = (), relaxation: float = 0
     ) -> None:
         """volume += Aᵀ·images; or with masks, volume *= 1 + relaxation · Aᵀ·images / Aᵀ·masks."""
         sets = [images, masks] if masks else [images]
-        planes = _planes(len(sets) * self._planes_at[-1]).reshape(len(sets), -1)
+        planes = _buffer("planes", len(sets) * self._planes_at[-1]).reshape(len(sets), -1)
         terms = sum(min(int(1 / fan.row_heights[0]) + 3, fan.plane_shape[0]) for fan in self._fans)
 
         def spread(view: int) -> None:
@@ -89,7 +103,8 @@ class Shear:
                 self._fans[view].warp.add_transposed(each[view], own)
 
         def work(part: int, parts: int) -> None:
-            scratch, step = self._scratch(_ROWS, terms, len(sets), 1), np.float32(relaxation)
+            tiles, step = len(sets) * _slices_held(self._layout), np.float32(relaxation)
+            scratch = self._scratch(_ROWS, terms, tiles, 1, _SLICES_BACK)
             _back_project(part, parts, self._volume, self._layout, *self._geometry, planes, step, *scratch)
 
         map_threads(spread, range(len(self._fans)))
@@ -98,18 +113,21 @@ class Shear:
     def _plane(self, planes: Array, view: int) -> Array:
         return planes[self._planes_at[view] : self._planes_at[view + 1]].reshape(self._fans[view].plane_shape)
 
-    def _scratch(self, rows: int, terms: int, tiles: int, slices: int) -> tuple[Any, ...]:
-        """One thread's tiles of voxels, rows of cells, tables of columns, cursors and terms of rows."""
+    def _scratch(self, rows: int, terms: int, tiles: int, lines: int, slices: int) -> tuple[Any, ...]:
+        """One thread's tiles of voxels, rows of cells, tables of columns, cursors and terms of rows.
+
+        `tiles`, `lines` and `slices` are how many slices the first, the second and the next two hold.
+        """
         cols, bundles = self._layout[2], len(self._geometry[2])
         blocks = max(cols, self._width) // LANES + 1
         # A block's diagonals are at most the inputs that it spans and one for each lane.
         diagonals = max(cols, self._width) + blocks * (LANES + 2)
         return (
-            _aligned_zeros(tiles * _SLICES * _ROWS * _stride(cols) + PAD),
-            _aligned_zeros(slices * _ROWS * _stride(self._width) + PAD),
-            np.empty((bundles, _SLICES, blocks, 3), np.int64),
-            np.empty(bundles * _SLICES * diagonals * LANES, np.float32),
-            np.empty((len(self._fans), _SLICES + 1), np.int64),
+            _buffer("tiles", tiles * _ROWS * _stride(cols) + PAD, cleared=True),
+            _buffer("lines", lines * _ROWS * _stride(self._width) + PAD, cleared=True),
+            np.empty((bundles, slices, blocks, 3), np.int64),
+            _buffer("weights", bundles * slices * diagonals * LANES),
+            np.empty((len(self._fans), slices + 1), np.int64),
             (
                 np.zeros(rows, np.int64),
                 np.empty((rows, terms), np.int64),
@@ -125,22 +143,27 @@ def _used_columns(bundle: Sequence[Fan]) -> tuple[int, int]:
     return min(left, bundle[0].plane_shape[1] - count), count
 
 
-def _planes(size: int) -> Array:
-    """Uncleared memory that this thread keeps, as mapping fresh pages takes longer than filling them."""
-    if len(getattr(_kept, "planes", ())) < size:
-        _kept.planes = _aligned_zeros(size)
-    return np.asarray(_kept.planes[:size])
-
-
-def _aligned_zeros(size: int) -> Array:
-    memory = np.zeros(size + PAD, np.float32)
-    return memory[-memory.ctypes.data // memory.itemsize % PAD :][:size]
+def _buffer(name: str, size: int, cleared: bool = False) -> Array:
+    """Aligned memory that this thread keeps, as mapping fresh pages takes longer than the work on them."""
+    if len(getattr(_kept, name, ())) < size:
+        memory = np.empty(size + PAD, np.float32)
+        setattr(_kept, name, memory[-memory.ctypes.data // memory.itemsize % PAD :])
+    own: Array = getattr(_kept, name)[:size]
+    if cleared:
+        own.fill(0)
+    return own
 
 
 @kernel
 def _stride(width: int) -> int:
     """Room for a row and the zeros before it. An odd number of cache lines keeps rows from colliding."""
     return ((width + 2 * PAD - 1) // PAD | 1) * PAD
+
+
+@kernel
+def _slices_held(layout: Layout) -> int:
+    """A slice goes back into the volume while it is in the nearest cache, unless others share its lines."""
+    return _SLICES_BACK if layout[3] == 1 else 1
 
 
 @kernel
@@ -242,17 +265,16 @@ def _back_project(
     """volume += Sᵀ·planes[0], or the multiplicative update if there are two sets. Parts own slices."""
     slices, rows, cols = layout[0], layout[1], layout[2]
     stride, counts = _stride(cols), terms[0]
-    # A slice goes into the volume while it is in the nearest cache, unless it shares cache lines with others.
-    held = _SLICES if layout[3] == 1 else 1
+    held = _slices_held(layout)
     size, step = held * _ROWS * stride, (len(lines) - PAD) // _ROWS
     # Parts take turns, because slices that are further from the cameras are more work.
-    slabs = (slices + parts * _SLICES - 1) // (parts * _SLICES) * parts
+    slabs = (slices + parts * _SLICES_BACK - 1) // (parts * _SLICES_BACK) * parts
     for slab in range(part, slabs, parts):
         front = slices * slab // slabs
         depth = slices * (slab + 1) // slabs - front
         _tabulate(False, edges, bundles, front, depth, cols, blocks, weights)
         for v in range(len(views)):
-            for k in range(_SLICES):
+            for k in range(depth):
                 cursors[v, k] = 0
         for top in range(0, rows, _ROWS):
             bottom, is_touched = min(top + _ROWS, rows), False

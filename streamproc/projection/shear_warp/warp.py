@@ -18,11 +18,14 @@ from streamproc.projection.simd import (
     gather_pairs,
     larger,
     load,
+    prefetch,
     scatter_pairs,
     splat,
     store,
     where_positive,
 )
+
+_ROWS_AHEAD = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,8 @@ class Warp:
             nodes[:, ~is_finite.all(axis=0)] = np.nan
         return cls(nodes, shape)
 
-    def __call__(self, source: Array) -> Array:
-        out, source = np.empty(self.shape, np.float32), for_kernels(source)
+    def __call__(self, source: Array, out: Array | None = None) -> Array:
+        out, source = np.empty(self.shape, np.float32) if out is None else out, for_kernels(source)
         if self.sharpness:
             blurred, source = source, np.zeros_like(source)
             self._add_sharpened(blurred, source)
@@ -119,7 +122,7 @@ def _resample(
     one a row of the image. `taps` holds each pixel's two fractions and its gain.
     """
     (height, width), (rows, cols), (_, node_rows, node_cols) = source.shape, image.shape, nodes.shape
-    size, widened, zero = len(order), -1, splat(0)
+    size, widened, before, zero = len(order), -1, 0, splat(0)
     for row in range(rows):
         place = row * (node_rows - 1) / max(rows - 1, 1)
         above = min(int(place), node_rows - 2)
@@ -141,6 +144,9 @@ def _resample(
             store(taps, i, y - floor(y))
             store(taps, size + i, x - floor(x))
             store(taps, 2 * size + i, where_positive(inside, gain, zero))
+        # The next rows of pixels lie as far on as this one lies from the last.
+        middle = np.int64(at[size // 2])
+        ahead, before = _ROWS_AHEAD * (middle - before), middle
         if not forward:
             for col in range(cols):
                 lines[6, col] = image[row, col]
@@ -150,6 +156,7 @@ def _resample(
             if not any_positive(is_used):
                 value = zero
             elif forward:
+                prefetch(source, at[i] + ahead)
                 (a, b), (c, d) = gather_pairs(source, at, i, 0), gather_pairs(source, at, i, width)
                 value = gain * _blend(_blend(a, b, across), _blend(c, d, across), down)
             else:
