@@ -214,12 +214,3 @@ def test_what_repeats_with_each_frame_is_no_wave(slanted):
 def test_packets_can_be_switched_off():
     relative = 0.04 * SCENE.packet(30, 0, 400, 240, 60) + SCENE.background(10)
     assert SCENE.packets(relative, detector=WaveFinder(DetectionConfig(packets=False))) == []
-
-
-@pytest.mark.slow
-def test_p_values_are_not_too_small_on_gaussian_backgrounds():
-    kinds = [(0.0, 0.0), (2.0, 0.3), (3.0, 0.0), (4.0, 0.05)]
-    scene = Map(112, 60, 8.0)
-    alarms = [bool(scene.packets(scene.background(seed, *kinds[seed % 4]))) for seed in range(10_000, 10_400)]
-    print(f"p < 0.01 in {sum(alarms)} of {len(alarms)}")
-    assert np.mean(alarms) <= 0.015

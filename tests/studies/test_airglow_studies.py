@@ -107,6 +107,19 @@ def test_a_study_trains_a_background_that_detection_loads(tmp_path):
 
 
 @pytest.mark.slow
+def test_false_alarms_with_the_instruments_faults_are_neither_too_many_nor_too_few(tmp_path):
+    small = ["options.binning=4", "options.thinning=4", "options.repeats=10"]
+    rows = rows_of("packet-false-alarms", tmp_path, *small)
+    print(rows)
+    assert [row["search"] for row in rows] == ["packet", "wave"]
+    for row in rows:
+        assert row["reports"].value >= 170
+        assert 0.02 <= row["p_below_0_1"].value <= 0.2
+    # One search alone expects two alarms, which is too few to hold a lower limit.
+    assert 0.003 <= np.mean([row["p_below_0_01"].value for row in rows]) <= 0.03
+
+
+@pytest.mark.slow
 def test_a_two_percent_wave_is_found_under_clouds(tmp_path):
     final = rows_of("live-waves", tmp_path, "options.wavelength_km=100", "options.repeats=10")[2]
     assert final["found"].value >= 0.85
