@@ -41,9 +41,11 @@ class VolumeEstimator(Estimator):
         self._sliding: dict[str, SlidingVolume] = {}
         # The number of each view in each band's window.
         self._numbers: dict[str, list[int]] = {}
+        # The rows that were last previewed and their sums, until a volume changes.
+        self._columns: tuple[tuple[int, int], dict[str, Array]] | None = None
 
     def update(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> Fit:
-        band, grid = placement.band, stretch.grid
+        band, grid, self._columns = placement.band, stretch.grid, None
         self._follow(stretch)
         if band not in self._bands:
             emission = Emission(grid, self.config, self.backend, self._prior(grid))
@@ -61,6 +63,7 @@ class VolumeEstimator(Estimator):
     def settle(self, stretch: Stretch, progress: Progress) -> list[Fit]:
         if not self.config.solves_whole_set:
             return []
+        self._columns = None
         # The solve replaces the volumes, whose buffers should go with them.
         self._sliding = {band: SlidingVolume(self.backend) for band in self._bands}
         return [each.solve(progress) for each in self._bands.values()][0]  # noqa: RUF015
@@ -71,26 +74,35 @@ class VolumeEstimator(Estimator):
 
     def preview(self, band: str, start: int, stop: int) -> BandMap:
         """The layer is all that lies above half its altitude: a limited angle smears it that far."""
-        mean, emission = self._mean.preview(band, start, stop), self._bands[band]
-        grid = emission.projector.grid
-        assert isinstance(grid, TrackGrid)
-        if emission.volume is None:
+        mean = self._mean.preview(band, start, stop)
+        if self._bands[band].volume is None:
             return replace(mean, radiance=mean.radiance * np.nan)
-        rows = emission.volume[:, start - grid.first_row : stop - grid.first_row]
-        split = round(self.layer_km / 2 / grid.layer_km)
-        sums = dict[int, Array]()
-
-        def add_up(part: int) -> None:
-            sums[part] = self.backend.download((rows[:split] if part else rows[split:]).sum(axis=0))
-
-        self.backend.for_each(add_up, range(2))
-        above, below = (
-            np.where(np.isnan(mean.radiance), np.nan, sums[part] * grid.layer_km) for part in (0, 1)
-        )
+        if self._columns is None or self._columns[0] != (start, stop):
+            self._columns = (start, stop), self._summed(start, stop)
+        below, above = np.where(np.isnan(mean.radiance), np.nan, self._columns[1][band])
         return replace(mean, radiance=above, reflected=below)
 
     def volume(self, stretch: Stretch, max_voxels: int | None) -> Gridded | None:
         return volume_product(stretch.grid, self._bands, max_voxels)
+
+    def _summed(self, start: int, stop: int) -> dict[str, Array]:
+        """The columns below and above the split, of all bands at once so that a device is waited for once."""
+        volumes = {band: each.volume for band, each in self._bands.items() if each.volume is not None}
+        grid = self._bands[next(iter(volumes))].projector.grid
+        assert isinstance(grid, TrackGrid)
+        split, rows = (
+            round(self.layer_km / 2 / grid.layer_km),
+            slice(start - grid.first_row, stop - grid.first_row),
+        )
+        parts = [part[:, rows] for volume in volumes.values() for part in (volume[:split], volume[split:])]
+        sums = self.backend.xp.empty((len(parts), *parts[0].shape[1:]), "float32")
+
+        def add_up(index: int) -> None:
+            sums[index] = parts[index].sum(axis=0)
+
+        self.backend.for_each(add_up, range(len(parts)))
+        columns = self.backend.download(sums) * grid.layer_km
+        return {band: columns[2 * index : 2 * index + 2] for index, band in enumerate(volumes)}
 
     def _follow(self, stretch: Stretch) -> None:
         """Let go of the views that have left the window, and slide the volumes onto the stretch's grid."""
