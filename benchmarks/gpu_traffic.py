@@ -18,15 +18,15 @@ from streamproc_sim.scenario import open_scenario
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import hostcupy
 
-STEPS, SETTLED = 60, 36
+STEPS, SETTLED = 48, 32
 COUNTS = ("launches", "threads", "bytes_up", "bytes_down", "synchronisations")
 
 
 def main(pixels):
     sys.modules["cupy"], device.has_driver = hostcupy, lambda: True
-    sensor = ["simulator.bands=['p12']", f"simulator.detector={{pixels={pixels}, raw=false, period_s=3.3}}"]
+    sensor = [f"simulator.detector={{pixels={pixels}, raw=false, period_s=3.3}}"]
     frames = list(open_scenario(load_config("airglow", sensor), 0).messages(STEPS))[:-1]
-    print(f"For each frame of {pixels} × {pixels} pixels: the mean, and the most")
+    print(f"For each frame of {pixels} × {pixels} pixels in a pass of four bands: the mean, and the most")
     print("| Method | Launches | Threads | Bytes up | Bytes down | Synchronisations |\n" + "| --- " * 6 + "|")
     for method in ("layers", "mlem", "kaczmarz"):
         processor, rows = (
@@ -39,7 +39,7 @@ def main(pixels):
             rows.append([getattr(hostcupy.device, name) for name in COUNTS])
         cells = (
             f"{each.mean():,.{int(each.mean() < 10)}f} ({each.max():,})"
-            for each in np.array(rows[SETTLED:]).T
+            for each in np.array(rows[len(rows) * SETTLED // STEPS :]).T
         )
         print(f"| `{method}` | {' | '.join(cells)} |", flush=True)
 
