@@ -90,6 +90,18 @@ def test_a_gpu_that_fails_in_the_trial_is_not_used(stand_in, monkeypatch):
     assert [each["reason"] for each in lines] == ["timing the GPU failed: out of memory"]
 
 
+def test_the_layer_model_is_timed_on_its_own_kernels(stand_in, monkeypatch):
+    settings = SolverConfig(method="layers")
+    monkeypatch.setattr(GpuBackend, "shear", failing("not the layer model's"))
+    with capture_logs() as lines:
+        select_backend(settings)
+    assert all(each["reason"].startswith("a trial took") for each in lines)
+    monkeypatch.setattr(GpuBackend, "keep_equations", failing("out of memory"))
+    with capture_logs() as lines:
+        assert select_backend(settings).name == "cpu"
+    assert [each["reason"] for each in lines] == ["timing the GPU failed: out of memory"]
+
+
 def test_a_method_without_gpu_kernels_does_not_claim_the_gpu(cuda):
     method = "solver.method='shift-and-add'"
     assert Engine(load_config("airglow", [method])).backend.name == "cpu"
