@@ -1,4 +1,4 @@
-"""Write streamproc/kernel_plan.json: the kernels that each preset's warm-up uses, in their order.
+"""Write streamproc/kernel_plan.json: the kernels that the usual methods' warm-ups use, in their order.
 
 python .ci/kernel_plan.py [PLAN]...
 
@@ -14,7 +14,7 @@ from streamproc import Processor, load_config
 from streamproc.kernel_cache import KernelCache
 from streamproc.kernel_plan import PLANS, described, plan_name
 
-CONFIGS = [("airglow", []), ("airglow", ["solver.method=mlem"]), ("turntable", [])]
+CONFIGS = [(preset, more) for preset in ("airglow", "turntable") for more in ([], ["solver.method=mlem"])]
 
 
 def kernels_used(preset, overrides):
