@@ -47,8 +47,9 @@ _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 _FOLLOWING_BELOW_SIGMA = 0.003
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
-# Clouds alone tilt the frames as a glow of this share of their brightness would.
-_TILT_NOISE = 0.025
+# Clouds alone tilt the frames as a glow of this share of their brightness would, and so does a changing
+# level, through the errors of the response.
+_TILT_NOISE, _LEVEL_TILT_NOISE = 0.025, 0.1
 # Twilight grows fast, and is allowed this many times what has shown of it.
 _DAWN = 3.0
 # A band under this share of the first one's brightness has no layer to speak of.
@@ -354,7 +355,7 @@ class BandFit:
     def _allow_twilight(self) -> bool:
         """Widen the glows' priors, if the sky has brightened by more than they allow."""
         rms = glow.sudden_rms(self.own, self.residual_without(CLOUD + 1), self.weight)
-        rms -= _TILT_NOISE * (FAINT_BAND + abs(self.seen.below))
+        rms -= _TILT_NOISE * (FAINT_BAND + abs(self.seen.below)) + _LEVEL_TILT_NOISE * self.seen.level_spread
         if is_sudden := rms > 2 * self.scene.wander_rms[1:].max():
             self.scene = replace(
                 self.scene, wander_rms=np.maximum(self.scene.wander_rms, [0, _DAWN * rms, _DAWN * rms])

@@ -13,7 +13,8 @@ from streamproc.models.layers.spectra import WANDER_KM
 # A glow that changes by less than this share of the scene is taken for noise.
 FAINT_GLOW = 0.04
 # A steady rise by this much over a window is the same as a tilt of the response, and is no sign of twilight.
-_TILT = 0.06
+# Nor is a rise of so many times the response's wide errors.
+_TILT, _TILT_PER_PATTERN = 0.06, 8.0
 _SMOOTHING_FOOTPRINTS = 0.1
 # The errors that twilight causes reach all rows of a solve, as if this share of its brightest had lit them.
 _SPREAD = 0.5
@@ -57,13 +58,15 @@ class Glow:
             ndimage.uniform_filter1d(self.maps[..., self.rows].mean(axis=0), side, mode="nearest")
         )
 
-    def rms(self) -> Array:
-        """What each map's prior should allow."""
+    def rms(self, pattern_rms: float) -> Array:
+        """What each map's prior should allow, beside a camera whose pattern has this wide part."""
         course, times = self.course, np.linspace(-1, 1, self.course.shape[1])
         bends = (
             course - course.mean(axis=1, keepdims=True) - np.outer(course @ times / (times @ times), times)
         )
-        rms = np.maximum(3 * bends.std(axis=1), np.ptp(course, axis=1) - _TILT)
+        rms = np.maximum(
+            3 * bends.std(axis=1), np.ptp(course, axis=1) - _TILT - _TILT_PER_PATTERN * pattern_rms
+        )
         # A faint glow is more likely made of other errors, which its prior would then invite.
         return np.asarray(rms * np.clip(3 * rms / FAINT_GLOW - 0.5, 0, 1))
 

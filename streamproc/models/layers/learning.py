@@ -31,7 +31,8 @@ _DOWNWARD_COS = 0.92
 _UNJUDGED_SIGMA = (0.03, 0.07)
 # A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
 _DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
-_MOST_DIMMING = 0.015
+# What the clouds send back beyond this share of the layer is moonlight.
+_MOST_REFLECTANCE = 0.4
 
 
 def scene_of(fit: BandFit) -> SceneState:
@@ -47,7 +48,10 @@ def scene_of(fit: BandFit) -> SceneState:
     by_row = fit.seen.taper.sum(axis=0)
     layer = (fit.added[:, LAYER] * fit.seen.taper).sum(axis=0) / (by_row + 1e-9)
     wander_rms = np.array(
-        [2 * layer[by_row >= 0.3 * by_row.max()].std(), *Glow(fit.own, fit.added[:, GLOW:]).rms()]
+        [
+            2 * layer[by_row >= 0.3 * by_row.max()].std(),
+            *Glow(fit.own, fit.added[:, GLOW:]).rms(fit.seen.camera.part_variances[0] ** 0.5),
+        ]
     )
     wide_shares = fit.scene.wide_shares
     if fit.lead and fit.scene.shares is not None:
@@ -94,11 +98,9 @@ def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
         copied = np.median((fit.seen.samples.cos_zenith - 1) / design.law @ (design.basis[2] * design.shares))
         lambertian = float(np.clip(lambertian + shading.shares[LAW] / (copied or np.inf), 0, 1))
         taken = (lambertian - learnt.lambertian) * copied * (np.arange(len(shading.shares)) == LAW)
-        shares = shading.shares - taken
-        # Clouds that dim faster than a Lambertian surface are a sign of a wrong response, which this must not
-        # hide.
-        shares[LAW] = max(shares[LAW], -_MOST_DIMMING)
-        shading = replace(shading, shares=shares)
+        shading = replace(shading, shares=shading.shares - taken)
+    moonlit = max(1 - _MOST_REFLECTANCE * fit.seen.layer / max(fit.seen.below, 1e-6), 0)
+    shading = shading.plausible(moonlit, law_is_learnt=fit.job.settings.lambertian is None)
     return replace(learnt, shading=shading, lambertian=lambertian)
 
 

@@ -2,7 +2,7 @@
 seen."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,12 @@ from streamproc.arrays import Array
 from streamproc.models.layers import bins, masking
 from streamproc.models.layers.bins import HeldFrame, Layout
 from streamproc.models.layers.instrument import CameraState
+from streamproc.models.layers.level import slant_shape
 from streamproc.models.layers.shading import Shading
 from streamproc.models.layers.spectra import Blur
 from streamproc.models.track.settings import TrackSettings
 from streamproc.physics.constants import FWHM_SIGMAS
-from streamproc.projection.layer_fit.pixels import empty_sums, scatter
+from streamproc.projection.layer_fit.pixels import COS, empty_sums, scatter
 
 _PIXELS_PER_STEP = 2**20
 # The camera's pattern stays in its bins while the middle of the field keeps within this many footprints.
@@ -77,6 +78,13 @@ class Observation:
         )
         self.learns_yaw = job.settings.self_calibrate and bool(is_steady)
         self.calibrates = self.learns_yaw and len(own) >= _ONE_CAMERA * len(frames)
+
+    def with_edge(self, change: float) -> CameraState:
+        """The camera, with this change in the logarithm of its response at the edge of the field."""
+        if not self.calibrates:
+            return self.camera
+        camera = self.camera.reshaped(change * slant_shape(np.nan_to_num(self.places[COS], nan=1)), 0.0)
+        return replace(camera, edge=camera.edge and [camera.edge[0] + change, camera.edge[1]])
 
     def read(self, below_share: float) -> Iterator[None]:
         """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""

@@ -19,8 +19,9 @@ from streamproc.models.layers.spectra import Spectra, group_of
 # For each trait of `cloud_traits`, the cloud map that it shows in and how large its share may be.
 _MAPS = np.array([1, 2, 2, 2, 2, 2, 1, 1, 1])
 _SIGMAS = np.array([0.05, 0.03, 0.02, 0.02, 0.3, 0.3, 1.0, 1.0, 1.0])
-# The trait whose share is the same as a change of the clouds' law.
-LAW = 1
+# The traits whose shares are the same as a tilt from fore to aft and as a change of the clouds' law, and how
+# far each may go beyond what clouds can do.
+_TILT, LAW, _SLACK = 0, 1, 0.015
 _SLOPE_KM, _SMOOTHING_KM, _SHORTEST_KM, _EDGE_KM = 3.0, 4.0, 25.0, 25.0
 
 
@@ -32,6 +33,17 @@ class Shading:
         """The cloud maps, [column, term, row], that these traits lead one to expect."""
         shares = ((np.arange(terms)[:, None] == _MAPS) * self.shares).astype(np.float32)
         return np.asarray(np.einsum("nj,jcr->cnr", shares, traits))
+
+    def plausible(self, moonlit: float, law_is_learnt: bool) -> Self:
+        """Without what is more likely a wrong response, which the shading would otherwise hide.
+
+        Only the `moonlit` share of the clouds' light can differ from fore to aft, and no clouds dim faster
+        than a Lambertian surface.
+        """
+        shares = self.shares.copy()
+        shares[_TILT] = np.clip(shares[_TILT], -_SLACK - moonlit, _SLACK + moonlit)
+        shares[LAW] = max(shares[LAW], -_SLACK if law_is_learnt else -np.inf)
+        return type(self)(shares)
 
     def learnt(self, traits: Array, found: Array, spectra: Spectra, resolved: Array, taper: Array) -> Self:
         """By generalised least squares on what the solve `found` beyond the expected, [across, map,

@@ -36,6 +36,8 @@ _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
 # does not brighten with the slant, or that a background band sees, it is only the second share.
 _GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.24, 0.045
+# The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
+_LEVELS = (0.7, 2.0)
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -181,6 +183,7 @@ def _variance(fit: BandFit) -> Array:
         np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4"
     )
     variance *= np.maximum(seen.blocks.on_layer(ndimage.uniform_filter(fit.judgement.local_scale, 7)), 0.7)
+    variance *= seen.blocks.on_layer(np.clip((fit.lead or fit).seen.levels, *_LEVELS)[None])[0] ** 2
     if fit.lead:
         return np.asarray(variance * _FOLLOWING_MARGIN**2)
     glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))

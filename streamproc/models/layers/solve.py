@@ -38,6 +38,8 @@ _SETTLED_CELLS, _SETTLED_LEVEL = 0.4, 0.02
 _OTHER_UNIT = 100.0
 # What is known of a camera is dropped when less than this share of the frames are its own.
 _OWN_FRAMES = 0.25
+# A solve starts again if it finds the response at the edge of the field this far off.
+_WRONG_EDGE = 0.15
 _FRAMES_PER_STEP = 32
 
 
@@ -106,8 +108,16 @@ class Solve:
             colours := _sky_colours(bands, self._settings),
             _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0,
         )
-        for band in bands:
-            yield from self._fit(band, self._observation(job, band, placed[band]), bands[0])
+        first, *others = bands
+        yield from self._fit(first, self._observation(job, first, placed[first]), first)
+        if abs(change := self._edge_change(first)) > _WRONG_EDGE:
+            # All else that such frames taught is wrong too, and the other telescopes are likely the same.
+            cameras = {band: self._observation(job, band, placed[band]).with_edge(change) for band in bands}
+            self._before = self.learnt = before = replace(before, cameras=before.cameras | cameras)
+            self._first = None
+            yield from self._fit(first, self._observation(job, first, placed[first]), first)
+        for band in others:
+            yield from self._fit(band, self._observation(job, band, placed[band]), first)
         cameras = before.cameras | {band: self._levels[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
@@ -117,6 +127,11 @@ class Solve:
     def keep_shading(self) -> None:
         """Rows of this solve become final, so later ones must not take another level from a new shading."""
         self.learnt = replace(self.learnt, shading=self._before.shading, lambertian=self._before.lambertian)
+
+    def _edge_change(self, band: str) -> float:
+        """How far the level has moved the logarithm of the response at the edge of the field."""
+        old, new = self._before.cameras.get(band), self._levels[band].camera
+        return new.edge[0] - (old.edge[0] if old and old.edge else 0.0) if new.edge else 0.0
 
     def _place(
         self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]

@@ -30,7 +30,7 @@ _PEAK_MODES, _PEAK_THRESHOLD, _MOST_PEAK_GAIN = 1.5, 2.0, 3.0
 # distances, and with an RMS that is learnt between these bounds. They slope across a swath of this width
 # by this share of their variance. The glows also flicker from frame to frame.
 WANDER_KM, FIRST_WANDER_RMS = np.array([1000.0, 600.0, 600.0]), np.array([0.2, 0.002, 0.002])
-_LEAST_WANDER_RMS, _MOST_WANDER_RMS = np.array([0.08, 0.001, 0.001]), 3.0
+_LEAST_WANDER_RMS, _MOST_WANDER_RMS = np.array([0.05, 0.001, 0.001]), 3.0
 _WANDER_WIDTH_KM, _WANDER_SLOPE, _FLICKER_KM = 600.0, 0.06, 2e-4
 # The shading explains the clouds' parallax at wavelengths over this, but for at least this share of its
 # power.
