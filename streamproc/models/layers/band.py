@@ -54,9 +54,8 @@ _TILT_NOISE, _LEVEL_TILT_NOISE = 0.025, 0.1
 _DAWN = 3.0
 # A band under this share of the first one's brightness has no layer to speak of.
 FAINT_BAND = 0.2
-# The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as
-# a solve says.
-_PROFILE_MARGIN = 2.0
+# The layer's share of a frame's level on a dark night.
+_USUAL_LAYER = 0.65
 
 
 class BandFit:
@@ -72,6 +71,7 @@ class BandFit:
     residual: Array
     judgement: masking.Residuals
     _x: Array
+    _solver: Solver
 
     def __init__(
         self,
@@ -235,10 +235,11 @@ class BandFit:
         job, layout, seen, scene = self.job, self.job.layout, self.seen, self.scene
         below_sigma = _BELOW_SIGMA * (FAINT_BAND + abs(seen.below)) if job.windows else _FIRST_BELOW_SIGMA
         below_sigma = _FOLLOWING_BELOW_SIGMA if self.lead else below_sigma
+        waves = 0.0 if self.lead else float(np.clip(seen.layer / _USUAL_LAYER, FAINT_BAND, 1))
         learnt = scene.knots, scene.wander_rms, scene.unexplained
         modes = np.arange(layout.cols), np.arange(layout.length // 2 + 1)
         self.spectra = Spectra(
-            self.own, *learnt, seen.blur, job.settings.cloud_top_km, below_sigma, not self.lead, *modes
+            self.own, *learnt, seen.blur, job.settings.cloud_top_km, below_sigma, waves, *modes
         )
         if self.lead and scene.shares is not None:
             # Where the first band shared out its light wrongly, the expected colour is wrong too.

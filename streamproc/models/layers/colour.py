@@ -21,7 +21,7 @@ _ROUGHNESS = 0.15
 def excess_shares(spectra: Spectra, wide_shares: Array, detail_share: float) -> Array:
     """Each mode's share, [across, along], less that of the detail."""
     excess = np.append(wide_shares - detail_share, 0)
-    return np.interp(spectra.octaves[LAYER], np.arange(len(excess)), excess).astype(np.float32)
+    return np.asarray(np.interp(spectra.octaves[LAYER], np.arange(len(excess)), excess), np.float32)
 
 
 def relearnt(

@@ -31,8 +31,6 @@ _DOWNWARD_COS = 0.92
 _UNJUDGED_SIGMA = (0.03, 0.07)
 # A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
 _DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
-# What the clouds send back beyond this share of the layer is moonlight.
-_MOST_REFLECTANCE = 0.4
 
 
 def scene_of(fit: BandFit) -> SceneState:
@@ -99,8 +97,7 @@ def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
         lambertian = float(np.clip(lambertian + shading.shares[LAW] / (copied or np.inf), 0, 1))
         taken = (lambertian - learnt.lambertian) * copied * (np.arange(len(shading.shares)) == LAW)
         shading = replace(shading, shares=shading.shares - taken)
-    moonlit = max(1 - _MOST_REFLECTANCE * fit.seen.layer / max(fit.seen.below, 1e-6), 0)
-    shading = shading.plausible(moonlit, law_is_learnt=fit.job.settings.lambertian is None)
+    shading = shading.plausible(fit.seen.moonlit, law_is_learnt=fit.job.settings.lambertian is None)
     return replace(learnt, shading=shading, lambertian=lambertian)
 
 

@@ -82,9 +82,8 @@ class Blocks:
 
     def _by_layer(self, blocks: Array) -> Array:
         """The sum over the angles at each place of the layer."""
-        return np.sum(
-            [np.roll(blocks[:, angle], -step, axis=1) for angle, step in enumerate(self._steps)], axis=0
-        )
+        rolled = [np.roll(blocks[:, angle], -step, axis=1) for angle, step in enumerate(self._steps)]
+        return np.asarray(np.sum(rolled, axis=0))
 
     def _from_layer(self, places: Array) -> Array:
         return np.stack([np.roll(places, step, axis=1) for step in self._steps], axis=1)

@@ -28,6 +28,8 @@ _ONE_CAMERA = 0.9
 _SHARED_VIEWS = 0.9
 # Frames that are dimmer than this against the window's usual may be blocked altogether.
 _DIMMEST_LEVEL = 0.4
+# What the clouds send back beyond this share of the layer is moonlight.
+_MOST_REFLECTANCE = 0.4
 # Cells count as well seen from the first of these shares of the most views, and fully so from the second.
 _WELL_SEEN = (0.55, 0.85)
 
@@ -114,6 +116,11 @@ class Observation:
         layer = self.layer * np.clip(self.levels, _DIMMEST_LEVEL, 1)
         self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, layer))
         yield
+
+    @property
+    def moonlit(self) -> float:
+        """The share of the light from below that cannot have come from the layer."""
+        return max(1 - _MOST_REFLECTANCE * max(self.layer, 0) / self.below, 0) if self.below > 0 else 0.0
 
     @property
     def level_spread(self) -> float:

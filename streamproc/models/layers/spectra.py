@@ -75,7 +75,8 @@ class Spectra:
     blur: Blur
     cloud_top_km: float
     below_sigma: float
-    leads: bool
+    # The brightness that waves are a share of, against a dark night's. A later band adds no waves of its own.
+    wave_level: float
     across: Array
     along: Array
     # For each mode across the track, what a later band's layer inherits of the first one's error in its mean.
@@ -131,7 +132,7 @@ class Spectra:
         density_km2 = (
             _WAVE_DENSITY_KM2 * np.minimum(_KNOTS_KM[0] / 2 ** self.octaves[LAYER] / _WAVE_KM, 1) ** 3
         )
-        return np.asarray(self.leads * density_km2 / self.design.layout.cell_km**2)
+        return np.asarray(self.wave_level**2 * density_km2 / self.design.layout.cell_km**2)
 
     @cached_property
     def seen_share(self) -> Array:
