@@ -107,8 +107,8 @@ def _fork(jobs: Sequence[Job]) -> int:
         signal.alarm(_LONGEST_S)
         # It must hold none of its parent's locks, sockets and pipes, should it outlive it.
         nowhere = os.open(os.devnull, os.O_RDWR)
-        for number in {int(each.name) for each in Path("/proc/self/fd").iterdir()} - {nowhere}:
-            os.dup2(nowhere, number)
+        for descriptor in {int(each.name) for each in Path("/proc/self/fd").iterdir()} - {nowhere}:
+            os.dup2(nowhere, descriptor)
         for kernel, signature in jobs:
             with suppress(Exception):
                 kernel.compile(signature)

@@ -173,7 +173,7 @@ def _slices_met(tile: Array, sizes: Sizes) -> tuple[int, int]:
 
 
 @helper
-def _steps_inside(start: int, step: int, voxels: int, first: int, stop: int) -> tuple[int, int]:
+def _steps_inside(start: Any, step: Any, voxels: int, first: int, stop: int) -> tuple[int, int]:
     """Those of the steps from `first` to `stop` at which a place is within so many voxels."""
     last = (voxels << FRACTION_BITS) - 1
     if step < 0:

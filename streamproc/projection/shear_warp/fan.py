@@ -191,14 +191,14 @@ class Slicing:
             return None
         (top, by_row), (left, by_col) = (_spanned(lattice, i, meets.any(axis=1 - i)) for i in (0, 1))
         nodes = np.concatenate([first - step / 2, step]) * 2**FRACTION_BITS
-        lines, gain = np.empty((4, len(by_row), len(by_col)), np.int32), by_row @ (self.gain / 2)
+        lines = np.empty((4, len(by_row), len(by_col)), np.int32)
 
         def interpolate(which: int) -> None:
             fixed = by_row @ nodes[which] @ by_col.T
             lines[which] = np.rint(fixed, out=fixed).clip(-(2**30), 2**30, out=fixed)
 
         map_threads(interpolate, range(4))
-        gain = gain.astype(np.float32) @ by_col.T.astype(np.float32)
+        gain = (by_row @ (self.gain / 2)).astype(np.float32) @ by_col.T.astype(np.float32)
         return SampledRays(self.shape, self.axes, (top, left), lines, gain, (int(reach[0]), int(reach[1])))
 
 

@@ -5,6 +5,8 @@ outputs read a short run of neighbouring inputs, which is a few unaligned loads 
 All arrays are flat, and arguments that end in `at` are offsets into them.
 """
 
+from typing import Any
+
 import numpy as np
 
 from streamproc.arrays import Array
@@ -103,8 +105,8 @@ def sum_rows(
     )
     zero, wide = splat(0), width // (2 * STRIP) * 2 * STRIP
     for row in range(np.uint64(rows[0]), np.uint64(max(rows[0], rows[1]))):
-        count, to = np.uint64(counts[row]), out_at + np.int64(row) * step
-        ahead = coming_at + np.int64(row) * coming_step
+        signed: Any = np.int64(row)
+        count, to, ahead = np.uint64(counts[row]), out_at + signed * step, coming_at + signed * coming_step
         for left in range(0, wide, 2 * STRIP):
             for i in range(0, 2 * STRIP, 2 * LANES):
                 prefetch(coming, ahead + left + i)

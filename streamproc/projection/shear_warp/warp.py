@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -145,7 +145,7 @@ def _resample(
             store(taps, size + i, x - floor(x))
             store(taps, 2 * size + i, where_positive(inside, gain, zero))
         # The next rows of pixels lie as far on as this one lies from the last.
-        middle = np.int64(at[size // 2])
+        middle: Any = np.int64(at[size // 2])
         ahead, before = _ROWS_AHEAD * (middle - before), middle
         if not forward:
             for col in range(cols):
