@@ -26,7 +26,10 @@ _CELLS_PER_WAVELENGTH = 2.9
 # A packet in this last share of a window waits for the next, which sees all of it.
 _LEFT_FOR_NEXT = 0.25
 _PLACE_ERROR_KM = 30.0
+# With this score a packet will be found again by the next search.
 _SAFE_SCORE = 60.0
+# A packet that is listed late must have this share of the usual p-value, so that false alarms hardly rise.
+_LATE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,12 @@ class PacketList:
                 # The peak of a broad packet is uncertain, and that of rings may lie anywhere around them.
                 latest_km = place_km + (last_km - first_km) / 4 if found.centre_km is None else last_km
                 had_its_turn = latest_km < since_km - _PLACE_ERROR_KM
+                # A clear packet that lies wholly here is listed late, if the last search missed it.
+                had_its_turn &= not (
+                    found.log_p < np.log(_LATE_SHARE * settings.packet_p_value)
+                    and first_km > start_km + _PLACE_ERROR_KM
+                    and not any(each.continues(found) or each.explains(found) for each in earlier)
+                )
                 if not (can_wait and not last) and not had_its_turn and not any(map(found.repeats, earlier)):
                     packets.append(self._listed(found, every, stretch, rows, evidence))
         self._done_km = None if last else until_km

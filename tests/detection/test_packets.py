@@ -9,6 +9,7 @@ import pytest
 from streamproc.config.detection import DetectionConfig
 from streamproc.detection.gabor import Peak
 from streamproc.detection.packet_fit import PacketShape, fitted
+from streamproc.detection.packets import Evidence, PacketList
 from streamproc.detection.rows import Rows
 from streamproc.detection.stretch import stretch_of
 from streamproc.detection.watch import WaveFinder, WaveWatch
@@ -186,6 +187,17 @@ def test_each_packet_is_reported_once_even_across_a_crash():
     np.savez(file, **arrays)
     second.restore(json.loads(json.dumps(fields, allow_nan=False)), np.load(io.BytesIO(file.getvalue())))
     assert before + second.close(pieces[5:]) == whole
+
+
+def test_a_packet_that_one_search_missed_is_listed_by_the_next():
+    scene, found = Map(168, 56, 8.0), PacketList(DetectionConfig())
+    without = scene.background(16)
+    first, second = (
+        Rows.of(scene.swath(each)) for each in (without, without + 0.03 * scene.packet(40, 20, 580, 220, 50))
+    )
+    assert found.report(first[:112], False, Evidence()) == ()
+    (late,) = found.report(second[56:], True, Evidence())
+    assert late.along_km == pytest.approx(580, abs=15)
 
 
 def test_an_endless_wave_is_one_chain():
