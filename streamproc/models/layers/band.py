@@ -54,6 +54,9 @@ _TILT_NOISE, _LEVEL_TILT_NOISE = 0.025, 0.1
 _DAWN = 3.0
 # A band under this share of the first one's brightness has no layer to speak of.
 FAINT_BAND = 0.2
+# The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as
+# a solve says.
+_PROFILE_MARGIN = 2.0
 # The layer's share of a frame's level on a dark night.
 _USUAL_LAYER = 0.65
 
