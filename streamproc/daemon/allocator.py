@@ -9,7 +9,7 @@ import os
 import platform
 from functools import cache
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 # From this size NumPy asks for huge pages, which makes a fresh mapping cheap to fill.
 _OWN_MAPPING_BYTES = 2**22
 # Room for a step's temporary arrays, so that the next step need not fault them in again.
@@ -22,6 +22,8 @@ def map_large_arrays_apart() -> None:
     if (glibc := _glibc()) and not is_chosen:
         glibc.mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
         glibc.mallopt(_M_TRIM_THRESHOLD, _SPARE_BYTES)
+        # Or each thread that has ever solved would keep a heap of that size.
+        glibc.mallopt(_M_ARENA_MAX, 1)
 
 
 def release_freed_memory() -> None:
