@@ -97,6 +97,27 @@ def test_the_background_band_takes_twilight_out_once(tmp_path, slanted):
     assert np.mean((comparison.found / comparison.truth)[late]) == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("flattened", "first_step"), [(["p12"], 0), (["p14"], 0), (["p12", "p14"], 20)])
+def test_the_temperature_holds_if_one_band_lacks_its_slant_or_comes_late(tmp_path, flattened, first_step):
+    bands = "simulator.bands=['p12', 'p14']", "simulator.continuum=0"
+    (config, plain), (_, flat) = scene(*bands), scene(*bands, sets=["slant-removed"])
+    frames = [
+        (flat if band in flattened else plain).frame(band, step)
+        for step in range(STEPS)
+        for band in ("p12", "p14")
+        if band == "p12" or step >= first_step
+    ]
+    run_pass(config, frames, tmp_path, rolling=False)
+    comparison = plain.compare(tmp_path / plain.pass_id)
+    error_k = comparison.swath["temperature"].to_numpy() - plain.scene.temperature_k(
+        comparison.x_km, comparison.y_km, comparison.time_s
+    )
+    error_k = error_k[comparison.unflagged & np.isfinite(error_k)]
+    assert len(error_k) > 2000
+    assert abs(error_k.mean()) < 3
+
+
 def test_a_wide_bright_patch_of_the_layer_is_not_masked(tmp_path):
     comparison, _ = fly(tmp_path, "simulator.spots=[{along_km=600, across_km=0, sigma_km=30, amplitude=0.6}]")
     patch = np.hypot(comparison.x_km - 600, comparison.y_km) < 50

@@ -27,6 +27,19 @@ def test_an_error_comes_at_the_finish_however_early_it_happened():
         work.finish()
 
 
+def test_interrupted_steps_do_not_pass_for_finished(monkeypatch):
+    def steps():
+        raise KeyboardInterrupt
+        yield
+
+    monkeypatch.setattr(pacing, "thread_count", lambda: 1)
+    work = Paced(steps())
+    with pytest.raises(KeyboardInterrupt):
+        work.wait(60)
+    with pytest.raises(RuntimeError, match="interrupted"):
+        work.finish()
+
+
 @pytest.mark.parametrize("is_cancelled", [True, False])
 def test_endless_work_stops_when_it_is_cancelled_or_dropped(is_cancelled):
     before = set(threading.enumerate())

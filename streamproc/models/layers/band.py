@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.bands import BACKGROUND
-from streamproc.models.layers import colour, glow, masking, pointing
+from streamproc.models.layers import colour, glow, level, masking, pointing
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.instrument import PatternPrior, pattern_in_bins
 from streamproc.models.layers.learnt import SceneState
@@ -45,6 +45,9 @@ _LIGHTING_KM, _USUAL_REFLECTANCE = 60.0, 0.25
 _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 # In a later band it follows the first one's, so that it cannot stand in for the band's response.
 _FOLLOWING_BELOW_SIGMA = 0.003
+# Until its shares are known, the background's light may be expected at the wrong height, which looks like an
+# error of this size at the edge of the field.
+_BACKGROUND_EDGE_ERROR = 0.2
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
 # Clouds alone tilt the frames as a glow of this share of their brightness would, and so does a changing
@@ -73,6 +76,7 @@ class BandFit:
     added: Array
     residual: Array
     judgement: masking.Residuals
+    edge_error = 0.0
     _x: Array
     _solver: Solver
 
@@ -95,9 +99,9 @@ class BandFit:
         )
         if self.lead:
             # Some of the twilight passes for the layer, in every band.
-            _, level, slanted = self.lead.scene.wander_rms
+            _, plain, slanted = self.lead.scene.wander_rms
             wander_rms = np.maximum(
-                wander_rms, [slanted, _TWILIGHT_COLOUR * level, _TWILIGHT_COLOUR * slanted]
+                wander_rms, [slanted, _TWILIGHT_COLOUR * plain, _TWILIGHT_COLOUR * slanted]
             )
             seen.mask(self.lead.seen.kept)
         scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, wander_rms))
@@ -112,8 +116,8 @@ class BandFit:
             self.design, operator=self.design.only(self._own_maps), basis=self.design.basis[:own_terms]
         )
 
-    def solve(self) -> Iterator[None]:
-        """Yields between pieces of the work."""
+    def prepare(self) -> Iterator[None]:
+        """Set the priors, and find a later band's `edge_error`. Yields between pieces of the work."""
         seen, job = self.seen, self.job
         # The frames have been corrected with what earlier solves of these same frames found, which the prior
         # must not take as known.
@@ -126,6 +130,10 @@ class BandFit:
         self._values += self.applied[..., None]
         yield from self._prepare()
         yield from self._follow(self.lead) if self.lead else self._expect_clouds()
+
+    def solve(self) -> Iterator[None]:
+        """Yields between pieces of the work."""
+        seen, job = self.seen, self.job
         yield from self._start(_FOLLOWING if self.lead else _ROUGH)
         if not self.lead:
             yield from self._improve(_FINE)
@@ -333,6 +341,15 @@ class BandFit:
         yield
         self.scene = replace(self.scene, shares=shares + self.match.shares)
         self._values = without_lead(shares + self.match.shares)
+        if self.seen.calibrates and self.seen.total > FAINT_BAND:
+            totals, cos = self.weight.sum(axis=2), self.seen.samples.cos_zenith
+            misfit = np.einsum("cbr,cbr->cb", self._values, self.weight) / (totals + 1e-20) - self.applied
+            error = level.clear_edge_error(
+                misfit / (self.seen.layer + self.seen.below * self.design.law), cos, totals
+            )
+            self.edge_error = (
+                error if self.seen.band != BACKGROUND or abs(error) > _BACKGROUND_EDGE_ERROR else 0.0
+            )
 
     def _start(self, stages: Stages) -> Iterator[None]:
         """Solve from nothing, again and again while that shows twilight or things to mask."""
@@ -343,7 +360,7 @@ class BandFit:
             # A rough solve fits poorly where there are few views, which is no fault of theirs.
             judged = seen.is_surrounded
             glare = masking.glared(
-                seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, judged, seen.levels
+                seen.blocks, self.residual_without(CLOUD + 1, GLOW), self.weight, judged, seen.relative_levels
             )
             yield
             if masking.fills_the_field(glare, judged) and self._allow_twilight():
@@ -382,7 +399,7 @@ class BandFit:
         stages = [
             (width, coolness, round(count * self.job.thoroughness)) for width, coolness, count in stages
         ]
-        # The last one's memory is needed meanwhile.
+        # Freed first, since memory peaks in the solver.
         self.residual = np.empty(0)
         yield from self._solver.improve(self._x, self._values, self.weight, stages)
         self.added, self.pattern = self._solver.modes.synthesised(self._x)

@@ -33,8 +33,8 @@ def relearnt(
     resolved: Array,
     taper: Array,
 ) -> Array:
-    """By generalised least squares. `modes` are the first band's layer and what this band's solve added to
-    it."""
+    """Find the wide shares anew, by generalised least squares. `modes` are the first band's layer and what
+    this band's solve added to it."""
     layout, octaves = spectra.design.layout, spectra.octaves[LAYER]
     # So few modes are wide that a coarse grid holds them.
     cols, count = (max(int((each < WIDE_OCTAVES).sum()), 2) for each in (octaves[:, 0], octaves[0]))

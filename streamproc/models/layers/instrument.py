@@ -228,7 +228,8 @@ class PatternPrior:
 
 
 def _rings(layout: Layout, totals: Array) -> Array:
-    """Their covariance, [group, bin, bin], without the part that follows the slant, which the level takes."""
+    """The covariance of rings about the nadir, [group, bin, bin], without the part that follows the slant,
+    which the level takes."""
     tangents, seen = np.hypot(layout.tan_across[:, None], layout.tan_along), totals > 0
     if seen.sum() < 2:
         return np.zeros(1)

@@ -127,8 +127,9 @@ class Levelled:
     with the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1
     in them is `scale`.
 
-    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight.
-    `sigma` is the level's uncertainty, as a share of the brightness.
+    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight. `sigma`
+    is the level's uncertainty, as a share of the brightness. If it was judged afresh, `edge_change` is how
+    far that moved the logarithm of the response at the edge of the field.
     """
 
     layer: Array
@@ -138,6 +139,7 @@ class Levelled:
     local: Array | float
     from_glow: Array | float
     sigma: float
+    edge_change: float
     scale: float
     camera: CameraState
 
@@ -156,6 +158,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
     is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
+    edge_change = 0.0
     # Under twilight nothing but the earlier rows holds the level.
     is_twilit, both = (
         (fit.lead or fit).scene.wander_rms[1:].max() > FAINT_GLOW,
@@ -180,6 +183,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         )
         shift, sigma = found.shift * float(total[well_seen].mean()), found.sigma
         camera = replace(camera, edge=found.edge)
+        edge_change = found.edge[0] - level.edge_response(seen.camera.log_response, cos)[0]
 
     from_glow: Array | float = 0.0
     if lead and fit.lead and (sky := job.sky_colours.get(seen.band)) is not None:
@@ -208,6 +212,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         local + from_glow,
         from_glow,
         float(sigma),
+        edge_change,
         scale,
         camera.reshaped(-middle, 0.0),
     )

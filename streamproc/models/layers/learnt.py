@@ -22,17 +22,18 @@ _YAW_SIGMA_RAD = np.radians(3.0)
 class SceneState:
     """One band's scene, in units of the first band's level.
 
-    A band that follows the first has `shares` of that band's layer and clouds, and `knots` are then the
-    spectra of what it adds. `noise_scale` is the variance of its residuals over what its frames state.
+    A band that follows the first has `shares` of that band's layer and clouds, `wide_shares` of the layer's
+    longest octaves, and `knots` are then the spectra of what it adds. `noise_scale` is the variance of its
+    residuals over what its frames state.
     """
 
     knots: Array
     unexplained: Array
     wander_rms: Array
     shares: Array | None
+    wide_shares: Array
     # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].
     glow: Array = field(default_factory=lambda: np.zeros((2, 1)))
-    wide_shares: Array = field(default_factory=lambda: np.zeros(WIDE_OCTAVES))
     below_share: float = 0.2
     noise_scale: float = 1.0
     level_sigma: float = 0.0
@@ -44,7 +45,7 @@ class SceneState:
         wander_rms = bounded_wander(FIRST_WANDER_RMS * [leads, 1, 1], leads)
         shares = None if leads else np.full(2, share)
         knots, wide_shares = first_spectra(terms, not leads), np.full(WIDE_OCTAVES, share or 0.0)
-        return cls(knots, np.ones(terms - 1), wander_rms, shares, wide_shares=wide_shares)
+        return cls(knots, np.ones(terms - 1), wander_rms, shares, wide_shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Learnt:
         if "stretch" not in state:
             cameras = {band: each.handed_on() for band, each in cameras.items()}
             return replace(new, yaw_rad=Filtered.about(yaw.value, _YAW_SIGMA_RAD), cameras=cameras)
-        scenes = {band: SceneState(**each) for band, each in state["stretch"]["scenes"].items()}
+        scenes = {band: _scene(each) for band, each in state["stretch"]["scenes"].items()}
         return replace(new, yaw_rad=yaw, cameras=cameras, scenes=scenes)
 
     def without_camera(self, band: str) -> Self:
@@ -105,6 +106,13 @@ class Learnt:
 
     def turn(self, band: str) -> Array:
         return np.asarray(Rotation.from_rotvec(self.turn_rad(band)).as_matrix())
+
+
+def _scene(state: dict[str, Any]) -> SceneState:
+    """One that was saved without `wide_shares` had the share of the detail at all sizes."""
+    detail_share = 0.0 if state["shares"] is None else state["shares"][0]
+    state = {"wide_shares": np.full(WIDE_OCTAVES, detail_share)} | state
+    return SceneState(**state)
 
 
 def _filtered(state: dict[str, Any]) -> Filtered:

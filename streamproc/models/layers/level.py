@@ -27,7 +27,11 @@ _EDGE_RESPONSES = (
 _LEAST_RESPONSE_ERROR = 0.001
 # A response that is more uneven than the fit's own errors make it was not calibrated well at the edge either.
 _USUAL_UNEVEN, _EDGE_PER_UNEVEN = 0.004, 2.0
+# A level within so many steps of the ends of those that are tried is no fit.
 _FEWEST_STEPS = 5
+# An error at the edge is beyond doubt from the first of these sizes if it is twice the rest of the misfit,
+# and from the second, which an uneven flat field seldom reaches, if it only exceeds it.
+_CLEAR_EDGE_ERRORS = (0.012, 0.07)
 # The darkest few cells reflect about what the sea does, within a factor of e to this power, unless the window
 # is overcast, as this share of them are.
 _DARKEST_PERCENT, _DARK_REFLECTANCE, _DARK_SPREAD, _OVERCAST = 3, 0.045, 0.7, 0.1
@@ -61,7 +65,7 @@ def slant_shape(cos_zenith: Array) -> Array:
     return np.asarray(np.log(cos_zenith) / np.float32(np.log(EDGE_COS)))
 
 
-def _edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float]:
+def edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float]:
     """The part of a response's logarithm that follows the slant, at `EDGE_COS`, and the RMS of the smooth
     rest."""
     if not (seen := np.isfinite(cos_zenith)).any():
@@ -70,6 +74,27 @@ def _edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float
     edge = np.mean(((shape - shape[seen].mean()) * log_response)[seen]) / (shape[seen].var() + 1e-9)
     rest = ndimage.uniform_filter(log_response - edge * shape, max(min(shape.shape) // 16, 1))
     return float(edge), float(rest[seen].std())
+
+
+def clear_edge_error(shares: Array, cos_zenith: Array, weight: Array) -> float:
+    """The error of a response's logarithm at `EDGE_COS` that a misfit shows beyond doubt, or else 0.
+
+    `shares` is the mean misfit over the brightness, [column, bin]. Only its change along the track counts,
+    since the scene may change across it.
+    """
+    weight = (weight > 0.1 * weight.max()) * 1.0
+    both = np.array([np.log(np.clip(1 + shares, 0.2, 5)), slant_shape(cos_zenith)])
+    misfit, shape = both - (both * weight).sum(axis=2, keepdims=True) / (
+        weight.sum(axis=1, keepdims=True) + 1e-9
+    )
+    error = float((weight * misfit * shape).sum() / ((weight * shape**2).sum() + 1e-9))
+    rest = ndimage.uniform_filter(
+        weight * (misfit - error * shape), [max(size // 8, 1) for size in weight.shape]
+    )
+    # Through a narrow field, a small error of the response looks like a large one at the edge.
+    doubt = np.sqrt((rest**2).sum() / ((weight * shape**2).sum() + 1e-9))
+    small, large = _CLEAR_EDGE_ERRORS
+    return error if abs(error) > min(max(2 * doubt, small), max(doubt, large)) else 0.0
 
 
 def likeliest_level(
@@ -85,7 +110,7 @@ def likeliest_level(
     edge and its sigma."""
     darkest, (middle, brightest) = _darkest(below_shares, tile), np.nanpercentile(below_shares, [50, 95])
     shifts = middle - np.linspace(-0.3, 0.95, 2501)
-    edge, uneven = _edge_response(log_response, cos_zenith)
+    edge, uneven = edge_response(log_response, cos_zenith)
     edges = edge + edge_change(middle, shifts, lambertian)
     # Through a narrow field, a small error of the response looks like a large one at the edge.
     slant_sigma = _LEAST_RESPONSE_ERROR * (1 - EDGE_COS) / (np.nanstd(cos_zenith) + 1e-6)

@@ -2,7 +2,7 @@
 seen."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -81,12 +81,11 @@ class Observation:
         self.learns_yaw = job.settings.self_calibrate and bool(is_steady)
         self.calibrates = self.learns_yaw and len(own) >= _ONE_CAMERA * len(frames)
 
-    def with_edge(self, change: float) -> CameraState:
-        """The camera, with this change in the logarithm of its response at the edge of the field."""
-        if not self.calibrates:
-            return self.camera
-        camera = self.camera.reshaped(change * slant_shape(np.nan_to_num(self.places[COS], nan=1)), 0.0)
-        return replace(camera, edge=camera.edge and [camera.edge[0] + change, camera.edge[1]])
+    def with_edge(self, change: float) -> "Observation":
+        """The same frames, unread, with this change in the logarithm of the response at the edge of the
+        field."""
+        shape = slant_shape(np.nan_to_num(self.places[COS], nan=1)) * self.calibrates
+        return Observation(self.job, self.frames, self._nodes, self.camera.reshaped(change * shape, 0.0))
 
     def read(self, below_share: float) -> Iterator[None]:
         """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""
@@ -113,7 +112,7 @@ class Observation:
         self.is_surrounded = seen_bins > _WELL_SEEN[0] * seen_bins.max()
         self.kept, self.glare = np.ones_like(values), np.zeros(values.shape, bool)
         mean_scene = self.layer + self.below * (1 + job.lambertian * (self.samples.cos_zenith - 1))
-        layer = self.layer * np.clip(self.levels, _DIMMEST_LEVEL, 1)
+        layer = self.layer * np.clip(self.relative_levels, _DIMMEST_LEVEL, 1)
         self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, layer))
         yield
 
@@ -128,7 +127,7 @@ class Observation:
         return float(np.std([frame.level for frame in self.frames])) / self.job.scale
 
     @cached_property
-    def levels(self) -> Array:
+    def relative_levels(self) -> Array:
         """In each row of blocks, how bright the frames were against the window's usual."""
         layout, side = self.job.layout, self.blocks.side
         rows, levels = np.array(

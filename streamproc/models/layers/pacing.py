@@ -33,6 +33,8 @@ class Paced:
     def finish(self) -> float:
         """Wait for the last step, and return the seconds that they took. Their error is raised only here."""
         self._thread.join() if self._thread else self._run.to_the_end()
+        if not self._run.ended.is_set():
+            raise RuntimeError("the solve was left behind in the parent process")
         if self._run.error:
             raise self._run.error
         return self._run.busy_s
@@ -48,7 +50,7 @@ class _Run:
         self._steps = steps
         self.ended = threading.Event()
         self.busy_s = 0.0
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
 
     def step(self) -> None:
         start_s = time.monotonic()
@@ -56,9 +58,13 @@ class _Run:
             next(self._steps)
         except StopIteration:
             self.ended.set()
-        except Exception as error:
+        except BaseException as error:
             self.error = error
             self.ended.set()
+            if not isinstance(error, Exception):
+                # The steps are broken off, and must not seem to have ended if the caller goes on.
+                self.error = RuntimeError("the solve was interrupted")
+                raise
         self.busy_s += time.monotonic() - start_s
 
     def to_the_end(self) -> None:

@@ -134,7 +134,7 @@ def _drift_of(
     as_gradient = (
         (np.sin(2 * np.pi * x) ** 2 + np.sin(2 * np.pi * y) ** 2)[used]
         * (spread * taper).sum()
-        / (total * taper).sum()
+        / ((total * taper).sum() + 1e-30)
     )
     is_real = np.clip(2 - _LEAST_SIGNAL * noise * as_gradient / (signal + 1e-30), 0, 1)
     # Where the clouds can take up most of a drift, what is left says more of their priors than of the

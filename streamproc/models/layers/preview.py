@@ -17,6 +17,7 @@ from streamproc.solvers.measurement import Fit
 _SPARE_ROWS = 64
 # A frame is judged by the rows that were solved, less the last of them, which few views had seen.
 _UNSURE_FOOTPRINTS = 0.1
+# So many frames that came during a solve are added with each later one, as all at once would stall a step.
 _MISSED_PER_FRAME = 2
 # The corrections take every other pixel and cell of a frame that is at least this large.
 _HALVED_FROM = 192

@@ -35,9 +35,9 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
 # does not brighten with the slant, or that a background band sees, it is only the second share.
-_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.24, 0.045
+_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.3, 0.045
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
-_LEVELS = (0.7, 2.0)
+_RELATIVE_LEVELS = (0.7, 2.0)
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -74,7 +74,8 @@ class Solution:
         lead: Self | None,
     ) -> Self:
         """On a grid of so many columns. `geometry` is the altitude and the turn that placed the frames, and
-        `too_bright` holds the rows of those that were left out."""
+        `too_bright` holds the rows of those that were left out. `lead` is the first band's, unless this is
+        it."""
         layout, seen, scale = fit.job.layout, fit.seen, level.scale
         layer, variance = (
             seen.layer + level.shift + level.local + fit.sharp_layer[:, layout.sample_rows],
@@ -85,8 +86,14 @@ class Solution:
             "reflected": _in_place(layout, level.below) * scale,
             "flags": _flags(fit, level, variance, too_bright),
         }
-        if lead:
+        if fit.lead:
             cells["variance"] = variance * scale**2
+        elif lead:
+            # A band that was fitted alone shares no error with the first, not even that of the level.
+            cells |= {
+                "variance": (variance + (level.sigma * seen.total) ** 2) * scale**2,
+                "shared_sigma": 0 * variance,
+            }
         else:
             cells |= {"variance": 0 * variance, "shared_sigma": np.sqrt(variance) * scale}
             cells["cloud_top_km"] = _in_place(layout, _cloud_tops_km(fit, geometry[0]))
@@ -183,7 +190,9 @@ def _variance(fit: BandFit) -> Array:
         np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4"
     )
     variance *= np.maximum(seen.blocks.on_layer(ndimage.uniform_filter(fit.judgement.local_scale, 7)), 0.7)
-    variance *= seen.blocks.on_layer(np.clip((fit.lead or fit).seen.levels, *_LEVELS)[None])[0] ** 2
+    variance *= (
+        seen.blocks.on_layer(np.clip((fit.lead or fit).seen.relative_levels, *_RELATIVE_LEVELS)[None])[0] ** 2
+    )
     if fit.lead:
         return np.asarray(variance * _FOLLOWING_MARGIN**2)
     glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
@@ -198,6 +207,7 @@ def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[
     is_poor = seen.blocks.on_layer(fit.judgement.misfit) > _POOR_RESIDUAL * brightness
     if not fit.lead and seen.total > FAINT_BAND:
         is_poor |= (np.sqrt(variance) > _POOR_SIGMA * level.layer) | (level.sigma > 2 * _POOR_SIGMA)
+    is_poor |= bool(fit.edge_error)
     in_twilight = fit.glow.brightest() > _MOST_GLOW * max((fit.lead or fit).seen.layer, FAINT_BAND)
     for rows in too_bright:
         in_twilight[max(rows.start - first_row, 0) : max(rows.stop - first_row, 0)] = True

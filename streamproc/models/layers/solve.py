@@ -4,7 +4,7 @@ A solve depends on nothing but its frames and what had been learnt before it. So
 frames that follow, and a pass that resumes or is replayed gives the same rows.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -77,9 +77,11 @@ class Solve:
             thoroughness,
         )
         self._before = self.learnt = learnt
-        self._levels: dict[str, learning.Levelled] = {}
+        self._levelled: dict[str, learning.Levelled] = {}
         self._scenes: dict[str, SceneState] = {}
         self._first: BandFit | None = None
+        # The logarithm of the first band's response at the edge, and how far this solve has had to move it.
+        self._first_edge = self._first_edge_change = 0.0
         self.solutions: dict[str, Solution] = {}
         self.angles: AngleMaps | None = None
         self.has_settled = False
@@ -108,17 +110,9 @@ class Solve:
             colours := _sky_colours(bands, self._settings),
             _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0,
         )
-        first, *others = bands
-        yield from self._fit(first, self._observation(job, first, placed[first]), first)
-        if abs(change := self._edge_change(first)) > _WRONG_EDGE:
-            # All else that such frames taught is wrong too, and the other telescopes are likely the same.
-            cameras = {band: self._observation(job, band, placed[band]).with_edge(change) for band in bands}
-            self._before = self.learnt = before = replace(before, cameras=before.cameras | cameras)
-            self._first = None
-            yield from self._fit(first, self._observation(job, first, placed[first]), first)
-        for band in others:
-            yield from self._fit(band, self._observation(job, band, placed[band]), first)
-        cameras = before.cameras | {band: self._levels[band].camera for band in bands}
+        for band in bands:
+            yield from self._fit(self._observation(job, band, placed[band]), bands[0])
+        cameras = before.cameras | {band: self._levelled[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
         self.has_settled = self._has_settled(layout)
@@ -127,11 +121,6 @@ class Solve:
     def keep_shading(self) -> None:
         """Rows of this solve become final, so later ones must not take another level from a new shading."""
         self.learnt = replace(self.learnt, shading=self._before.shading, lambertian=self._before.lambertian)
-
-    def _edge_change(self, band: str) -> float:
-        """How far the level has moved the logarithm of the response at the edge of the field."""
-        old, new = self._before.cameras.get(band), self._levels[band].camera
-        return new.edge[0] - (old.edge[0] if old and old.edge else 0.0) if new.edge else 0.0
 
     def _place(
         self, band: str, frames: Sequence[HeldFrame], placed: list[tuple[HeldFrame, Array]]
@@ -145,7 +134,7 @@ class Solve:
 
     def _observation(self, job: Job, band: str, placed: Sequence[tuple[HeldFrame, Array]]) -> Observation:
         frames, nodes = zip(*placed, strict=True)
-        camera = self._before.cameras.get(band)
+        camera, edge = self._before.cameras.get(band), self._first_edge_change
         if not (
             camera
             and sum(map(camera.suits, frames)) >= _OWN_FRAMES * len(frames)
@@ -153,18 +142,37 @@ class Solve:
         ):
             kinds = [(frame.sensor, frame.camera.shape) for frame in frames]
             camera = CameraState.unknown(frames[kinds.index(max(kinds, key=kinds.count))], job.scale)
-        return Observation(job, frames, nodes, camera)
+            edge = self._first_edge
+        seen = Observation(job, frames, nodes, camera)
+        if self._first and abs(edge) > _WRONG_EDGE:
+            # Telescopes of one instrument are likely the same at the edge of the field.
+            return seen.with_edge(edge)
+        return seen
 
-    def _fit(self, band: str, seen: Observation, first: str) -> Iterator[None]:
-        window, layout = self._window, seen.job.layout
-        yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
-        fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
-        yield from fit.solve()
-        scene, axes, has_parallax = (
-            learning.scene_of(fit),
-            self._axes(seen.reference),
-            window.parallax >= ENOUGH_PARALLAX,
-        )
+    def _fit(self, seen: Observation, first: str) -> Iterator[None]:
+        """All that frames teach is wrong if their response is far off at the edge, so then it starts
+        again."""
+        band, before = seen.band, self.learnt
+        for may_start_again in (True, True, False):
+            yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
+            fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
+            yield from fit.prepare()
+            if not (may_start_again and (change := fit.edge_error)):
+                yield from fit.solve()
+                scene, level = yield from self._learn(fit, first)
+                change = level.edge_change
+                if not may_start_again or abs(change) < _WRONG_EDGE:
+                    break
+            self.learnt, seen = before, seen.with_edge(change)
+            self._first_edge_change += change * (band == first)
+        if band == first and level.camera.edge:
+            self._first_edge = level.camera.edge[0]
+        yield from self._keep(fit, scene, level, first)
+
+    def _learn(self, fit: BandFit, first: str) -> Generator[None, None, tuple[SceneState, learning.Levelled]]:
+        window, seen, band = self._window, fit.seen, fit.seen.band
+        scene, axes = learning.scene_of(fit), self._axes(seen.reference)
+        has_parallax = window.parallax >= ENOUGH_PARALLAX
         yield
         if band == first and has_parallax:
             self.learnt = learning.with_geometry(
@@ -175,8 +183,11 @@ class Solve:
             self.learnt = learning.with_shading(self.learnt, fit)
             yield
         camera = learning.camera_of(fit, axes) if seen.calibrates and has_parallax else seen.camera
-        earlier = layout.from_grid(window.seams.get(band, np.empty((0, 0))), window.next_row)
-        level = learning.levelled(fit, camera, self._levels[first] if fit.lead else None, earlier)
+        earlier = seen.job.layout.from_grid(window.seams.get(band, np.empty((0, 0))), window.next_row)
+        return scene, learning.levelled(fit, camera, self._levelled[first] if fit.lead else None, earlier)
+
+    def _keep(self, fit: BandFit, scene: SceneState, level: learning.Levelled, first: str) -> Iterator[None]:
+        window, seen, band = self._window, fit.seen, fit.seen.band
         below_share = level.below[seen.well_seen].sum() / max(
             (level.layer + level.below)[seen.well_seen].sum(), 1e-6
         )
@@ -185,12 +196,12 @@ class Solve:
         )
         yield
         geometry = self._before.layer_km, self._before.turn(band)
-        lead = self.solutions[first] if fit.lead else None
+        lead = self.solutions.get(first)
         self.solutions[band] = Solution.of(fit, level, self._grid.cols, geometry, self._too_bright, lead)
         if band == first and window.stop_row > window.next_row:
             self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
         fit.release_samples()
-        self._levels[band], self._first = level, self._first or fit
+        self._levelled[band], self._first = level, self._first or fit
         yield
 
     def _axes(self, frame: HeldFrame) -> Array:
@@ -206,7 +217,7 @@ class Solve:
         lit = [band for band, each in self.solutions.items() if each.layer + each.below > FAINT_BAND]
         turn_rad = max((np.abs(new.turn_rad(band) - old.turn_rad(band)).max() for band in lit), default=0)
         moved_cells = np.hypot((new.layer_km - old.layer_km) / layout.cell_km, turn_rad * layout.range_rows)
-        shift = max(abs(each.shift) for each in self._levels.values())
+        shift = max(abs(each.shift) for each in self._levelled.values())
         return bool(moved_cells * np.ptp(layout.tan_along) / 2 < _SETTLED_CELLS and shift < _SETTLED_LEVEL)
 
 
