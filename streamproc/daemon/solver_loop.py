@@ -203,6 +203,8 @@ class SolverLoop:
         results = await self._compute(partial(self.engine.finish, key))
         # The checkpoint still has the pass open, so a final solve that a stop cut short can be done again.
         self._suspended = self._suspended or (self._out_of_time and self._can_suspend())
+        # The model is gone, and its memory makes room for writing the volume.
+        await self._on_thread(release_freed_memory)
         if not self._suspended:
             return await self._keep(results or [])
         # Of two passes with one id, only the earlier has a folder.

@@ -18,6 +18,7 @@ from streamproc.wire.outbound import OUTBOUND, Volume
 
 PREFIX = b"~"
 FINAL_TOPICS = ("swath", "quicklook", "detection", "volume", "summary")
+_BIN_32 = b"\xc6"  # msgpack's mark for bytes with a length of 32 bits
 MAX_PAGE_BYTES = 2**20
 
 
@@ -79,7 +80,13 @@ class Page(Record):
 
 
 def pack_result(result: Result) -> bytes:
-    return zstandard.ZstdCompressor(write_checksum=True).compress(msgpack.packb(encode(result)))
+    """A zstd frame of the msgpack array of its parts. A large volume is compressed without being copied."""
+    parts = encode(result)
+    pieces: list[Part] = [msgpack.Packer().pack_array_header(len(parts))]
+    for part in parts:
+        pieces += [_BIN_32 + len(part).to_bytes(4, "big"), part]
+    compressor = zstandard.ZstdCompressor(write_checksum=True).compressobj(sum(map(len, pieces)))
+    return b"".join([*map(compressor.compress, pieces), compressor.flush()])
 
 
 def unpack_result(packed: bytes | bytearray) -> Result:
