@@ -116,7 +116,7 @@ def visibility(
     for block, sums in parts:
         apart = np.abs(main.tan_along[:, None] - block.tan_along)
         near = apart.min(axis=0) <= np.ptp(main.tan_along) / max(len(apart) - 1, 1) / 2
-        np.add.at(joined, (slice(None), apart.argmin(axis=0)[near]), sums[:, near])
+        np.add.at(joined.swapaxes(0, 1), apart.argmin(axis=0)[near], sums.swapaxes(0, 1)[near])
     product, leak, total, weight, response, noise, tangent, delay = joined
     # Each column's mean goes, and with it whatever is fixed to the camera.
     means = np.divide(total.real, weight.real, out=np.zeros(weight.shape), where=weight.real > 0)
