@@ -45,9 +45,8 @@ _LIGHTING_KM, _USUAL_REFLECTANCE = 60.0, 0.25
 _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 # In a later band it follows the first one's, so that it cannot stand in for the band's response.
 _FOLLOWING_BELOW_SIGMA = 0.003
-# Until its shares are known, the background's light may be expected at the wrong height, which looks like an
-# error of this size at the edge of the field.
-_BACKGROUND_EDGE_ERROR = 0.2
+# Twilight, or a background whose shares are not known yet, can look like an error of this size at the edge.
+_UNSURE_EDGE_ERROR = 0.2
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
 # Clouds alone tilt the frames as a glow of this share of their brightness would, and so does a changing
@@ -163,6 +162,10 @@ class BandFit:
             self.judgement,
         )
         self.traits = np.empty(0)
+
+    @property
+    def in_twilight(self) -> bool:
+        return bool((self.lead or self).scene.wander_rms[1:].max() > glow.FAINT_GLOW)
 
     @property
     def modes(self) -> Array:
@@ -341,15 +344,21 @@ class BandFit:
         yield
         self.scene = replace(self.scene, shares=shares + self.match.shares)
         self._values = without_lead(shares + self.match.shares)
-        if self.seen.calibrates and self.seen.total > FAINT_BAND:
-            totals, cos = self.weight.sum(axis=2), self.seen.samples.cos_zenith
-            misfit = np.einsum("cbr,cbr->cb", self._values, self.weight) / (totals + 1e-20) - self.applied
-            error = level.clear_edge_error(
-                misfit / (self.seen.layer + self.seen.below * self.design.law), cos, totals
-            )
-            self.edge_error = (
-                error if self.seen.band != BACKGROUND or abs(error) > _BACKGROUND_EDGE_ERROR else 0.0
-            )
+        self.edge_error = self._edge_error(lead)
+
+    def _edge_error(self, lead: "BandFit") -> float:
+        """How much more the band brightens toward the edge of the field than the first band leads one to
+        expect."""
+        seen, is_background = self.seen, self.seen.band == BACKGROUND
+        # The background then holds little else, and how it brightens is not known yet.
+        if not seen.calibrates or seen.total <= FAINT_BAND or (is_background and lead.in_twilight):
+            return 0.0
+        totals = self.weight.sum(axis=2)
+        misfit = np.einsum("cbr,cbr->cb", self._values, self.weight) / (totals + 1e-20) - self.applied
+        error = level.clear_edge_error(
+            misfit / (seen.layer + seen.below * self.design.law), seen.samples.cos_zenith, totals
+        )
+        return 0.0 if (is_background or lead.in_twilight) and abs(error) < _UNSURE_EDGE_ERROR else error
 
     def _start(self, stages: Stages) -> Iterator[None]:
         """Solve from nothing, again and again while that shows twilight or things to mask."""

@@ -9,7 +9,7 @@ from streamproc.arrays import Array
 from streamproc.models.layers import colour, level, pointing
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
-from streamproc.models.layers.glow import FAINT_GLOW, Glow
+from streamproc.models.layers.glow import Glow
 from streamproc.models.layers.instrument import CameraState, pattern_in_pixels
 from streamproc.models.layers.learnt import Learnt, SceneState
 from streamproc.models.layers.shading import LAW
@@ -159,17 +159,13 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
     edge_change = 0.0
-    # Under twilight nothing but the earlier rows holds the level.
-    is_twilit, both = (
-        (fit.lead or fit).scene.wander_rms[1:].max() > FAINT_GLOW,
-        well_seen & np.isfinite(earlier),
-    )
+    both = well_seen & np.isfinite(earlier)
     if lead and well_seen.any():
         excess = _excess_below(fit, clouds, lead)
         shift, sigma = float(excess[well_seen].mean()), lead.sigma
         local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
     elif job.windows and sigma:
-        if is_free and both.any() and not is_twilit:
+        if is_free and both.any() and not fit.in_twilight:
             step = float(np.mean((earlier / scale - layer)[both]))
             shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
     elif not (is_free and well_seen.any() and is_lit):
@@ -191,7 +187,8 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         # put it.
         own, first = (each.glow.at_nadir(each.glow.slow[:, 1]) for each in (fit, fit.lead))
         from_glow = own + np.float32(sky) * (lead.from_glow - first)
-    elif is_twilit and both.any():
+    elif fit.in_twilight and both.any():
+        # Nothing but the earlier rows holds the level.
         from_glow = float(np.mean((earlier / scale - layer - shift - local)[both]))
 
     # The camera takes up the shift, so that later solves find the same level.
