@@ -24,7 +24,7 @@ from streamproc.projection.layer_fit.shift_sum import ShiftSum
 LEAST_VIEWS = 0.5
 # The posterior takes the learnt spectra and shading as exact. In simulation the first band's real errors are
 # this much larger. What a later band adds is mostly the first one's error, and is counted there in part.
-_MARGIN, _FOLLOWING_MARGIN = 1.2, 0.52
+_MARGIN, _FOLLOWING_MARGIN = 1.15, 0.52
 # The first band's error enters the temperature by the layer's colour, but a later band's own fit mends much
 # of that.
 _INHERITED = 0.55
