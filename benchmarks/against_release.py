@@ -162,14 +162,15 @@ def mlem(release):
     )
 
 
-def stream(name, release, overrides, count, bands):
+def stream(name, release, overrides, count, bands, in_turns=True):
     """The steps of a simulated orbit, from the 80th on, when the window is full."""
     from streamproc_sim.scenario import open_scenario
 
     scenario = open_scenario(load_config("airglow"), 0)
     steps = [[fields_of(scenario.frame(band, step)) for band in bands] for step in range(count)]
     with side(release, "airglow", overrides) as theirs, side(ROOT, "airglow", overrides) as ours:
-        turns = [(theirs(step), ours(step)) for step in steps][80:]
+        old, new = map(theirs, steps), map(ours, steps)
+        turns = list(zip(old if in_turns else list(old), new, strict=True))[80:]
     old, new = (
         {key: np.array([each[key] for each in own]) for key in own[0]} for own in zip(*turns, strict=True)
     )
@@ -191,7 +192,8 @@ def orbit(release):
 
 
 def layers(release):
-    stream("layer model, four bands", release, [], 240, ["p12", "p14", "q", "background"])
+    # In turns, the solve's own thread would work unseen during the other side's steps.
+    stream("layer model, four bands", release, [], 240, ["p12", "p14", "q", "background"], in_turns=False)
 
 
 def start(release):
