@@ -80,11 +80,7 @@ class BandFit:
     _solver: Solver
 
     def __init__(
-        self,
-        seen: Observation,
-        scene: SceneState | None,
-        first: "BandFit | None",
-        backend: Backend,
+        self, seen: Observation, scene: SceneState | None, first: "BandFit | None", backend: Backend
     ) -> None:
         self.seen, self.job, self._backend = seen, seen.job, backend
         self.lead = first if first and seen.is_covered_by(first.seen) else None
@@ -92,17 +88,15 @@ class BandFit:
         own_terms = min(terms, _FOLLOWING_TERMS) if self.lead else terms
         if not scene or (scene.shares is None) != (self.lead is None):
             scene = SceneState.guessed(own_terms, self._ratio() if self.lead else None)
-        sky = 0 if self.lead else self.job.sky_spread
-        wander_rms = 2 * np.array(
-            [(seen.level_spread - sky) * (not self.lead or seen.band == BACKGROUND), sky, sky]
-        )
         if self.lead:
             # Some of the twilight passes for the layer, in every band.
             _, plain, slanted = self.lead.scene.wander_rms
-            wander_rms = np.maximum(
-                wander_rms, [slanted, _TWILIGHT_COLOUR * plain, _TWILIGHT_COLOUR * slanted]
-            )
+            layer = max(2 * seen.level_spread, slanted) if seen.band == BACKGROUND else slanted
+            wander_rms = [layer, _TWILIGHT_COLOUR * plain, _TWILIGHT_COLOUR * slanted]
             seen.mask(self.lead.seen.kept)
+        else:
+            sky = self.job.sky_spread
+            wander_rms = [2 * (seen.level_spread - sky), 2 * sky, 2 * sky]
         scene = replace(scene, wander_rms=np.maximum(scene.wander_rms, wander_rms))
         self.scene: SceneState = scene
         self.weight = seen.samples.weight
@@ -127,7 +121,7 @@ class BandFit:
         self._values = seen.samples.values
         del seen.samples.values
         self._values += self.applied[..., None]
-        yield from self._prepare()
+        yield from self._set_priors()
         yield from self._follow(self.lead) if self.lead else self._expect_clouds()
 
     def solve(self) -> Iterator[None]:
@@ -245,11 +239,12 @@ class BandFit:
         """The band's brightness over the first one's."""
         return self.seen.total / ((self.lead or self).seen.total or 1)
 
-    def _prepare(self) -> Iterator[None]:
+    def _set_priors(self) -> Iterator[None]:
         job, layout, seen, scene = self.job, self.job.layout, self.seen, self.scene
         below_sigma = _BELOW_SIGMA * (FAINT_BAND + abs(seen.below)) if job.windows else _FIRST_BELOW_SIGMA
-        below_sigma = _FOLLOWING_BELOW_SIGMA if self.lead else below_sigma
-        waves = 0.0 if self.lead else float(np.clip(seen.layer / _USUAL_LAYER, FAINT_BAND, 1))
+        waves = float(np.clip(seen.layer / _USUAL_LAYER, FAINT_BAND, 1))
+        if self.lead:
+            below_sigma, waves = _FOLLOWING_BELOW_SIGMA, 0.0
         learnt = scene.knots, scene.wander_rms, scene.unexplained
         modes = np.arange(layout.cols), np.arange(layout.length // 2 + 1)
         self.spectra = Spectra(
@@ -373,14 +368,14 @@ class BandFit:
             )
             yield
             if masking.fills_the_field(glare, judged) and self._allow_twilight():
-                yield from self._prepare()
+                yield from self._set_priors()
                 continue
             seen.glare |= glare
             if seen.mask(np.where(judged, self.judgement.kept, 1) * ~glare) >= _NEWLY_MASKED:
                 continue
             if not self._allow_twilight():
                 return
-            yield from self._prepare()
+            yield from self._set_priors()
 
     def _allow_twilight(self) -> bool:
         """Widen the glows' priors, if the sky has brightened by more than they allow."""
