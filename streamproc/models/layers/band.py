@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.bands import BACKGROUND
-from streamproc.models.layers import colour, glow, level, masking, pointing
+from streamproc.models.layers import colour, glow, level, masking, peaks, pointing
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.instrument import PatternPrior, pattern_in_bins
 from streamproc.models.layers.learnt import SceneState
@@ -182,15 +182,14 @@ class BandFit:
     @cached_property
     def sharp_layer(self) -> Array:
         """The layer's map without the blur of the samples, and with its strong waves undamped."""
-        gains = self.spectra.deblurring()
+        modes = self.modes[:, LAYER]
         if not self.lead:
-            gains *= self.spectra.peak_gains(
-                self.modes[:, LAYER], self.resolved[:, LAYER], float(self.seen.view_shares.clip(0, 1).sum())
-            )
-        own = self.filtered(gains[:, None])[:, 0] + self._lift
+            modes = peaks.undamped(modes, self.spectra, self.resolved[:, LAYER], self.seen.view_shares)
+        own = fft.idct(modes * self.spectra.deblurring(), axis=0, norm="ortho")
+        own = fft.irfft(own, self.job.layout.length, norm="ortho") + self._lift
         shares = self.scene.shares
         if not self.lead or shares is None:
-            return own
+            return np.asarray(own)
         return np.asarray(own + np.float32(shares[0]) * self.lead.sharp_layer + self._wide_excess)
 
     @cached_property

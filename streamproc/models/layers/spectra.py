@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from streamproc.arrays import Array
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
@@ -24,8 +23,6 @@ _ROUGHNESS = 0.8
 # Waves come in packets, which a spectrum of the whole window understates. So that they keep their amplitude,
 # the layer is given at least this density down to this wavelength.
 _WAVE_DENSITY_KM2, _WAVE_KM = 0.015, 20.0
-# A peak is this many modes wide, and begins at this many times the expected power. Its gain is bounded.
-_PEAK_MODES, _PEAK_THRESHOLD, _MOST_PEAK_GAIN = 1.5, 2.0, 3.0
 # The layer's level and the two glows wander on scales that a window's spectrum cannot measure: over these
 # distances, and with an RMS that is learnt between these bounds. They slope across a swath of this width
 # by this share of their variance. The glows also flicker from frame to frame.
@@ -194,24 +191,6 @@ class Spectra:
         """What takes the solved layer's modes to those of the true one."""
         response = self.response[:, LAYER]
         return np.asarray(response / (response**2 + _LEAST_RESPONSE**2), np.float32)
-
-    def peak_gains(self, layer: Array, resolved: Array, seen_cells: float) -> Array:
-        """What the solved layer's modes would gain if the prior followed its peaks, which an isotropic one
-        damps.
-
-        `resolved` is for the grouped modes.
-        """
-        layout = self.design.layout
-        known = np.maximum(resolved[np.ix_(group_of(layout.cols), group_of(len(self.along)))], 0.01)
-        expected = (
-            known * self.variance[:, LAYER] * self.colour * max(seen_cells, 1) / (layout.cols * layout.length)
-        )
-        power = np.abs(layer) ** 2 / expected
-        # What is constant along the track may be the camera's.
-        power[:, 0] = 0
-        excess = np.maximum(ndimage.gaussian_filter(power, _PEAK_MODES) - _PEAK_THRESHOLD, 0) + 1
-        excess[:, 0] = 1
-        return np.asarray(np.minimum((1 - (1 - known) / excess) / known, _MOST_PEAK_GAIN), np.float32)
 
     def posterior(self, second_moments: Array) -> Array:
         """The covariance, [across, along, map, map], that samples with these moments in every row would
