@@ -1,4 +1,5 @@
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -21,8 +22,8 @@ def test_steps_run_unasked_only_if_there_is_a_thread_for_them(threads):
 
 
 def test_an_error_comes_at_the_finish_however_early_it_happened():
-    work = Paced(1 / 0 for _ in range(1))
-    work.wait(60)
+    work = Paced((1 / 0 for _ in range(1)), expected_s=[60])
+    work.wait(1)
     with pytest.raises(ZeroDivisionError):
         work.finish()
 
@@ -33,9 +34,9 @@ def test_interrupted_steps_do_not_pass_for_finished(monkeypatch):
         yield
 
     monkeypatch.setattr(pacing, "thread_count", lambda: 1)
-    work = Paced(steps())
+    work = Paced(steps(), expected_s=[60])
     with pytest.raises(KeyboardInterrupt):
-        work.wait(60)
+        work.wait(1)
     with pytest.raises(RuntimeError, match="interrupted"):
         work.finish()
 
@@ -52,3 +53,22 @@ def test_endless_work_stops_when_it_is_cancelled_or_dropped(is_cancelled):
     for thread in started:
         thread.join(60)
     assert not any(thread.is_alive() for thread in started)
+
+
+def test_waits_are_even_and_a_stage_that_overruns_is_made_up_for_by_all_later_ones(monkeypatch):
+    """Two stages are expected to take 40 s each, and the first takes 50 s."""
+    clock = SimpleNamespace(now_s=0)
+    monkeypatch.setattr(pacing, "thread_count", lambda: 1)
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
+
+    def steps():
+        for clock.now_s in range(1, 91):
+            yield
+
+    work, waits_s = Paced(steps(), lambda: int(clock.now_s >= 50), [40, 40]), []
+    for left in range(10, 0, -1):
+        before_s = clock.now_s
+        work.wait(1 / left)
+        waits_s.append(clock.now_s - before_s)
+    assert clock.now_s == 90 and 8 <= min(waits_s) <= max(waits_s) <= 11
+    assert work.finish() == [50, 40]

@@ -41,8 +41,8 @@ _LAG, _REACH_BACK, _FADE = 0.2, 0.3, 0.3
 _OVERLAP = 0.1
 # A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
 _BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
-# A solve is expected to take this many times as long as the last one, for each view of its window.
-_WAIT_MARGIN = 1.1
+# Views that come faster than a solve wait so that it should end after this share of them.
+_WAITING_SHARE = 0.93
 # The first rows wait until the camera has flown so many spans and had so many solves: the first of each
 # pair if what it learns has settled, and else the second.
 _LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.05), (4, 7)
@@ -71,7 +71,7 @@ class _Running:
     final_row: int
     travel_spans: float
     last_number: int
-    views: int
+    rows: int
     progress: float = 0.0
 
 
@@ -100,7 +100,8 @@ class LayerEstimator(Estimator):
         self._running: _Running | None = None
         self._solved: Solve | None = None
         self._final_row = 0
-        self._solve_s_per_view = 0.0
+        # What each band of the last solve took, for each row of its window.
+        self._solve_s_per_row: list[float] = []
         self._pixel_km = 0.0
 
     def hold(self, view: View, placement: Placement, stretch: Stretch, effort: float) -> None:
@@ -265,9 +266,11 @@ class LayerEstimator(Estimator):
         final_row = newest.rows.start - round(_LAG * span_rows)
         may_retire = travel >= _LEARNING_SPANS[0] or stretch.next_row > stretch.first_row
         solve = self._new_solve(stretch, final_row if may_retire else stretch.next_row, 1.0)
-        self._running = _Running(
-            solve, Paced(solve.steps()), final_row, travel, newest.number, len(stretch.window)
-        )
+        held = [each.rows for each in stretch.window]
+        first_row = max(min(each.start for each in held), self._first_row(stretch))
+        rows = max(max(each.stop for each in held) - first_row, 1)
+        work = Paced(solve.steps(), lambda: len(solve.solutions), [rows * s for s in self._solve_s_per_row])
+        self._running = _Running(solve, work, final_row, travel, newest.number, rows)
         self._schedule = replace(schedule, solved_eye_row=newest.eye_row, views=0, solves=schedule.solves + 1)
 
     def _new_solve(self, stretch: Stretch, stop_row: int, thoroughness: float) -> Solve:
@@ -276,15 +279,13 @@ class LayerEstimator(Estimator):
             for band, own in stretch.window.bands.items()
             if own
         }
-        held = [frame.placement for own in frames.values() for frame in own]
-        first_row, windows = -(2**31), 0.0
+        windows = 0.0
         if stretch.next_row > stretch.first_row and self._schedule:
-            first_row = stretch.next_row - round(_REACH_BACK * _span_rows(len(held[-1].rows), stretch))
-            windows = float(np.clip(self._schedule.views / len(held), 0.01, 1))
+            windows = float(np.clip(self._schedule.views / len(stretch.window), 0.01, 1))
         window = Window(
             stretch.grid,
             frames,
-            first_row,
+            self._first_row(stretch),
             stretch.next_row,
             stop_row,
             self._seams,
@@ -292,6 +293,13 @@ class LayerEstimator(Estimator):
             stretch.parallax,
         )
         return Solve(window, self._learnt, self.settings, self.backend, thoroughness)
+
+    def _first_row(self, stretch: Stretch) -> int:
+        """No solve reaches back further."""
+        if not (stretch.next_row > stretch.first_row and self._schedule):
+            return -(2**31)
+        *_, last = stretch.window
+        return stretch.next_row - round(_REACH_BACK * _span_rows(len(last.rows), stretch))
 
     def _advance(self, running: _Running, newest: Placement, stretch: Stretch, effort: float) -> None:
         """The view on which a solve ends depends only on the views and their efforts, never on the
@@ -305,15 +313,16 @@ class LayerEstimator(Estimator):
         share = np.clip(
             advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS
         )
-        running.progress += share * max(effort, 1 / 3) / bands
+        share *= max(effort, 1 / 3) / bands
+        left, running.progress = _WAITING_SHARE - running.progress, running.progress + share
         if running.progress < 1:
             # Views that come faster than the solve share the wait evenly.
-            running.work.wait(running.progress * running.views * self._solve_s_per_view * _WAIT_MARGIN)
+            running.work.wait(share / max(left, share))
             return
         assert self._schedule
         self._running = None
         try:
-            self._solve_s_per_view = running.work.finish() / running.views
+            self._solve_s_per_row = [each / running.rows for each in running.work.finish()]
         except Exception:
             self._solved = None
             raise
