@@ -12,7 +12,7 @@ from streamproc.errors import InputError
 from streamproc.geometry import earth
 from streamproc.geometry.camera import Camera, Central, Pinhole
 from streamproc.geometry.centre_line import CentreLine
-from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.lattice import lattice_rays
 from streamproc.geometry.track import TrackGrid, lattice_descent
 from streamproc.models.bands import band_of
 from streamproc.models.model import State
@@ -144,12 +144,12 @@ def _clock_stepped(earlier: Sequence[Placement], row: float, view: View) -> bool
 
 def reach(grid: TrackGrid, camera: Camera) -> range:
     """Lay the centre line under a camera's rays, and return the rows that they touch."""
-    rays = camera.rays(
-        *(nodes[::4, ::4] if nodes.size > 32 else nodes for nodes in Lattice(camera.shape).nodes)
-    )
-    rows = np.array([grid.crossing(*rays, km).rows for km in (0, grid.settings.top_km)])
+    rays, top_km = lattice_rays(camera), grid.settings.top_km
+    some = tuple(slice(None, None, 4 if size > 32 else 1) for size in rays[1].shape[:2])
+    ground = lattice_descent(camera, 0, grid.settings.max_zenith_deg)[0][some]
+    rows = np.array([grid.locate(ground)[0], grid.crossing(*(each[some] for each in rays), top_km).rows])
     if np.isnan(rows).any():
-        rows = np.array([grid.lattice_crossing(camera, km).rows for km in (0, grid.settings.top_km)])
+        rows = np.array([grid.lattice_crossing(camera, km).rows for km in (0, top_km)])
     first, stop = int(np.floor(np.nanmin(rows))) - 2, int(np.ceil(np.nanmax(rows))) + 2
     grid.centre_line.extend(first, stop)
     return range(first, stop)

@@ -20,10 +20,13 @@ class RollingMaps:
 
     def read(self, start: int, stop: int) -> Array:
         """A copy, with the fill value for rows that are not held."""
-        out = np.full((len(self.data), stop - start, self.data.shape[2]), self._fill, self.data.dtype)
+        out = np.empty((len(self.data), stop - start, self.data.shape[2]), self.data.dtype)
         low, high = max(start, self.first_row), min(stop, self.first_row + self.data.shape[1])
         if low < high:
+            out[:, : low - start] = out[:, high - start :] = self._fill
             out[:, low - start : high - start] = self.view(low, high)
+        else:
+            out[:] = self._fill
         return out
 
     def view(self, start: int, stop: int) -> Array:
