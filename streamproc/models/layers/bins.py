@@ -12,14 +12,17 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from streamproc.arrays import Array, binned
+from streamproc.calibration.noise import median
 from streamproc.calibration.view import View
 from streamproc.geometry.camera import Camera, Pinhole
 from streamproc.geometry.earth import MEAN_RADIUS_M
-from streamproc.geometry.lattice import Lattice
+from streamproc.geometry.lattice import lattice_rays
 from streamproc.geometry.track import TrackGrid
 from streamproc.jit import kernel
 from streamproc.models.track.window import Placement
+from streamproc.projection.layer_fit.pieces import in_pieces
 from streamproc.projection.layer_fit.pixels import SUMS, Pixels, places_of_pixels
+from streamproc.projection.simd import prefetch
 
 RADIUS_KM = MEAN_RADIUS_M / 1e3
 # The solver halves the columns four times.
@@ -69,23 +72,23 @@ class HeldFrame:
             radiance = np.divide(binned(radiance, factor), share, out=0 * share, where=share > 0)
             camera, weight = camera.binned(factor), binned(weight, factor) * factor**2
         valid, best = weight > 0, max(float(weight.max()), 1e-38)
-        steps = np.log(np.float32(best) / np.where(valid, weight, np.float32(best))) / _VARIANCE_STEP
-        codes = np.where(valid, np.minimum(steps + 1.5, 255), 0).astype(np.uint8)
+        steps = np.log(np.float32(best) / np.maximum(weight, np.float32(max(best * 1e-6, 1e-44))))
+        codes = np.clip(steps / _VARIANCE_STEP + 1.5, 0, 255).astype(np.uint8) * valid
         variances = np.minimum(np.exp(_VARIANCE_STEP * np.arange(-1, 255)) / best, 1e38).astype(np.float32)
         some = np.flatnonzero(valid)
         some = some[:: len(some) // 1000 + 1] if len(some) else np.zeros(1, int)
         level, bright_level = np.sort(radiance.flat[some])[[len(some) // 2, len(some) * 9 // 10]]
         noise = np.sqrt(variances[np.sort(codes.flat[some])[len(some) // 2]])
         # Half the lattice follows a plain lens to a twentieth of a pixel, but not a fisheye.
-        rows, cols = Lattice(camera.shape).nodes
+        directions = lattice_rays(camera)[1]
         stride = (
             2
             if isinstance(camera, Pinhole)
-            and rows.size == cols.size == 33
+            and directions.shape[:2] == (33, 33)
             and max(camera.shape) < 2.2 * focal_px
             else 1
         )
-        directions = camera.rays(rows[::stride], cols[:, ::stride])[1]
+        directions = directions[::stride, ::stride].copy()
         sizes = (float(level), float(bright_level), float(noise), pixel_cells * factor, factor)
         counts, step = _in_16_bits(radiance, float(np.hypot(noise, _MODEL_ERROR * level)))
         return cls(
@@ -284,47 +287,59 @@ class Samples:
 
 def mean_brightness(sums: Array, slant_share: float) -> float:
     """At the nadir, if this share of it dims with cos ζ. Solar arrays and their glints are left out."""
-    some = sums[:, ::5, ::5].reshape(-1, SUMS)
-    weighted, weight, _, cos = some[some[:, 1] > 0].T
+    # Copied as one number of 16 bytes, which is several times as fast as four of 4.
+    cells = sums.view(np.complex128)[:, ::5, ::5].ravel()
+    weighted, weight, _, cos = cells[cells.view(np.float32)[1::SUMS] > 0].view(np.float32).reshape(-1, SUMS).T
     values = weighted / (weight + slant_share * (cos - weight)) if weight.size else np.zeros(1)
-    middle = np.median(values)
+    middle = median(values)
     apart = np.abs(values - middle)
-    return float(values[apart <= max(4 * np.median(apart), 0.6 * middle)].mean())
+    return float(values[apart <= max(4 * median(apart), 0.6 * middle)].mean())
 
 
 def samples_from(layout: Layout, sums: Array, layer: float, below: float, lambertian: float) -> Samples:
     """Less a uniform layer over uniform clouds."""
-    values, weight, cell_views, bin_views, cos_zenith = _means(
-        sums, layer + below * (1 - lambertian), below * lambertian
-    )
+    bins, rows, cols = len(sums), layout.rows, layout.cols
+    values, weight = np.empty((cols, bins, rows), np.float32), np.empty((cols, bins, rows), np.float32)
+    cell_views, cos_zenith = np.zeros((cols, rows), np.float32), np.empty((cols, bins), np.float32)
+    bin_views = np.zeros((cols // COLUMN_BLOCK, bins, rows), np.float32)
+    uniform = np.float32(layer + below * (1 - lambertian)), np.float32(below * lambertian)
+
+    def work(own: slice) -> None:
+        made = (each[own] for each in (values, weight, cell_views, cos_zenith))
+        _means(sums, own.start, *uniform, *made, bin_views[own.start // COLUMN_BLOCK])
+
+    in_pieces(work, cols, COLUMN_BLOCK)
     nominal = 1 / np.sqrt(1 + layout.tan_across[:, None] ** 2 + layout.tan_along**2)
-    return Samples(
-        values,
-        weight,
-        cell_views,
-        bin_views,
-        np.where(cos_zenith > 0, cos_zenith, nominal).astype(np.float32),
-    )
+    cos_zenith = np.where(cos_zenith > 0, cos_zenith, nominal).astype(np.float32)
+    return Samples(values, weight, cell_views, bin_views.sum(axis=0), cos_zenith)
 
 
 @kernel
-def _means(sums: Array, constant: float, per_cos: float) -> tuple[Array, Array, Array, Array, Array]:
-    bins, rows, cols = sums.shape[0], sums.shape[1], sums.shape[2] - 1
-    values, weight = np.empty((cols, bins, rows), np.float32), np.empty((cols, bins, rows), np.float32)
-    cell_views, bin_views = np.zeros((cols, rows), np.float32), np.zeros((bins, rows), np.float32)
-    cos_zenith = np.empty((cols, bins), np.float32)
-    a, b, zero, tiny = np.float32(constant), np.float32(per_cos), np.float32(0), np.float32(1e-20)
+def _means(
+    sums: Array,
+    first_col: int,
+    constant: np.float32,
+    per_cos: np.float32,
+    values: Array,
+    weight: Array,
+    cell_views: Array,
+    cos_zenith: Array,
+    bin_views: Array,
+) -> None:
+    """For the columns from `first_col` on."""
+    (cols, bins, rows), pitch, zero, tiny = values.shape, sums.shape[2], np.float32(0), np.float32(1e-20)
     for angle in range(bins):
         for col in range(cols):
-            line, total, cos = sums[angle, :, col], zero, zero
-            out, out_weight = values[col, angle], weight[col, angle]
+            total, cos, at = zero, zero, np.uint64(first_col + col)
+            # The hardware does not foresee a walk down the columns. Four of them share a line of the cache.
+            for row in range(col % 4, rows, 4):
+                prefetch(sums, (((angle + 1) * rows + row) * pitch + first_col + col // 4 * 4) * SUMS)
             for row in range(rows):
-                own = max(line[row, 1], zero)
-                out[row] = (line[row, 0] - a * own - b * line[row, 3]) / own if own > tiny else zero
-                out_weight[row] = own
-                cell_views[col, row] += line[row, 2]
-                bin_views[angle, row] += line[row, 2]
+                own = max(sums[angle, row, at, 1], zero)
+                mean = (sums[angle, row, at, 0] - constant * own - per_cos * sums[angle, row, at, 3]) / own
+                values[col, angle, row], weight[col, angle, row] = mean if own > tiny else zero, own
+                cell_views[col, row] += sums[angle, row, at, 2]
+                bin_views[angle, row] += sums[angle, row, at, 2]
                 total += own
-                cos += line[row, 3]
+                cos += sums[angle, row, at, 3]
             cos_zenith[col, angle] = cos / (total + tiny)
-    return values, weight, cell_views, bin_views, cos_zenith

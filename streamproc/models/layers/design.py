@@ -70,7 +70,7 @@ class Design:
         """In each cell of one map: the samples' mean, their slope against tan ζ, and the weights of those
         two."""
         length, powers = self.layout.length, self.layout.tan_along ** np.arange(3)[:, None]
-        sums, moment = adjoint(self.only([which] * 2, powers[:2]), weight * values, length)[0].swapaxes(0, 1)
+        sums, moment = adjoint(self.only([which] * 2, powers[:2]), values, length, weight)[0].swapaxes(0, 1)
         squared = self.only([which] * 3, powers * self.operator.gains[:, which, None])
         total, first, second = adjoint(squared, weight, length)[0].swapaxes(0, 1)
         padded = total + np.float32(2e-3 * total.max() + 1e-20)

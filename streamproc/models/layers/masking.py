@@ -6,11 +6,15 @@ goes.
 """
 
 from dataclasses import dataclass
+from functools import reduce
+from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from streamproc.arrays import Array
+from streamproc.calibration.noise import median
 from streamproc.jit import kernel
 from streamproc.models.layers.bins import Layout
 
@@ -44,9 +48,11 @@ class Blocks:
 
     def means(self, values: Array, weight: Array) -> tuple[Array, Array]:
         """Each block's weighted mean and its weight."""
-        layout = self.layout
-        total, weight = _block_sums(values, weight, layout.shifts + layout.margin, self.side, layout.length)
-        return total / np.maximum(weight, np.float32(1e-20)), weight
+        layout, (cols, bins, _) = self.layout, values.shape
+        lines, offsets = layout.length // self.side + 1, layout.shifts + layout.margin
+        sums = np.empty((2, cols // self.side, bins, lines), np.float32)
+        _block_sums(values, weight, offsets, np.empty((2, lines * self.side), np.float32), sums)
+        return sums[0] / np.maximum(sums[1], np.float32(1e-20)), sums[1]
 
     def scale(self, weight: Array, factors: Array) -> Array:
         """Multiply each block's weights in place. Returns the share of each cell's weight that is left."""
@@ -58,7 +64,7 @@ class Blocks:
         """The blocks around a small feature that stands out at one place of the layer from many angles."""
         if not is_odd.any():
             return is_odd
-        wide = ndimage.maximum_filter1d(is_odd, 3, axis=2)
+        wide = _largest(is_odd, (1, 1, 3))
         odd_bins, seen_bins = self._by_layer(wide), self._by_layer(seen)
         shares = odd_bins / np.maximum(seen_bins, max(seen_bins.max() / 2, _FEWEST_ANGLES))
         longest = int(_FEATURE_KM / self.layout.cell_km / self.side) + 6
@@ -82,11 +88,11 @@ class Blocks:
 
     def _by_layer(self, blocks: Array) -> Array:
         """The sum over the angles at each place of the layer."""
-        rolled = [np.roll(blocks[:, angle], -step, axis=1) for angle, step in enumerate(self._steps)]
-        return np.asarray(np.sum(rolled, axis=0))
+        turns = _turns(blocks)[:, np.arange(blocks.shape[1]), self._steps % blocks.shape[2]]
+        return np.asarray(turns.sum(axis=1))
 
     def _from_layer(self, places: Array) -> Array:
-        return np.stack([np.roll(places, step, axis=1) for step in self._steps], axis=1)
+        return np.ascontiguousarray(_turns(places)[:, -self._steps % places.shape[1]])
 
     def on_layer(self, image: Array) -> Array:
         """A map of blocks, [column, row among the clouds], on the samples' cells and seen straight down."""
@@ -132,15 +138,15 @@ def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
     squares, seen = mean * mean * weight, weight > 0
     # For white noise. Spreading pixels over cells takes some of its variance, and the fit takes more.
     expected = (1 - 1 / (3 * blocks.side)) ** 2 * max(1 - _FITTED_MAPS / max(seen.sum(axis=1).max(), 1), 0.2)
-    typical = float(np.median(weight[seen][::7])) if seen.any() else 1.0
+    typical = median(weight[seen][::7]) if seen.any() else 1.0
     full = squares[weight > typical / 4][::3]
-    variance = max(float(np.median(full)) / _MEDIAN_OF_CHI_SQUARED, 1e-3) if full.size else expected
+    variance = max(median(full) / _MEDIAN_OF_CHI_SQUARED, 1e-3) if full.size else expected
     if (squares > _NOISE_SIGMAS**2 * variance).any():
         # The priors damp a strong feature of the scene, which is no fault of the samples.
         mean = np.clip(blocks.unlike_the_scene(mean, weight), np.minimum(mean, 0), np.maximum(mean, 0))
     single = np.minimum(np.sqrt(weight / variance) / _NOISE_SIGMAS, 1 / _LEAST_OUTLIER) * np.abs(mean)
     # Faint glare shows only over several blocks, and reaches further than it shows.
-    total, around = (ndimage.uniform_filter(each, (3, 1, 3)) for each in (mean * weight, weight))
+    total, around = (_mean(each, (3, 1, 3), "edge") for each in (mean * weight, weight))
     smooth = np.abs(total) / np.maximum(around, np.float32(1e-3 * typical))
     wide = np.minimum(
         smooth * np.sqrt(9 * np.abs(around) / variance) / (2 * _NOISE_SIGMAS), smooth / _LEAST_OUTLIER
@@ -150,7 +156,7 @@ def judged(blocks: Blocks, residual: Array, weight: Array) -> Residuals:
         return np.asarray(np.maximum(ndimage.uniform_filter(values.sum(axis=1, dtype=np.float32), 5), 0))
 
     excess = np.maximum(local(squares - seen * min(variance, 2 * expected)), 0)
-    kept = _kept(np.maximum(single, ndimage.maximum_filter(wide, 3)))
+    kept = _kept(np.maximum(single, _largest(wide, (3, 3, 3))))
     kept[_widened(blocks.in_the_layer(single > 1, seen))] = 1
     return Residuals(
         kept,
@@ -171,13 +177,13 @@ def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array, levels
     layout, mean = blocks.layout, blocks.unlike_the_scene(mean, weight) / np.maximum(levels, 1)
     side = int(_GLARE_FOOTPRINTS * layout.footprint_rows / blocks.side) // 2 * 2 + 1
     size = (side, int(_GLARE_FOOTPRINTS * len(layout.shifts)) // 2 * 2 + 1, side)
-    total, around = (ndimage.uniform_filter(each, size, mode="constant") for each in (mean * weight, weight))
+    total, around = (_mean(each, size, "constant") for each in (mean * weight, weight))
     seen = (weight > 0) & (around > 0.05 * around.max())
     if not seen.any():
         return np.zeros(seen.shape, bool)
     smooth = np.where(seen, total, 0) / np.where(seen, around, 1)
     limit = max(
-        _GLARE_SIGMAS * float(np.median(np.abs(smooth[seen][::3]))) / _MEDIAN_OF_CHI_SQUARED**0.5,
+        _GLARE_SIGMAS * median(np.abs(smooth[seen][::3])) / _MEDIAN_OF_CHI_SQUARED**0.5,
         _LEAST_GLARE,
     )
     if not (cores := (smooth > limit) & judged).any():
@@ -186,7 +192,7 @@ def glared(blocks: Blocks, residual: Array, weight: Array, judged: Array, levels
     patches, count = ndimage.label(smooth > limit / 3)
     lit = np.zeros(count + 1, bool)
     lit[patches[cores]] = True
-    return np.asarray(ndimage.maximum_filter(lit[patches], size))
+    return _largest(lit[patches], size)
 
 
 def fills_the_field(glare: Array, judged: Array) -> bool:
@@ -196,7 +202,30 @@ def fills_the_field(glare: Array, judged: Array) -> bool:
 
 
 def _widened(mask: Array) -> Array:
-    return np.asarray(ndimage.maximum_filter(mask, 3)) if mask.any() else mask
+    return _largest(mask, (3,) * mask.ndim) if mask.any() else mask
+
+
+def _largest(values: Array, size: tuple[int, ...]) -> Array:
+    return _over_box(np.maximum, values, size, "edge")
+
+
+def _mean(values: Array, size: tuple[int, ...], outside: Literal["edge", "constant"]) -> Array:
+    return _over_box(np.add, values, size, outside) / np.float32(np.prod(size))
+
+
+def _over_box(
+    join: np.ufunc, values: Array, size: tuple[int, ...], outside: Literal["edge", "constant"]
+) -> Array:
+    """Join the values in a box of odd sides around each. For a small box it is far faster than `ndimage`."""
+    values = np.pad(values, [(side // 2, side // 2) for side in size], outside)
+    for axis, side in enumerate(size):
+        values = reduce(join, np.moveaxis(sliding_window_view(values, side, axis), -1, 0))
+    return values
+
+
+def _turns(values: Array) -> Array:
+    """[..., n, row] is the last axis rolled back by n."""
+    return sliding_window_view(np.concatenate([values, values], axis=-1), values.shape[-1], -1)
 
 
 def _median(values: Array, axis: int) -> Array:
@@ -207,29 +236,29 @@ def _median(values: Array, axis: int) -> Array:
 
 
 @kernel
-def _block_sums(values: Array, weight: Array, offsets: Array, side: int, length: int) -> tuple[Array, Array]:
-    cols, bins, rows = values.shape
-    count = length // side + 1
-    sums, lines = (
-        np.empty((2, cols // side, bins, count), np.float32),
-        np.empty((2, count * side), np.float32),
-    )
-    for block in range(cols // side):
+def _block_sums(values: Array, weight: Array, offsets: Array, lines: Array, sums: Array) -> None:
+    (_, blocks, bins, count), rows = sums.shape, values.shape[2]
+    side = lines.shape[1] // count
+    for block in range(blocks):
         for angle in range(bins):
-            lines[:] = 0
-            weighted, total = lines[0, offsets[angle] :], lines[1, offsets[angle] :]
+            for row in range(lines.shape[1]):
+                lines[0, row] = lines[1, row] = 0
+            first = np.uint64(offsets[angle])
             for col in range(block * side, (block + 1) * side):
-                own, own_weight = values[col, angle], weight[col, angle]
-                for row in range(rows):
-                    weighted[row] += own[row] * own_weight[row]
-                    total[row] += own_weight[row]
+                own = np.uint64(col)
+                for row in range(np.uint64(rows)):
+                    lines[0, first + row] += values[own, angle, row] * weight[own, angle, row]
+                    lines[1, first + row] += weight[own, angle, row]
             for which in range(2):
+                # A side is 2 or 4.
+                for index in range(count * side // 2):
+                    lines[which, index] = lines[which, 2 * index] + lines[which, 2 * index + 1]
                 for index in range(count):
-                    value = np.float32(0)
-                    for row in range(index * side, (index + 1) * side):
-                        value += lines[which, row]
-                    sums[which, block, angle, index] = value
-    return sums[0], sums[1]
+                    sums[which, block, angle, index] = (
+                        lines[which, 2 * index] + lines[which, 2 * index + 1]
+                        if side == 4
+                        else lines[which, index]
+                    )
 
 
 @kernel

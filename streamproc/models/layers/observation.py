@@ -17,7 +17,7 @@ from streamproc.models.layers.shading import Shading
 from streamproc.models.layers.spectra import Blur
 from streamproc.models.track.settings import TrackSettings
 from streamproc.physics.constants import FWHM_SIGMAS
-from streamproc.projection.layer_fit.pixels import COS, empty_sums, scatter
+from streamproc.projection.layer_fit.pixels import COS, Pixels, empty_sums, scatter_all
 
 _PIXELS_PER_STEP = 2**20
 # The camera's pattern stays in its bins while the middle of the field keeps within this many footprints.
@@ -94,12 +94,18 @@ class Observation:
             empty_sums(len(layout.shifts), layout.rows, layout.cols),
             camera.correction(None, job.scale),
         )
+
+        def lines(frame: HeldFrame, nodes: Array) -> Array:
+            return layout.places(nodes, (len(nodes), frame.camera.shape[1]))
+
+        def pixels(frame: HeldFrame) -> Pixels:
+            return frame.pixels(*(usual if camera.suits(frame) else camera.correction(frame, job.scale)))
+
         per_step = max(_PIXELS_PER_STEP // self.reference.codes.size, 1)
-        for count, (frame, nodes) in enumerate(zip(self.frames, self._nodes, strict=True), 1):
-            correction = usual if camera.suits(frame) else camera.correction(frame, job.scale)
-            scatter(layout.places(nodes, frame.camera.shape), frame.pixels(*correction), sums)
-            if count % per_step == 0:
-                yield
+        for start in range(0, len(self.frames), per_step):
+            some = zip(self.frames[start : start + per_step], self._nodes[start:], strict=False)
+            scatter_all([(lines(frame, nodes), pixels(frame)) for frame, nodes in some], sums)
+            yield
         self.total = bins.mean_brightness(sums, below_share * job.lambertian)
         self.layer, self.below = self.total * (1 - below_share), self.total * below_share
         self.samples = bins.samples_from(layout, sums, self.layer, self.below, job.lambertian)

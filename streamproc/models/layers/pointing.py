@@ -167,7 +167,7 @@ def match(
     # Lights on the ground have colours of their own, and are left out.
     lights = ndimage.maximum_filter(contrast, 5) > _LIGHTS * np.median(contrast[taper >= 0.5 * taper.max()])
     taper = taper[:, None] * np.stack([np.ones_like(lights), ~lights], axis=1)
-    pulls = shift_sum.adjoint(design.only(both), residual * weight, layout.length)[0] * taper
+    pulls = shift_sum.adjoint(design.only(both), residual, layout.length, weight)[0] * taper
     totals = shift_sum.adjoint(design.only(both, gains), weight, layout.length)[0] * taper
     across, along = np.gradient(detail * shares[:, None].astype(np.float32), axis=(0, 2))
     # A turn moves the clouds' rows more than the layer's, as they are further away.

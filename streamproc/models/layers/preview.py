@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.calibration.noise import median
 from streamproc.geometry.track import TrackGrid
 from streamproc.models.layers.bins import HeldFrame, nodes_of
 from streamproc.models.layers.design import CLOUD
 from streamproc.models.layers.solution import LEAST_VIEWS, Solution
 from streamproc.models.track.swath import BandMap
-from streamproc.projection.layer_fit.pixels import COL, ROW, empty_sums, places_of_pixels, scatter
+from streamproc.projection.layer_fit.pixels import COL, ROW, Pixels, empty_sums, places_of_pixels, scatter
 from streamproc.solvers.measurement import Fit
 
 _SPARE_ROWS = 64
@@ -36,7 +37,8 @@ class Preview:
         self._stride = 2 if min(frame.codes.shape) >= _HALVED_FROM else 1
         self._first_row = frame.placement.rows.start // self._stride
         self._sums = empty_sums(1, 0, grid.cols // self._stride)
-        self._last_level = 0.0
+        # The last frame's level, and with a solution, by how much that frame was brighter than predicted.
+        self._last_level = self._last_miss = 0.0
         self._corrections: dict[tuple[str, tuple[int, int]], tuple[Array, Array]] = {}
         self._missed = [each for start in (1, 3, 2, 0) for each in missed[::-1][start::4][::-1]]
         self._catch_up(grid)
@@ -57,34 +59,34 @@ class Preview:
         self._cover(frame.placement.rows, grid)
         solution, stride, (gain, offset) = self._solution, self._stride, self._correction(frame)
         pixels = frame.pixels(gain, offset, stride)
-        radiance, codes = pixels.radiance, pixels.codes
         if solution:
-            places = solution.places(frame, grid, radiance.shape)
-            known = solution.predicted(places, gain, offset, CLOUD + 1)
-            # The sky may have brightened since.
-            misses, predicted = (radiance - known)[::4, ::4], known + self._last_level
-            if (misses := misses[np.isfinite(misses)]).size:
-                self._last_level = float(np.median(misses))
-                known += self._last_level
-            if (
-                is_solved := places[ROW]
-                < solution.layout.rows - _UNSURE_FOOTPRINTS * solution.layout.footprint_rows
-            ).any():
-                predicted[~is_solved] = np.nan
+            places = solution.places(frame, grid, pixels.codes.shape)
+            known, predicted = self._predicted(solution, places, pixels)
             origin = solution.layout.first_row + 0.5, solution.layout.first_col + 0.5
         else:
-            nodes = nodes_of([frame], grid, grid.settings.reference_km, np.eye(3))[0] - [
-                grid.first_row,
-                0,
-                0,
-                0,
-            ]
-            places, origin = places_of_pixels(nodes.astype(np.float32), *radiance.shape), (grid.first_row, 0)
-            known, predicted, self._last_level = offset, offset + self._last_level, frame.level
+            nodes, origin = (
+                nodes_of([frame], grid, grid.settings.reference_km, np.eye(3))[0],
+                (grid.first_row, 0),
+            )
+            places = places_of_pixels((nodes - [*origin, 0, 0]).astype(np.float32), *pixels.codes.shape)
+            known, predicted = offset, offset + self._last_level
+        self._last_level = frame.level
         places[ROW] = places[ROW] / stride + (origin[0] / stride - self._first_row - 0.5)
         places[COL] = places[COL] / stride + (origin[1] / stride - 0.5)
         scatter(places, pixels._replace(offset=known), self._sums)
-        return radiance, predicted, codes > 0
+        return pixels.radiance, predicted, pixels.codes > 0
+
+    def _predicted(self, solution: Solution, places: Array, pixels: Pixels) -> tuple[Array, Array]:
+        """What the solution gives under this frame's sky, and under the last one's in rows that are sure."""
+        known, layout = solution.predicted(places, pixels.gain, pixels.offset, CLOUD + 1), solution.layout
+        misses, predicted = pixels.radiance[::4, ::4] - known[::4, ::4], known + self._last_miss
+        # The sky may have brightened since.
+        if (misses := misses[np.isfinite(misses)]).size:
+            self._last_miss = median(misses)
+            known += self._last_miss
+        if (is_solved := places[ROW] < layout.rows - _UNSURE_FOOTPRINTS * layout.footprint_rows).any():
+            predicted[~is_solved] = np.nan
+        return known, predicted
 
     def rows(self, start: int, stop: int) -> BandMap:
         stride, (_, count, cols, _) = self._stride, self._sums.shape

@@ -10,7 +10,7 @@ which lets the priors share out the large scales. Each later one trusts the samp
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _GROUP_RATIO = 1.25
 _WIDEST_GROUP = 16
 
 
+@lru_cache(64)
 def groups(count: int) -> tuple[Array, Array]:
     """The first mode and the middle of each run of modes that are so alike that one can stand for all."""
     starts = [0]
@@ -36,7 +37,9 @@ def groups(count: int) -> tuple[Array, Array]:
         start := min(max(int(starts[-1] * _GROUP_RATIO), starts[-1] + 1), starts[-1] + _WIDEST_GROUP)
     ) < count:
         starts.append(start)
-    return np.array(starts), (np.array(starts) + np.append(starts[1:], count) - 1) // 2
+    both = np.array([starts, (np.array(starts) + np.append(starts[1:], count) - 1) // 2])
+    both.flags.writeable = False
+    return both[0], both[1]
 
 
 @dataclass(frozen=True, eq=False)

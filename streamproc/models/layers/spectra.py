@@ -12,6 +12,7 @@ import numpy as np
 from streamproc.arrays import Array
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.solver import groups
+from streamproc.projection.layer_fit.equations import mode_covariances
 
 _KNOTS_KM = 1280.0 / 2.0 ** np.arange(13)
 _OUTER_SCALE_KM = 900.0
@@ -202,7 +203,9 @@ class Spectra:
 
     def resolved(self, second_moments: Array) -> Array:
         """The share of each mode's variance that such samples take away."""
-        left = np.einsum("ykff->yfk", self.posterior(second_moments)).real / self.variance
+        sigma = np.sqrt(self.variance.transpose(0, 2, 1), dtype=float)
+        covariances = mode_covariances(sigma, self.design.curvature(second_moments, self.along))
+        left = np.einsum("yffk->yfk", covariances).real.astype(float) / self.variance
         return np.asarray(np.clip(1 - left, 0, 1))
 
     def layer_variance(self, resolved: Array, constant: Array) -> float:

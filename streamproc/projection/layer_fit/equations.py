@@ -1,5 +1,6 @@
 """The layer model's normal equations on the CPU: what conjugate gradients do with a vector of modes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,10 +11,13 @@ from scipy import fft
 from streamproc.arrays import Array
 from streamproc.jit import kernel
 from streamproc.projection.layer_fit import shift_sum
-from streamproc.projection.layer_fit.shift_sum import ShiftSum
+from streamproc.projection.layer_fit.pieces import in_pieces
+from streamproc.projection.layer_fit.shift_sum import COLUMNS_AT_ONCE, ShiftSum
 
 # Up to so many, a matrix product is faster than the fast cosine transform.
-_FEW_COLUMNS = 128
+_FEW_COLUMNS = 64
+# A thread transforms so many lines across the track at a time.
+_LINES_AT_ONCE = 512
 
 Number = Any
 """A float, or on a device an array of no dimensions."""
@@ -55,15 +59,21 @@ class Modes:
 
     def synthesised(self, x: Array) -> tuple[Array, Array]:
         """The maps, [column, map, row], and the pattern, [column, bin]."""
-        columns = cosines(len(x)).T @ x if len(x) <= _FEW_COLUMNS else fft.idct(x, axis=0, norm="ortho")
-        return fft.irfft(self.of_maps(columns), self.length, norm="ortho"), self.of_pattern(columns).copy()
+        return self.in_rows(_in_columns(x))
 
     def analysed(self, maps: Array, pattern: Array) -> Array:
         columns = self.zeros(len(maps))
-        self.of_maps(columns)[:], self.of_pattern(columns)[:] = fft.rfft(maps, norm="ortho"), pattern
-        if len(columns) <= _FEW_COLUMNS:
-            return np.asarray(cosines(len(columns)) @ columns)
-        return np.asarray(fft.dct(columns, axis=0, norm="ortho", overwrite_x=True))
+        self.put(maps, pattern, columns)
+        return _in_cosines(columns)
+
+    def in_rows(self, columns: Array) -> tuple[Array, Array]:
+        """The maps and the pattern, from each column's modes along the track."""
+        return fft.irfft(self.of_maps(columns), self.length, norm="ortho"), self.of_pattern(columns).copy()
+
+    def put(self, maps: Array, pattern: Array, columns: Array) -> None:
+        """The inverse of `in_rows`."""
+        np.fft.rfft(maps, norm="ortho", out=self.of_maps(columns))
+        self.of_pattern(columns)[:] = pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +95,17 @@ class NormalEquations:
 
     def data_term(self, x: Array, less: tuple[Array, Array] | None = None) -> Array:
         """AᵀWA·x, `less` these maps and this pattern."""
-        maps, pattern = shift_sum.normal(self.operator, self.weight, *self.modes.synthesised(x))
-        return self.modes.analysed(*((maps - less[0], pattern - less[1]) if less else (maps, pattern)))
+        columns, (gains, offsets, spans) = _in_columns(x), self.operator
+
+        def work(own: slice) -> None:
+            operator = ShiftSum(gains[own], offsets, spans)
+            maps, pattern = shift_sum.normal(operator, self.weight[own], *self.modes.in_rows(columns[own]))
+            if less:
+                maps, pattern = maps - less[0][own], pattern - less[1][own]
+            self.modes.put(maps, pattern, columns[own])
+
+        in_pieces(work, len(x), COLUMNS_AT_ONCE)
+        return _in_cosines(columns)
 
     def add_prior(self, target: Array, keep: float, x: Array, add: float) -> None:
         """target = keep · target + add · Q·x"""
@@ -94,8 +113,11 @@ class NormalEquations:
         _add_prior(target, np.float32(keep), x, np.float32(add), *priors)
 
     def precondition(self, x: Array, out: Array) -> None:
-        _mix_maps(x.view(np.complex64), self.inverse, self.group, out.view(np.complex64))
-        _mix_constants(x, self.gauge, self.group, self.modes.constants, out)
+        def work(own: slice) -> None:
+            _mix_maps(x[own].view(np.complex64), self.inverse, self.group[own], out[own].view(np.complex64))
+            _mix_constants(x[own], self.gauge, self.group[own], self.modes.constants, out[own])
+
+        in_pieces(work, len(x), 2 * COLUMNS_AT_ONCE)
 
     def dot(self, a: Array, b: Array) -> Number:
         return _dot(a, b, self.modes.multiplicity)
@@ -107,6 +129,24 @@ class NormalEquations:
     def combine(self, target: Array, keep: Number, source: Array, add: Number) -> None:
         """target = keep · target + add · source"""
         _combine(target.reshape(-1), np.float32(keep), source.reshape(-1), np.float32(add))
+
+
+def _in_columns(x: Array) -> Array:
+    return cosines(len(x)).T @ x if len(x) <= _FEW_COLUMNS else _across(fft.idct, x, np.empty_like(x))
+
+
+def _in_cosines(columns: Array) -> Array:
+    """It may overwrite the columns."""
+    few = len(columns) <= _FEW_COLUMNS
+    return cosines(len(columns)) @ columns if few else _across(fft.dct, columns, columns)
+
+
+def _across(transform: Callable[..., Array], source: Array, out: Array) -> Array:
+    def work(lines: slice) -> None:
+        out[:, lines] = transform(source[:, lines], axis=0, norm="ortho", overwrite_x=source is out)
+
+    in_pieces(work, source.shape[1], _LINES_AT_ONCE)
+    return out
 
 
 @lru_cache(16)

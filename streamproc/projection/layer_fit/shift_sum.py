@@ -11,10 +11,14 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.jit import helper, kernel
-from streamproc.projection.simd import LANES, Lanes, load, splat, store
+from streamproc.projection.layer_fit.pieces import in_pieces
+from streamproc.projection.simd import LANES, Lanes, load, prefetch, splat, store
 
 # Sums of this many rows stay in registers. Working copies have room for as many more.
 _BLOCK = 4 * LANES
+# A thread takes so many columns at a time. Their maps fit in its cache.
+COLUMNS_AT_ONCE = 32
+_NOTHING = np.empty((0, 0, 0), np.float32)
 
 
 class ShiftSum(NamedTuple):
@@ -25,28 +29,40 @@ class ShiftSum(NamedTuple):
 
 def residual(operator: ShiftSum, fields: Array, pattern: Array, samples: Array) -> Array:
     """The samples less their prediction, and 0 outside the spans."""
-    out, (own, line, _) = np.zeros(samples.shape, np.float32), _scratch(fields.shape, samples.shape)
-    _residual(*_plain(operator), _floats(fields), _floats(pattern), _floats(samples), out, own, line)
+    (gains, offsets, spans), out = _plain(operator), np.zeros(samples.shape, np.float32)
+
+    def work(cols: slice) -> None:
+        given = (_floats(each[cols]) for each in (fields, pattern, samples))
+        _residual(gains[cols], offsets, spans, *given, out[cols], *_scratch(fields.shape, samples.shape)[:2])
+
+    in_pieces(work, len(out), COLUMNS_AT_ONCE)
     return out
 
 
-def adjoint(operator: ShiftSum, samples: Array, length: int) -> tuple[Array, Array]:
-    """Fields of this length, and a pattern."""
-    _, terms, bins = operator.gains.shape
-    return _spread(
-        operator, samples, np.empty((0, terms, length), np.float32), np.empty((0, bins), np.float32)
-    )
+def adjoint(operator: ShiftSum, samples: Array, length: int, weight: Array = _NOTHING) -> tuple[Array, Array]:
+    """Fields of this length, and a pattern, from the samples or from those times a `weight`."""
+    fields = np.empty((0, operator.gains.shape[1], length), np.float32)
+    return _spread(operator, samples, weight, fields, np.empty((0, 0), np.float32))
 
 
 def normal(operator: ShiftSum, weight: Array, fields: Array, pattern: Array) -> tuple[Array, Array]:
     """AᵀWA, keeping the samples of only one column at a time."""
-    return _spread(operator, weight, fields, pattern)
+    return _spread(operator, weight, _NOTHING, fields, pattern)
 
 
-def _spread(operator: ShiftSum, values: Array, fields: Array, pattern: Array) -> tuple[Array, Array]:
+def _spread(
+    operator: ShiftSum, values: Array, weight: Array, fields: Array, pattern: Array
+) -> tuple[Array, Array]:
     out, sums = np.empty((len(values), *fields.shape[1:]), np.float32), np.empty(values.shape[:2], np.float32)
-    given = (*_plain(operator), _floats(fields), _floats(pattern), _floats(values))
-    _normal(*given, out, sums, *_scratch(out.shape, values.shape))
+    gains, offsets, spans = _plain(operator)
+
+    def work(cols: slice) -> None:
+        given = (_floats(each[cols]) for each in (fields, pattern, values, weight))
+        _normal(
+            gains[cols], offsets, spans, *given, out[cols], sums[cols], *_scratch(out.shape, values.shape)
+        )
+
+    in_pieces(work, len(out), COLUMNS_AT_ONCE)
     return out, sums
 
 
@@ -73,6 +89,14 @@ def _copy_column(fields: Array, col: int, own: Array) -> None:
     for term in range(fields.shape[1]):
         for i in range(fields.shape[2]):
             own[term, i] = fields[col, term, i]
+
+
+@helper
+def _fetch(samples: Array, col: int, angle: int, spans: Array) -> None:
+    """Have a line of samples come from memory while its prediction is worked out."""
+    first = (col * samples.shape[1] + angle) * samples.shape[2]
+    for at in range(first + spans[angle, 0], first + spans[angle, 1], 2 * LANES):
+        prefetch(samples, at)
 
 
 @helper
@@ -111,6 +135,7 @@ def _residual(
     for col in range(len(samples)):
         _copy_column(fields, col, own)
         for angle in range(len(spans)):
+            _fetch(samples, col, angle, spans)
             _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line)
             for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
                 out[col, angle, row] = samples[col, angle, row] - line[row]
@@ -124,13 +149,14 @@ def _normal(
     fields: Array,
     pattern: Array,
     values: Array,
+    weight: Array,
     out: Array,
     sums: Array,
     own: Array,
     line: Array,
     samples: Array,
 ) -> None:
-    """Aᵀ·(values · A·x), or without fields, Aᵀ·values."""
+    """Aᵀ·(values · A·x), or without fields Aᵀ·(values · weight), or without that too Aᵀ·values."""
     for row in range(len(line)):
         line[row] = 1
     for col in range(len(values)):
@@ -138,7 +164,11 @@ def _normal(
             _copy_column(fields, col, own)
         for angle in range(len(spans)):
             if len(fields):
+                _fetch(values, col, angle, spans)
                 _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line)
+            elif len(weight):
+                for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
+                    line[row] = weight[col, angle, row]
             total = np.float32(0)
             for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
                 samples[angle, row + np.uint64(_BLOCK)] = value = values[col, angle, row] * line[row]
