@@ -4,6 +4,7 @@ Left to itself, glibc soon serves arrays of up to 32 MB from its heaps. What a s
 resident, in holes between the frames that arrived meanwhile.
 """
 
+import asyncio
 import ctypes
 import os
 import platform
@@ -14,6 +15,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _OWN_MAPPING_BYTES = 2**22
 # Room for a step's temporary arrays, so that the next step need not fault them in again.
 _SPARE_BYTES = 2**25
+_RELEASE_PERIOD_S = 1.0
 
 
 def map_large_arrays_apart() -> None:
@@ -30,6 +32,13 @@ def release_freed_memory() -> None:
     """Give back the holes in the heaps. Using them again costs page faults, so do not call it every frame."""
     if glibc := _glibc():
         glibc.malloc_trim(ctypes.c_size_t(0))
+
+
+async def keep_releasing_memory() -> None:
+    """Until cancelled."""
+    while True:
+        await asyncio.to_thread(release_freed_memory)
+        await asyncio.sleep(_RELEASE_PERIOD_S)
 
 
 @cache

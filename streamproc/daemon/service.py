@@ -12,6 +12,7 @@ import zmq.asyncio
 
 from streamproc.config.root import Config
 from streamproc.daemon.access import Access
+from streamproc.daemon.allocator import keep_releasing_memory
 from streamproc.daemon.health import Alarms, Health, notify_systemd
 from streamproc.daemon.inlet import Inlet
 from streamproc.daemon.outlet import Outlet, as_sent
@@ -94,9 +95,8 @@ class Daemon:
             notify_systemd("READY=1")
             self.ready.set()
             async with asyncio.TaskGroup() as tasks:
-                background = [
-                    tasks.create_task(each()) for each in (self._outlet.serve, self._beat, self._prune)
-                ]
+                chores = self._outlet.serve, self._beat, self._prune, keep_releasing_memory
+                background = [tasks.create_task(each()) for each in chores]
                 listening = [tasks.create_task(link.listen()) for link in links]
                 await solver.work(inlet)
                 for task in listening:

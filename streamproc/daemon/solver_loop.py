@@ -42,8 +42,6 @@ _SELF_TESTS, _SELF_TEST_PAUSE_S = 4, 0.5
 _TRUST_S = 2.0
 # A solver that is slower than its sensors would never catch up without dropping frames.
 _PATIENT_ROUNDS = 3
-# A pass's last solve is its largest, so freed memory is given back this often while it runs.
-_RELEASE_S = 0.5
 
 
 class SolverLoop:
@@ -59,11 +57,9 @@ class SolverLoop:
         alarms: Alarms,
         publish: Callable[[Message], Awaitable[None]],
     ) -> None:
-        self._released_s = 0.0
         self.engine = Engine(config, progress=self._progress, unattended=True)
         # What the compiler leaves behind would stay resident, and its collection would stall a frame.
         gc.collect()
-        release_freed_memory()
         self.fault: str | None = None
         self._store = store
         self._settings = config.daemon
@@ -238,9 +234,6 @@ class SolverLoop:
         def keep() -> list[PassMessage]:
             finals = self._store.keep(results)
             self._checkpoint()
-            # Final results follow the largest solves.
-            if finals:
-                release_freed_memory()
             self._busy_since_s = None
             return finals
 
@@ -281,9 +274,6 @@ class SolverLoop:
 
     def _progress(self, _: str) -> None:
         self._busy_since_s = time.monotonic()
-        if self._busy_since_s > self._released_s + _RELEASE_S:
-            self._released_s = self._busy_since_s
-            release_freed_memory()
         if self._deadline_s is not None and self._busy_since_s > self._deadline_s:
             self._out_of_time = True
             raise OutOfTime

@@ -133,6 +133,7 @@ class BandFit:
             masking.soften_hits(self.weight, self.residual, self.judgement.noise_scale)
             seen.mask(self.judgement.kept)
             yield from self._improve(_POLISH)
+        del self._values
         self.maps = self.expected.copy()
         self.maps[:, self._own_maps] += self.added
         earlier = self.scene.glow / [[1], [job.scale]]
@@ -140,7 +141,6 @@ class BandFit:
         self.maps[:, LAYER] += self._lift
         self.maps[:, GLOW + 1] -= self._lift
         self.glow = glow.Glow(self.design, self.maps[:, GLOW:])
-        del self._values
         yield
 
     def release_samples(self) -> None:
@@ -155,7 +155,8 @@ class BandFit:
             self.added,
             self.judgement,
         )
-        self.traits = np.empty(0)
+        # A copy of the spectra has none of their cached arrays.
+        self.traits, self.spectra = np.empty(0), replace(self.spectra)
 
     @property
     def in_twilight(self) -> bool:

@@ -372,6 +372,8 @@ class Layers(Track):
     runs_on_gpu = True
     # Its priors are learnt from the scene.
     is_linear = False
+    # The maps of all bands then stay in the cache.
+    rows_per_strip = 128
     footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=7)
 
     def warm_up(self) -> None:

@@ -89,12 +89,12 @@ class Preview:
         return known, predicted
 
     def rows(self, start: int, stop: int) -> BandMap:
-        stride, (_, count, cols, _) = self._stride, self._sums.shape
-        weighted, weight, views = np.moveaxis(self._sums[0, :, : cols - 1, :3], -1, 0)
-        maps = np.zeros((2, count + 2, cols - 1), np.float32)
-        maps[:, 1:-1] = self._scale * weighted / np.maximum(weight, np.float32(1e-20)), views
-        rows = np.arange(start, stop) // stride - self._first_row + 1
-        change, views = maps.take(rows, axis=1, mode="clip").repeat(stride, axis=2)
+        rows = np.arange(start, stop) // self._stride - self._first_row
+        is_held = (rows >= 0) & (rows < self._sums.shape[1])
+        weighted, weight, count, _ = np.moveaxis(self._sums[0, rows[is_held], :-1], -1, 0)
+        maps = np.zeros((2, len(rows), weight.shape[1]), np.float32)
+        maps[:, is_held] = self._scale * weighted / np.maximum(weight, np.float32(1e-20)), count
+        change, views = np.stack([maps] * self._stride, axis=-1).reshape(2, len(rows), self._cols)
         if not self._solution:
             return BandMap(np.where(views >= LEAST_VIEWS, change, np.float32(np.nan)), np.nan * views, views)
         solved = self._solution.band_map(start, stop)

@@ -116,7 +116,7 @@ class Solve:
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
         self.has_settled = self._has_settled(layout)
-        self._window, self._first = replace(window, frames={}), None
+        self._window, self._first, self._levelled = replace(window, frames={}), None, {}
 
     def keep_shading(self) -> None:
         """Rows of this solve become final, so later ones must not take another level from a new shading."""

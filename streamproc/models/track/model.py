@@ -17,9 +17,9 @@ from streamproc.models.model import Bookmark, Model, Progress, State
 from streamproc.models.track import following
 from streamproc.models.track.angles import AngleMaps
 from streamproc.models.track.estimator import Estimator, Stretch
-from streamproc.models.track.products import Places, layer_slice, row_coords
+from streamproc.models.track.products import Places, joined, layer_slice, row_coords
 from streamproc.models.track.settings import TrackSettings
-from streamproc.models.track.swath import ENOUGH_PARALLAX, Quality, swath_rows
+from streamproc.models.track.swath import ENOUGH_PARALLAX, BandMap, Quality, swath_rows
 from streamproc.models.track.window import Placement, TrackWindow
 from streamproc.projection.backend import Backend
 from streamproc.solvers.measurement import Fit
@@ -38,6 +38,8 @@ class Track(Model):
     settings: TrackSettings
     estimator_class: ClassVar[type[Estimator]]
     moves_steadily = True
+    # A slice is made so many rows at a time, or else all at once.
+    rows_per_strip: ClassVar[int | None] = None
 
     def __init__(self, config: Config, backend: Backend, rolling: bool = True) -> None:
         super().__init__(config, backend, rolling)
@@ -125,14 +127,24 @@ class Track(Model):
         if not (stretch := self._stretch) or not stretch.window.bands:
             return None
         start, stop = max(stretch.grid.first_row, stretch.first_row), self._seen_stop_row
-        bands = {band: self._estimator.preview(band, start, stop) for band in stretch.window.bands}
+        strip = self.rows_per_strip or max(stop - start, 1)
+        strips = [(first, min(first + strip, stop)) for first in range(start, stop, strip)] or [(start, stop)]
+
+        def previews(first: int, last: int) -> dict[str, BandMap]:
+            return {band: self._estimator.preview(band, first, last) for band in stretch.window.bands}
+
         full_views = {
-            band: self._full_views.get(band) or float(each.views.max()) for band, each in bands.items()
+            band: self._full_views.get(band)
+            or max(float(self._estimator.preview(band, *rows).views.max()) for rows in strips)
+            for band in stretch.window.bands
         }
-        coords = self._places.coords(stretch.grid, start, stop)
+        pieces = [
+            swath_rows(previews(*rows), {}, self.settings, full_views, self._row_flags(*rows))
+            for rows in strips
+        ]
         solved_row = self._estimator.solved_row()
         return layer_slice(
-            swath_rows(bands, coords, self.settings, full_views, self._row_flags(start, stop)),
+            joined(pieces, self._places.coords(stretch.grid, start, stop)),
             final_rows=max(stretch.next_row - start, 0),
             solved_rows=stop - start if solved_row is None else min(max(solved_row - start, 0), stop - start),
             findings=self._estimator.findings(),

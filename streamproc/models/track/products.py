@@ -1,5 +1,6 @@
 """The slices, volumes and coordinates that models on a track publish."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,22 @@ def row_coords(times_s: Array, layer_km: float) -> dict[str, Variable]:
         "time": variable("along", times_s, units, long_name, standard_name="time", calendar="standard"),
         "layer_altitude": variable("along", np.full(len(times_s), layer_km), "km", "altitude of the layer"),
     }
+
+
+def joined(pieces: Sequence[Gridded], coords: dict[str, Variable]) -> Gridded:
+    """Consecutive rows of a swath as one, with these coordinates."""
+
+    def whole(own: Sequence[Variable]) -> Variable:
+        first = own[0]
+        data = (
+            np.concatenate([each.data for each in own], first.dims.index("along")) if own[1:] else first.data
+        )
+        return Variable(dims=first.dims, data=data, attrs=first.attrs)
+
+    variables = {name: whole([each.variables[name] for each in pieces]) for name in pieces[0].variables}
+    return Gridded.of(
+        pieces[0].name, whole(pieces), coords=coords, labels=pieces[0].labels, variables=variables
+    )
 
 
 def layer_slice(rows: Gridded, **attrs: Any) -> Gridded:
