@@ -4,6 +4,7 @@ As the camera flies over a cell it sees it from one angle after another. Within 
 number of rows from the layer, and whatever is fixed to the camera is the same in every row.
 """
 
+import mmap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -34,6 +35,7 @@ _GAP_FOOTPRINTS = 0.1
 _VARIANCE_STEP = 0.05
 # Radiance is kept in 16 bits, if their step is under this share of the noise.
 _COARSEST_STEP = 0.25
+_LEAST_BYTES_APART = 2**16
 # No pixel is trusted beyond this share of the scene's level, however quiet: the model is not that good.
 _MODEL_ERROR = 0.01
 # The cloud maps lie at this share of `cloud_top_km`, about midway between the ground and the usual tops.
@@ -96,9 +98,9 @@ class HeldFrame:
             view.sensor,
             camera,
             view.exposure_s,
-            counts,
+            _apart(counts),
             step,
-            codes,
+            _apart(codes),
             variances,
             *sizes,
             directions,
@@ -127,6 +129,18 @@ def nodes_of(frames: Sequence[HeldFrame], grid: TrackGrid, layer_km: float, turn
         np.stack([at.rows, at.cols, tangent, at.cos_zenith], axis=-1), np.cumsum(counts[:-1], dtype=int)
     )
     return [own.reshape(*each.directions.shape[:2], 4) for own, each in zip(nodes, frames, strict=True)]
+
+
+def _apart(image: Array) -> Array:
+    """A copy in pages of its own. Frames live long, and on the heap they would break up the room that each
+    solve's arrays use again."""
+    if image.nbytes < _LEAST_BYTES_APART:
+        return image
+    copy = np.frombuffer(mmap.mmap(-1, image.nbytes, access=mmap.ACCESS_COPY), image.dtype).reshape(
+        image.shape
+    )
+    copy[:] = image
+    return copy
 
 
 def _in_16_bits(radiance: Array, sigma: float) -> tuple[Array, float]:

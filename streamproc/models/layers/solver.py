@@ -75,7 +75,7 @@ class Solver:
         self._joint_prior = np.zeros((len(middles), maps + bins, maps + bins))
         self._joint_prior[:, :maps, :maps] = np.eye(maps) / self._sigma[:, 0, :, None] ** 2
         self._joint_prior[:, maps:, maps:] = prior.pattern
-        self._preconditioners: dict[tuple[int, float], tuple[Array, Array]] = {}
+        self._last_preconditioner: dict[tuple[int, float], tuple[Array, Array]] = {}
         # The largest ratio of signal to noise among the modes of the layer and the clouds.
         ratios = self._sigma[:, 1:, :2] ** 2 * np.einsum("kff->kf", self._curvature).real[1:, :2]
         self._first_trust = min(_FIRST_RATIO / max(ratios.max(), 1e-30), 1.0)
@@ -112,15 +112,15 @@ class Solver:
 
     def _preconditioner(self, cols: int, trust: float) -> tuple[Array, Array]:
         """For the first modes across the track, with the priors' variances times `trust`."""
-        if (cols, trust) not in self._preconditioners:
+        if (cols, trust) not in self._last_preconditioner:
             count = self._group[cols - 1] + 1
             inverse = mode_covariances(self._sigma[:count] * trust**0.5, self._curvature)
             inverse[..., [0, -1]] = 0
             gauge = (
                 self.gauge if trust == 1 else np.linalg.inv(self._joint + self._joint_prior[:count] / trust)
             )
-            self._preconditioners[cols, trust] = inverse, gauge
-        return self._preconditioners[cols, trust]
+            self._last_preconditioner = {(cols, trust): (inverse, gauge)}
+        return self._last_preconditioner[cols, trust]
 
     def _correct(
         self, x: Array, weighted: Array, weight: Array, trust: float, iterations: int
