@@ -76,9 +76,9 @@ def structure(
     amplitude, slope = _drawn(seen, along, variance_km2, score, random)
     amplitude = np.abs(amplitude) * np.exp(random.normal(0, np.hypot(_AMPLITUDE_ERROR, score**-0.5), _DRAWS))
     upright = np.exp(-variance_km2 * (along * seen.tan_along) ** 2 / 2)
-    in_views = np.median(amplitude) * np.average(
-        np.exp(np.median(slope.real) * seen.tan_along), weights=upright
-    )
+    # The map is a mean over the angles, in which a wave that moves partly cancels.
+    by_angle = np.exp(complex(np.median(slope.real), np.median(slope.imag)) * seen.tan_along)
+    in_views = np.median(amplitude) * abs(np.average(by_angle, weights=upright))
     # If the views and the map disagree, the fit has followed the clouds or a fault of some angles.
     if amplitude.std() > 0.3 * amplitude.mean() or not 1 / _MAP_RATIO < in_views / in_map < _MAP_RATIO:
         return Structure({})

@@ -76,6 +76,13 @@ def test_a_leaning_wave_gives_its_vertical_wavelength_and_heading(wavelength_km,
     assert found.phase_speed_m_s is found.may_bias_altitude is None
 
 
+def test_a_fast_wave_that_partly_cancels_in_the_map_is_measured_in_the_views():
+    found = measured(*observed(25, 45, 35, speed_m_s=160))
+    assert found.amplitude < found.corrected_amplitude / 1.5
+    assert found.vertical_wavelength_km == pytest.approx(35, rel=0.15)
+    assert found.emission_amplitude == pytest.approx(0.05, rel=0.15)
+
+
 def test_blocks_with_different_bins_are_joined():
     swath, whole = observed(45, 200, 22)
 
