@@ -1,6 +1,10 @@
-"""The share of a full-size pass's CPU time that the wave search takes: `python benchmarks/detection.py`."""
+"""The share of a full-size pass's CPU time that the wave search takes.
+
+python benchmarks/detection.py [key=value ...]
+"""
 
 import logging
+import sys
 import time
 from functools import wraps
 
@@ -17,7 +21,8 @@ OPTIONS = PacketOptions(vertical_wavelength_km=(18, 35), amplitude=(0.05, 0.05))
 
 def main() -> None:
     configure_logging(logging.WARNING)
-    config = with_packets(load_config("airglow", ['simulator.include=["realistic"]']), OPTIONS, seed=0)
+    overrides = ['simulator.include=["realistic"]', *sys.argv[1:]]
+    config = with_packets(load_config("airglow", overrides), OPTIONS, seed=0)
     calls_s, depth = [], 0
 
     def timed(method):

@@ -48,7 +48,7 @@ class Found:
         envelope = everywhere[rows, cols].astype(float)
         envelope /= (top := envelope.max())
         # A high power finds the top of a peak, and the middle of a plateau.
-        sharp = (everywhere / everywhere.max()).astype(float) ** 12
+        sharp = np.maximum(everywhere / everywhere.max(), 0.01) ** 12
         axes_km = white.along_km[::2], white.across_km[::2]
         place = np.array([np.average(km, weights=sharp.sum(axis=1 - i)) for i, km in enumerate(axes_km)])
         if (distances := np.hypot(*(places - place).T)).min() > step_km:

@@ -20,7 +20,9 @@ _EXTRAS = {(_OVAL, _SHEAR): 9.2, (_CURVE,): 6.6, (_CHIRP,): 6.6}
 _WIDEST_KM, _NARROWEST_WAVELENGTHS = 2000.0, 0.3
 _MEDIAN_EFFICIENCY, _QUIETEST = 0.7, 0.7
 _EDGE_PATCHINESS, _EDGE_DOUBT = 0.1, 0.02
-_FAINT, _MOST_UNSEEN = 0.004, 3.0
+_FAINT, _NOTHING, _MOST_UNSEEN = 0.004, 1e-6, 3.0
+# An envelope is outlined on one of so many rows and columns.
+_STRIDE = 4
 # No real packet is quite Gaussian, so the simpler pair may lose by this share of the score.
 _SPLIT_SLACK = 0.01
 _MAX_STEPS, _MAX_STAGES = 8, 8
@@ -93,8 +95,17 @@ class PacketShape:
         return self._envelope_and_phase(self._terms(along_km, across_km))
 
     def image(self, along_km: Array, across_km: Array) -> Array:
-        envelope, phase = self.envelope_and_phase(along_km, across_km)
-        return np.asarray(envelope * np.cos(phase))
+        """On the grid of these two axes. Most of it is empty, and is not worked out."""
+        coarse = self.envelope_and_phase(along_km[::_STRIDE, None], across_km[::_STRIDE])[0]
+        filled = coarse >= _NOTHING * coarse.max()
+        rows, cols = (
+            slice(max(_STRIDE * (each[0] - 1), 0), _STRIDE * (each[-1] + 1))
+            for each in (np.flatnonzero(filled.any(axis=axis)) for axis in (1, 0))
+        )
+        envelope, phase = self.envelope_and_phase(along_km[rows, None], across_km[cols])
+        image = np.zeros((len(along_km), len(across_km)), np.float32)
+        image[rows, cols] = envelope * np.cos(phase)
+        return image
 
     def frequency_at(self, place_km: Array) -> Array:
         depth, p = self._terms(place_km[:1], place_km[1:])[0][0], self.parameters
@@ -148,9 +159,9 @@ class PacketShape:
 
     def cutout(self, white: WhiteMap, all_directions: bool = False) -> Cutout:
         """The part of the map, and of its spectrum, that the packet fills."""
-        along, across = white.along_km[::4], white.across_km[::4]
+        along, across = white.along_km[::_STRIDE], white.across_km[::_STRIDE]
         envelope = self.envelope_and_phase(along[:, None], across)[0]
-        filled = envelope >= _FAINT * (envelope * white.seen[::4, ::4]).max()
+        filled = envelope >= _FAINT * (envelope * white.seen[::_STRIDE, ::_STRIDE]).max()
         box_km = np.array([along[filled.any(axis=1)][[0, -1]], across[filled.any(axis=0)][[0, -1]]]).T
         radius = np.hypot(*self.frequency)
         bent = all_directions or self.parameters[_CURVE] or self.parameters[_CHIRP]
@@ -280,7 +291,7 @@ def split(white: WhiteMap, pieces: Sequence[PacketShape]) -> list[PacketShape] |
         )
 
     around = Peak(0, middle, first.frequency, float(np.sqrt(2 * variances[1])))
-    cutout = PacketShape.of(around).cutout(white, all_directions=True)
+    cutout = PacketShape.of(around).cutout(white)
     old, new = (_descended(cutout, each, white.cell_km)[:2] for each in (pieces, pair))
     price = sum(price / 2 for extra, price in _EXTRAS.items() for each in pieces if extra[0] in each.free)
     return new[0] if new[1] > old[1] * (1 - _SPLIT_SLACK) - price else None

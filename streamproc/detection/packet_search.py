@@ -16,8 +16,8 @@ from streamproc.detection.stretch import Stretch
 from streamproc.detection.whitening import WhiteMap
 from streamproc.physics.constants import FWHM_SIGMAS
 
-# These bound the time of a search, in a stretch of up to so many cells.
-_MAX_PACKETS, _MAX_TRIES, _USUAL_CELLS = 16, 40, 35_000
+# These bound the time of a search, in a stretch of up to so many squares of the shortest wavelength.
+_MAX_PACKETS, _MAX_TRIES, _USUAL_SQUARES = 16, 40, 4300
 # How far a peak's log p may lie above the limit, before and after its fit, as both the fit and a
 # background without the packet raise its score.
 _PEAK_SLACK, _FIT_SLACK = 5.5, 2.0
@@ -31,6 +31,8 @@ _FEWEST_WAVELENGTHS, _CLEARLY_PERIODIC = 0.45, 1.3
 # Crests within this angle of the track are streaks if other spacings have this share of their score, and at
 # least this much.
 _STREAK_RAD, _STREAK_SHARE, _STREAK_SCORE = 0.38, 0.15, 10.0
+# The same for four wider spacings, on a patch that is brighter than the crests are high.
+_BRIGHT_STREAK_SHARE, _BRIGHT_STREAK_SCORE = 0.08, 7.0
 # A packet with this score and this share of the stretch has bent the background's spectrum.
 _DOMINANT_SCORE, _DOMINANT_SHARE = 100.0, 0.25
 # So many of the strongest packets are tried as pairs.
@@ -67,7 +69,7 @@ class PacketSearch:
     def __init__(self, white: WhiteMap, space: SearchSpace, p_value: float) -> None:
         self._white, self._space, self._limit = white, space, float(np.log(p_value))
         self._taken: list[tuple[PacketShape, Array]] = []
-        self._effort = max(float(white.seen.sum()) / _USUAL_CELLS, 1)
+        self._effort = max(float(white.seen.sum()) * (white.cell_km * space.highest) ** 2 / _USUAL_SQUARES, 1)
 
     def run(self) -> list[Found]:
         """The significant packets, strongest first."""
@@ -249,7 +251,7 @@ class PacketSearch:
         return self._space.log_p(18.0, frequency) + 18.0 - self._limit - _FIT_SLACK
 
     def _subtracted(self, shape: PacketShape) -> tuple[PacketShape, Array]:
-        image = shape.image(self._white.along_km[:, None], self._white.across_km)
+        image = shape.image(self._white.along_km, self._white.across_km)
         self._white.subtract(image)
         return shape, image
 
@@ -268,11 +270,8 @@ class PacketSearch:
         in_band = self._space.lowest < 1 / found.wavelength_km < _BAND_EDGE * self._space.highest
         if not in_band or crests < _FEWEST_WAVELENGTHS:
             return False
-        # A cloud that was left in the map is drawn out along the track, into streaks of every spacing.
-        if abs(found.frequency[0]) * found.wavelength_km < _STREAK_RAD:
-            own, *others = (score for _, score in self._probed(found, 1.0, 0.55, 1.5, 2.0))
-            if sum(others) > max(_STREAK_SHARE * own, _STREAK_SCORE):
-                return False
+        if abs(found.frequency[0]) * found.wavelength_km < _STREAK_RAD and self._is_cloud(found):
+            return False
         if crests > _CLEARLY_PERIODIC:
             return True
         (_, own), (longer, longer_score), (shorter, shorter_score) = self._probed(found, 1.0, 0.5, 1.7)
@@ -280,6 +279,21 @@ class PacketSearch:
         return not (
             (abs(longer) > 0.8 and longer_score > clear) or (abs(shorter) > 0.4 and shorter_score > 2 * clear)
         )
+
+    def _is_cloud(self, found: Found) -> bool:
+        """A cloud that was left in the map is drawn out along the track, into streaks of every spacing.
+
+        It also adds light, which a wave does not, so on a bright patch fainter streaks give it away.
+        """
+        own, *others = (score for _, score in self._probed(found, 1.0, 0.55, 1.5, 2.0))
+        if sum(others) > max(_STREAK_SHARE * own, _STREAK_SCORE):
+            return True
+        white = self._white
+        envelope = found.shape.envelope_and_phase(white.along_km[:, None], white.across_km)[0]
+        if white.mean_under(envelope) < found.amplitude:
+            return False
+        wider = others[0] + sum(score for _, score in self._probed(found, 0.35, 0.45, 0.67))
+        return wider > max(_BRIGHT_STREAK_SHARE * own, _BRIGHT_STREAK_SCORE)
 
     def _probed(self, found: Found, *factors: float) -> list[tuple[complex, float]]:
         """What the map holds under a packet's envelope, at these multiples of its wavenumber."""

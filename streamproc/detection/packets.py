@@ -191,8 +191,7 @@ def _structure(
     )
     seen = replace(seen, amplitude=seen.amplitude * scale, variance=seen.variance * scale**2)
     # A neighbour of nearly the same frequency leans its own way, and counts as background.
-    along_km, across_km = stretch.axes_km()
-    images = (each.shape.image(along_km[:, None], across_km) for each in every if each is not found)
+    images = (each.shape.image(*stretch.axes_km()) for each in every if each is not found)
     leaks = [2 * abs(np.vdot(wave, image)) / np.vdot(wave, wave).real / found.amplitude for image in images]
     score = 1 / (1 / found.score + float(np.sum(np.square(leaks))))
     in_map = found.amplitude * found.peak_ratio / float(stretch.gain(found.frequency))

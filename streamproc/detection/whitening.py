@@ -39,8 +39,8 @@ class Cutout:
 class WhiteMap:
     """The stretch's relative radiance, less the packets found so far, on a grid with an unseen margin.
 
-    `residual` is that map whitened, times `weight`, which is 0 where unseen and below 1 where uncertain.
-    `radii` are the lengths of the frequencies of its `spectrum`.
+    `weight` is 0 where unseen and below 1 where uncertain. `radii` are the lengths of the frequencies of its
+    `spectrum`.
     """
 
     def __init__(self, stretch: Stretch, highest_per_km: float) -> None:
@@ -64,11 +64,11 @@ class WhiteMap:
         self._apron = np.outer(*self._aprons).astype(np.float32)
         along, across = fft.fftfreq(self.shape[0], cell_km), fft.rfftfreq(self.shape[1], cell_km)
         self.radii = np.hypot(along[:, None], across).astype(np.float32)
-        guess = np.zeros(self.shape, np.float32)
+        guess, seen = np.zeros(self.shape, np.float32), fft.rfft2(self.seen.astype(np.float32))
         for cells in _FILL_CELLS:
             blur = np.exp(np.maximum(-2 * (np.pi * cells * cell_km * self.radii) ** 2, -30))
             guess += self._filtered((self._relative - guess) * self.seen, blur) / (
-                self._filtered(self.seen, blur) + 0.02
+                fft.irfft2(seen * blur, self.shape) + 0.02
             )
         self._relative = np.where(self.seen, self._relative, guess * self._apron)
         self._floor = (_NOISE_FLOOR * relative[weight > 0].std()) ** 2 + 1e-20
@@ -88,16 +88,21 @@ class WhiteMap:
         )
         self._gain = variance**-0.5
         self._fill(_FILL_ITERATIONS[0 if first else 1])
-        self.residual = self._filtered(self._relative, self._gain) * self.weight
         self._patchiness: dict[int, float] = {}
+        self._residual: Array | None = None
         self._spectrum: Array | None = None
 
     def subtract(self, image: Array) -> None:
         """Take a packet's relative radiance out of the map."""
-        faded = image * self._apron
-        self._relative -= faded
-        self.residual -= self._filtered(faded, self._gain) * self.weight
-        self._spectrum = None
+        self._relative -= image * self._apron
+        self._residual = self._spectrum = None
+
+    @property
+    def residual(self) -> Array:
+        """The map whitened, times `weight`."""
+        if self._residual is None:
+            self._residual = self._filtered(self._relative, self._gain) * self.weight
+        return self._residual
 
     @property
     def spectrum(self) -> Array:
@@ -105,6 +110,10 @@ class WhiteMap:
         if self._spectrum is None:
             self._spectrum = fft.rfft2(self.residual)
         return self._spectrum
+
+    def mean_under(self, envelope: Array) -> float:
+        """Of the relative radiance."""
+        return float(np.average(self._relative, weights=envelope * self.seen))
 
     def misfit(self, frequency: Array, sigmas_km: Array) -> tuple[float, float]:
         """For a packet with this σ on each axis, the background's power over what the whitening takes it to
@@ -123,7 +132,7 @@ class WhiteMap:
         """
         if (octave := round(np.log2(radius))) not in self._patchiness:
             band = np.abs(np.log2(self.radii + 1e-10) - octave) < 0.5
-            power = self._filtered(self.residual, band)[self.seen].astype(float) ** 2
+            power = fft.irfft2(self.spectrum * band, self.shape)[self.seen].astype(float) ** 2
             chance = np.sqrt(8 / 3 / max(band.mean() * power.size, 1))
             excess = (power**2).mean() / (3 * power.mean() ** 2 + 1e-60) - 1
             self._patchiness[octave] = float(np.clip(excess - chance, 0, 1))
@@ -136,7 +145,7 @@ class WhiteMap:
             min(2 * fft.next_fast_len(int(np.clip(np.ceil(length * highest), 6, size)), True), size)
             for length, highest, size in zip(lengths_km, highest_per_km, self.shape, strict=True)
         ]
-        share = rows * cols / self.residual.size
+        share = rows * cols / self.weight.size
         spectrum = self.spectrum[np.r_[: rows // 2, -rows // 2 : 0], : cols // 2 + 1]
         residual = fft.irfft2(spectrum, sizes) * np.float32(share**0.5)
         steps_km, starts_km, picked = lengths_km / sizes, (self.along_km[0], self.across_km[0]), []
@@ -173,7 +182,9 @@ class WhiteMap:
         """At the nearest frequencies."""
         rows = np.rint(along * self.shape[0] * self.cell_km).astype(int)
         cols = np.rint(across * self.shape[1] * self.cell_km).astype(int)
-        return np.asarray(half_plane[rows % len(half_plane)].take(cols, 1, mode="clip"))
+        return np.asarray(
+            half_plane[(rows % len(half_plane))[:, None], np.minimum(cols, half_plane.shape[1] - 1)]
+        )
 
     def _filtered(self, image: Array, gain: Array) -> Array:
         return np.asarray(fft.irfft2(fft.rfft2(image.astype(np.float32, copy=False)) * gain, self.shape))

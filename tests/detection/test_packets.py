@@ -133,6 +133,16 @@ def test_the_streaks_of_a_cloud_are_not_waves():
     assert found.along_km == pytest.approx(650, abs=10)
 
 
+def test_fainter_streaks_give_a_bright_cloud_away():
+    patch = 0.06 * np.exp(-0.5 * (SCENE.distance_km(400, 240) / 70) ** 2)
+    ripples = 0.02 * SCENE.packet(16, 135, 400, 240, 30) + SCENE.background(15)
+    streaks = 0.02 * SCENE.packet(16 / 0.35, 135, 400, 240, 20)
+    assert SCENE.packets(ripples + streaks + patch) == []
+    for others in (patch, streaks - patch):
+        (found,) = SCENE.packets(ripples + others)
+        assert found.wavelength_km == pytest.approx(16, rel=0.05)
+
+
 def test_flagged_and_uncertain_cells_are_left_out():
     relative = 0.04 * (
         SCENE.packet(30, 0, 200, 240, 40) + SCENE.packet(45, 90, 650, 240, 60)
