@@ -1,5 +1,7 @@
 """Raw reads of one detector to radiance and its variance."""
 
+import math
+
 import numpy as np
 
 from streamproc.arrays import Array
@@ -46,12 +48,12 @@ class Detector:
             collected -= np.float32(settings.bias_dn)
         if masters.dark_dn is not None:
             collected -= masters.dark_dn
-        signal = collected.copy()
+        signal = collected
         if masters.dark_rate_dn_s is not None:
-            signal -= masters.dark_rate_dn_s * np.float32(exposure_s)
+            signal = signal - masters.dark_rate_dn_s * np.float32(exposure_s)
         valid &= np.isfinite(signal)
         if self._margins:
-            signal -= self._margins.dark(signal, valid)
+            signal = signal - self._margins.dark(signal, valid)
 
         valid = np.ascontiguousarray(valid[self.active])
         reads = 1 if reset is None else 2
@@ -68,8 +70,11 @@ class Detector:
         return radiance, weight
 
     def _in_range(self, read: Array) -> Array:
-        full = np.iinfo(read.dtype).max if read.dtype.kind in "iu" else np.inf
-        return np.asarray(read < min(self._settings.saturation_dn or np.inf, full))
+        limit = self._settings.saturation_dn or np.inf
+        # Against a float, every whole number would be converted first.
+        if read.dtype.kind in "iu":
+            limit = math.ceil(min(limit, np.iinfo(read.dtype).max))
+        return np.asarray(read < limit)
 
 
 def check_shape(settings: DetectorConfig, masters: Masters, shape: tuple[int, int]) -> None:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -47,7 +48,7 @@ class _Pose:
         return cls(frame.seq, frame.time_ns / 1e9, view.camera.position, view.camera.R)
 
     def turn_rad(self, other: "_Pose") -> float:
-        return float(np.arccos(np.clip((np.sum(self.R * other.R) - 1) / 2, -1, 1)))
+        return float(np.arccos(min(max((np.vdot(self.R, other.R) - 1) / 2, -1), 1)))
 
 
 class Motion:
@@ -183,8 +184,10 @@ class FrameChecks:
 def _finite_pixels(frame: Frame) -> Array:
     """Never empty, as calibration refuses a frame without a usable pixel."""
     pixels = frame.image.ravel()
-    return pixels if (finite := np.isfinite(pixels)).all() else pixels[finite]
+    return pixels if pixels.dtype.kind in "iu" or (finite := np.isfinite(pixels)).all() else pixels[finite]
 
 
+@lru_cache(1)
 def _level(view: View) -> float:
+    """It is kept, as both the check and the history ask for it."""
     return float(np.abs(view.radiance).mean(dtype=np.float64))
