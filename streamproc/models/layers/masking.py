@@ -17,6 +17,8 @@ from streamproc.arrays import Array
 from streamproc.calibration.noise import median
 from streamproc.jit import kernel
 from streamproc.models.layers.bins import Layout
+from streamproc.projection.layer_fit.pieces import in_pieces
+from streamproc.projection.layer_fit.shift_sum import COLUMNS_AT_ONCE
 
 # Nothing beneath the layer can hide it, so what is darker than this share of it lies in front.
 _DARKEST = 0.4
@@ -49,9 +51,21 @@ class Blocks:
     def means(self, values: Array, weight: Array) -> tuple[Array, Array]:
         """Each block's weighted mean and its weight."""
         layout, (cols, bins, _) = self.layout, values.shape
-        lines, offsets = layout.length // self.side + 1, layout.shifts + layout.margin
-        sums = np.empty((2, cols // self.side, bins, lines), np.float32)
-        _block_sums(values, weight, offsets, np.empty((2, lines * self.side), np.float32), sums)
+        count, offsets = layout.length // self.side + 1, layout.shifts + layout.margin
+        sums = np.empty((2, cols // self.side, bins, count), np.float32)
+
+        def work(own: slice) -> None:
+            _block_sums(
+                values,
+                weight,
+                offsets,
+                own.start,
+                own.stop,
+                np.empty((2, count * self.side), np.float32),
+                sums,
+            )
+
+        in_pieces(work, sums.shape[1], COLUMNS_AT_ONCE // self.side)
         return sums[0] / np.maximum(sums[1], np.float32(1e-20)), sums[1]
 
     def scale(self, weight: Array, factors: Array) -> Array:
@@ -236,10 +250,13 @@ def _median(values: Array, axis: int) -> Array:
 
 
 @kernel
-def _block_sums(values: Array, weight: Array, offsets: Array, lines: Array, sums: Array) -> None:
-    (_, blocks, bins, count), rows = sums.shape, values.shape[2]
+def _block_sums(
+    values: Array, weight: Array, offsets: Array, start: int, stop: int, lines: Array, sums: Array
+) -> None:
+    """For the columns of blocks from `start` to `stop`."""
+    (_, _, bins, count), rows = sums.shape, values.shape[2]
     side = lines.shape[1] // count
-    for block in range(blocks):
+    for block in range(start, stop):
         for angle in range(bins):
             for row in range(lines.shape[1]):
                 lines[0, row] = lines[1, row] = 0
