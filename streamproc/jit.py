@@ -5,9 +5,9 @@ depend on the number of threads, and idle threads sleep instead of spinning.
 """
 
 import os
-import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -27,7 +27,6 @@ Result = TypeVar("Result")
 
 # Reordering sums is allowed, assuming that there is no NaN or infinity is not.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
-_THREAD_NAME = "streamproc-kernel"
 
 
 def kernel(function: Function) -> Function:
@@ -80,36 +79,48 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix=_THREAD_NAME)
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="streamproc-kernel")
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Offer work to the kernel threads. Asking for its result does it on the spot, if none has begun it."""
+    future: Future[Result] = _pool().submit(work) if thread_count() > 1 else Future()
+    return cache(lambda: work() if future.cancel() else future.result())
+
+
 def in_parts(function: Callable[..., None], *arguments: Any) -> None:
-    """Call `function(part, parts, *arguments)` once a thread."""
-    # A kernel thread that waited for the others could wait for itself.
-    parts = 1 if threading.current_thread().name.startswith(_THREAD_NAME) else thread_count()
+    """Call `function(part, parts, *arguments)` for each of as many parts as there are threads."""
+    parts = thread_count()
     others = [_pool().submit(function, part, parts, *arguments) for part in range(1, parts)]
     try:
         function(0, parts, *arguments)
+        # Only work that has begun is waited for, so parts may share out more, and busy threads delay nothing.
+        for part in range(parts - 1, 0, -1):
+            if others[part - 1].cancel():
+                function(part, parts, *arguments)
     finally:
-        for other in others:
-            other.exception()
-    for other in others:
-        other.result()
+        errors = [other.exception() for other in others if not other.cancel()]
+    for error in filter(None, errors):
+        raise error
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`map` over the kernel threads."""
     if len(items) < 2:
         return [function(item) for item in items]
-    results: dict[int, Result] = {}
+    results, waiting = dict[int, Result](), deque(enumerate(items))
 
     def share(part: int, parts: int) -> None:
-        for index in range(part, len(items), parts):
-            results[index] = function(items[index])
+        while True:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = function(item)
 
     in_parts(share)
     return [results[index] for index in range(len(items))]

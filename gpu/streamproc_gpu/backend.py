@@ -58,7 +58,8 @@ class GpuBackend(Backend):
                 geometry, pixels=pixels, knots=upload(geometry.knots), lengths=upload(geometry.lengths)
             )
         if isinstance(geometry, SampledRays):
-            return replace(geometry, lines=self._sent(geometry.lines, "int32"), gain=upload(geometry.gain))
+            lines = self._sent(geometry.lines.swapaxes(1, 1 + geometry.goes_down), "int32")
+            return replace(geometry, goes_down=False, lines=lines, gain=upload(geometry.gain))
         if isinstance(geometry, Warp):
             return replace(geometry, nodes=upload(geometry.nodes))
         rows, cols = geometry.row_edges, geometry.col_edges

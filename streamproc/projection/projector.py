@@ -84,6 +84,9 @@ class Projector(ABC):
 
         return through_the_volume
 
+    def expect_gram(self, plan: Plan) -> None:  # noqa: B027
+        """`gram` will be asked for this plan later, so idle threads may begin on it."""
+
 
 def make_projector(grid: Grid, backend: Backend, settings: SolverConfig) -> Projector:
     kind = resolve("solver.projector", settings.projector, PROJECTORS, Projector)  # type: ignore[type-abstract]

@@ -274,6 +274,32 @@ def store_line(
 
 
 @_intrinsic
+def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, step: Any) -> Any:
+    """Copy the columns of a square whose rows lie `pitch` apart to rows `step` apart, perhaps in place."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def rows(first: int) -> list[Any]:
+            array, start, stride = arguments[first : first + 3]
+            data = context.make_array(signature.args[first])(context, builder, array).data
+            places = (builder.add(start, builder.mul(stride, stride.type(row))) for row in range(LANES))
+            return [builder.bitcast(builder.gep(data, [each]), _VECTOR.as_pointer()) for each in places]
+
+        square = [builder.load(each, align=4) for each in rows(0)]
+        # Each round swaps one bit of the row's number with that bit of the lane's.
+        for bit in (4, 2, 1):
+            low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+            for row in (each for each in range(LANES) if not each & bit):
+                a, b = square[row], square[row + bit]
+                square[row] = _shuffled(builder, a, b, low)
+                square[row + bit] = _shuffled(builder, a, b, [lane + bit for lane in low])
+        for value, address in zip(square, rows(3), strict=True):
+            builder.store(value, address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+@_intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start to fetch a value into the cache. `at` may lie outside the array."""
 

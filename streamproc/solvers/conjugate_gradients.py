@@ -1,8 +1,12 @@
 """Conjugate gradients for a symmetric positive definite operator."""
 
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.jit import kernel
 
 
 def conjugate_gradients(
@@ -19,7 +23,8 @@ def conjugate_gradients(
     # Working at unit size keeps squares within single precision, whatever the data's unit.
     size = abs(right_side).max()
     size = size + (size == 0)
-    residual: Array = right_side / size
+    residual: Array = right_side.copy()
+    residual /= size
     solution, direction = 0 * residual, residual.copy()
     norm = (residual * residual).sum()
     goal = tolerance**2 * norm
@@ -27,12 +32,40 @@ def conjugate_gradients(
         is_done = norm <= goal
         if may_wait and is_done:
             break
-        mapped = apply(direction)
-        length = norm * ~is_done / ((direction * mapped).sum() + is_done)
-        solution += length * direction
-        residual -= length * mapped
-        previous, norm = norm, (residual * residual).sum()
-        direction *= norm * ~is_done / (previous + is_done)
-        direction += residual
+        vectors = solution, residual, direction, apply(direction)
+        if isinstance(residual, np.ndarray) and not is_done:
+            norm = np.float32(_advance_on_host(*(each.reshape(-1) for each in vectors), norm))
+        else:
+            norm = _advance(*vectors, norm, is_done)
     solution *= size
     return solution
+
+
+def _advance(
+    solution: Array, residual: Array, direction: Array, mapped: Array, norm: Any, is_done: Any
+) -> Any:
+    """One step along the direction, whose image is `mapped`. The residual's new squared norm."""
+    length = norm * ~is_done / ((direction * mapped).sum() + is_done)
+    solution += length * direction
+    residual -= length * mapped
+    new_norm = (residual * residual).sum()
+    direction *= new_norm * ~is_done / (norm + is_done)
+    direction += residual
+    return new_norm
+
+
+@kernel
+def _advance_on_host(solution: Array, residual: Array, direction: Array, mapped: Array, norm: Any) -> float:
+    """The same in three passes over the vectors instead of ten."""
+    curvature = new_norm = 0.0
+    for i in range(len(solution)):
+        curvature += direction[i] * mapped[i]
+    length = np.float32(norm / curvature)
+    for i in range(len(solution)):
+        residual[i] -= length * mapped[i]
+        new_norm += residual[i] * residual[i]
+    share = np.float32(new_norm / norm)
+    for i in range(len(solution)):
+        solution[i] += length * direction[i]
+        direction[i] = residual[i] + share * direction[i]
+    return new_norm

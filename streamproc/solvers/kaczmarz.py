@@ -17,6 +17,9 @@ class Kaczmarz(Solver):
 
     default_views_per_frame = 2
 
+    def expect(self, view: Measurement) -> None:
+        self.projector.expect_gram(view.plan)
+
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
         return self.projector.zeros() if profile is None else super().start(views, profile)
 
@@ -29,8 +32,8 @@ class Kaczmarz(Solver):
         # A step that shares a factor with the number of views would never reach some of them.
         step = next(p for p in count(self.settings.step) if math.gcd(p, len(views)) == 1)
         order = [views[k * step % len(views)] for k in range(len(views))]
-        blank = self.fit_of(views, (0 * view.data for view in views))
-        previous = self.fit(volume, views) if volume.any() else blank
+        blank = (0 * view.data for view in views)
+        previous = self.fit(volume, views) if volume.any() else self.fit_of(views, blank)
         for _ in range(self.settings.max_cycles):
             self.step(volume, order, streaming=False)
             fit = self.fit(volume, views)

@@ -41,6 +41,9 @@ class Solver(ABC):
     def step(self, volume: Array, views: Sequence[Measurement], streaming: bool) -> None:
         """Move the volume toward these views."""
 
+    def expect(self, view: Measurement) -> None:  # noqa: B027
+        """This view will be part of a `solve`, so idle threads may begin on it."""
+
     def start(self, views: Sequence[Measurement], profile: Array | None = None) -> Array:
         """Uniform, or with the weight `profile` in each layer, and scaled to predict the data's total."""
         volume = self.projector.zeros()

@@ -1,5 +1,6 @@
 """The ways of the fast projector: shared columns, sharpening, sampled rays and thinned rays."""
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -152,6 +153,29 @@ def test_sampled_rays_take_the_voxels_at_the_quarters_of_each_slice(backend, cam
     errors = abs(image - expected)[(expected > 0) | (image > 0)] / expected.max()
     # Interpolating from the lattice moves a few samples that lie very near a face across it.
     assert np.median(errors) < 2e-4 and np.mean(errors > 1e-3) < 0.15 and errors.max() < 0.12
+
+
+@pytest.mark.parametrize("camera", ring(4, focal=130.0, shape=(64, 70)))
+def test_sampled_rays_add_to_a_voxel_in_one_order_on_any_number_of_threads(monkeypatch, camera):
+    grid = replace(GRID, shape=(22, 26, 38), voxel=GRID.voxel / 2)
+    operator = Operator(grid, [camera], CpuBackend(), "fast", method="kaczmarz")
+    assert min(operator.plans[0].reach) > 0 and min(operator.plans[0].gain.shape) > 32
+    images, volumes = np.random.default_rng(0).normal(size=(1, 64, 70)), []
+    for threads in (1, 2, 3, 29):
+        monkeypatch.setattr(jit, "thread_count", lambda threads=threads: threads)
+        volumes.append(operator.T(images))
+    np.testing.assert_array_equal(volumes[1:], [volumes[0]] * 3)
+
+
+def test_a_stencil_that_was_begun_early_is_right_and_goes_with_its_view(monkeypatch):
+    monkeypatch.setattr(jit, "thread_count", lambda: 2)
+    operator = Operator(GRID, SPARSE["pixels like voxels"], CpuBackend(), "fast", method="kaczmarz")
+    for plan in operator.plans:
+        operator.projector.expect_gram(plan)
+    check_gram(operator)
+    last = weakref.ref(operator.plans.pop())
+    del plan
+    assert last() is None
 
 
 INSIDE = [look_at((0.3, -0.2, 0.1), aim, 130.0, (120, 150)) for aim in ((-1, 0.4, 0), (0.4, 1, -0.7))]

@@ -38,6 +38,7 @@ class Emission:
         newest = Measurement.of(self.projector, self.projector.plan(view.camera), view.radiance, valid)
         self.window.append(newest)
         if effort is None:
+            self.solver.expect(newest)
             return Fit(0.0, 0.0)
         tick, self._updates = self._updates, self._updates + 1
         if self.volume is not None:

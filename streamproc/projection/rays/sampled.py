@@ -20,6 +20,10 @@ _STENCIL_TILE = 32
 # Voxels are fetched when the rays are still this many away from them.
 _VOXELS_AHEAD = 2.5
 _RUN = 4
+# At least twice the greatest reach.
+_SCANS_PER_SEAM = 16
+# Less work than this is done before another thread has woken.
+_MIN_SHARED_COUNTS = 2**19
 _HALF = np.uint64(32)
 _STILL = np.float32(1e-10)
 _OUTSIDE = 0x8000
@@ -31,14 +35,16 @@ Sizes = tuple[int, int, int]
 class SampledRays:
     """The rays of the rectangle of pixels from `corner` on, outside which all miss the volume.
 
-    Slices are normal to the volume's `axes[0]`. `lines[:, row, col]` is the row and the column of a ray's
-    first sample and their steps to the next, and `gain` is the length of a step. Rays that are further apart
-    than `reach` rows or columns share no voxel.
+    Slices are normal to the volume's `axes[0]`. The rays are taken in scans: the rectangle's rows, or its
+    columns if a scan `goes_down`. `lines[:, scan, ray]` is the row and the column of a ray's first sample and
+    their steps to the next, and `gain[row, col]` is the length of a step. Rays that are further apart than
+    `reach` rows or columns share no voxel.
     """
 
     shape: tuple[int, int]
     axes: tuple[int, int, int]
     corner: tuple[int, int]
+    goes_down: bool
     lines: Array
     gain: Array
     reach: tuple[int, int]
@@ -56,15 +62,24 @@ class SampledRays:
         return np.array(offsets, np.int32)
 
 
+def scans_go_down(axes: Sizes, down: Array, right: Array, step: Array) -> bool:
+    """The order in which one ray finds in the cache most of what the last one read.
+
+    The arrays are a ray's shift on a slice to the ray below, to the one beside it and to its next sample.
+    """
+    # Lines of the cache lie along one side of the slices, or else along the rays, which drift across them.
+    side = int(abs(step[1]) > abs(step[0])) if axes[0] == 2 else 1
+    return bool(abs(down[side]) > abs(right[side]))
+
+
 def sample(volume: Array, rays: SampledRays) -> Array:
-    image, sums = np.zeros(rays.shape, np.float32), np.empty_like(rays.gain)
-    _run(True, volume, rays, sums)
-    np.multiply(sums, rays.gain, out=image[rays.window])
+    image = np.zeros(rays.shape, np.float32)
+    _run(True, volume, rays, image)
     return image
 
 
 def sample_back(image: Array, rays: SampledRays, volume: Array) -> None:
-    _run(False, volume, rays, image[rays.window] * rays.gain)
+    _run(False, volume, rays, image)
 
 
 def count_shared(rays: SampledRays, shape: Sizes) -> Array:
@@ -76,16 +91,20 @@ def count_shared(rays: SampledRays, shape: Sizes) -> Array:
     def work(part: int, parts: int) -> None:
         tile, codes = np.empty((4, size), np.int32), np.empty((2, size), np.uint16)
         sums = np.empty((len(taps), size), np.uint16)
-        _count_shared(part, parts, sizes, rays.lines, rays.reach, taps, counts, tile, codes, sums)
+        geometry = (sizes, rays.goes_down, rays.lines, rays.reach, taps)
+        _count_shared(part, parts, *geometry, counts, tile, codes, sums)
 
     in_parts(work)
     return counts
 
 
 def apply_counts(counts: Array, rays: SampledRays, image: Array) -> Array:
-    out, mixed = np.zeros(rays.shape, np.float32), np.zeros_like(rays.gain)
-    in_parts(_apply_counts, counts, rays.taps, image[rays.window] * rays.gain, mixed)
-    np.multiply(mixed, rays.gain, out=out[rays.window])
+    out = np.zeros(rays.shape, np.float32)
+    given = (counts, rays.taps, image[rays.window] * rays.gain, rays.gain, rays.corner, out)
+    if counts.size < _MIN_SHARED_COUNTS:
+        _apply_counts(0, 1, *given)
+    else:
+        in_parts(_apply_counts, *given)
     return out
 
 
@@ -93,54 +112,51 @@ def _turned(values: Sequence[int], axes: Sizes) -> Sizes:
     return values[axes[0]], values[axes[1]], values[axes[2]]
 
 
-def _run(forward: bool, volume: Array, rays: SampledRays, values: Array) -> None:
+def _run(forward: bool, volume: Array, rays: SampledRays, image: Array) -> None:
+    """Each thread takes a run of scans.
+
+    Going back, a seam of scans keeps two runs from adding to the same voxel, and is taken when both are done.
+    Every place where a run might end is treated so, which makes the sums the same for any number of threads.
+    """
     _, rows, cols = volume.shape
     sizes, strides = _turned(volume.shape, rays.axes), _turned((rows * cols, cols, 1), rays.axes)
-    geometry = (sizes, strides, rays.lines.reshape(4, -1), *_scan(rays, strides))
+    geometry = (sizes, strides, rays.goes_down, rays.lines, rays.gain, rays.corner, _ahead(rays, strides))
+    seam, seams = 0 if forward else rays.reach[rays.goes_down], list[Array]()
+    turns = [*range(seam, 2 * seam), *range(seam), *range(2 * seam, _SCANS_PER_SEAM)]
+    blocks = np.arange(0, rays.lines.shape[1], _SCANS_PER_SEAM)[:, None] + turns
+
+    def follow(scans: Array) -> None:
+        voxels = np.empty(2 * sizes[0] + 2 * LANES, np.uint32)
+        _sweep(forward, volume.reshape(-1), *geometry, scans, image, voxels, voxels.view(np.uint64))
 
     def work(part: int, parts: int) -> None:
-        voxels = np.empty(2 * sizes[0] + 2 * LANES, np.uint32)
-        _sweep(
-            part,
-            parts,
-            forward,
-            volume.reshape(-1),
-            *geometry,
-            values.reshape(-1),
-            voxels,
-            voxels.view(np.uint64),
-        )
+        scans = blocks[len(blocks) * part // parts : len(blocks) * (part + 1) // parts].reshape(-1)
+        if seam and len(scans) and scans[seam]:
+            seams.append(scans[seam : 2 * seam])
+            scans = np.concatenate([scans[:seam], scans[2 * seam :]])
+        follow(scans)
 
     in_parts(work)
+    for scans in seams:
+        follow(scans)
 
 
-def _scan(rays: SampledRays, strides: Sizes) -> tuple[tuple[int, int], tuple[int, int], int]:
-    """The order in which one ray finds in the cache most of what the last one read.
-
-    It is the number and the stride of the scans, the same of the rays in a scan, and how far ahead in the
-    volume a later scan reads.
-    """
-    rows, cols = rays.gain.shape
-    row, col = (rows - 1) // 2, (cols - 1) // 2
-    middle = rays.lines[:, row : row + 2, col : col + 2]
-    here, below, beside = (middle[:, i, j].tolist() for i, j in ((0, 0), (-1, 0), (0, -1)))
-    down, across = ([other[side] - here[side] for side in (0, 1)] for other in (below, beside))
-    # Lines of the cache lie along one side of the slices, or else along the rays, which drift across them.
-    side = int(abs(here[3]) > abs(here[2])) if strides[0] == 1 else int(strides[2] == 1)
-    goes_down = abs(down[side]) > abs(across[side])
-    shift = across if goes_down else down
+def _ahead(rays: SampledRays, strides: Sizes) -> int:
+    """How much further on in the volume the scans read whose voxels should be fetched now."""
+    _, scans, count = rays.lines.shape
+    places = rays.lines[:2, (scans - 1) // 2 :, count // 2][:, :2].tolist()
+    shift = [each[-1] - each[0] for each in places]
     scale = _VOXELS_AHEAD / (max(map(abs, shift)) or 1)
-    ahead = round(scale * shift[0]) * strides[1] + round(scale * shift[1]) * strides[2]
-    return ((cols, 1), (rows, cols), ahead) if goes_down else ((rows, cols), (cols, 1), ahead)
+    return int(round(scale * shift[0]) * strides[1] + round(scale * shift[1]) * strides[2])
 
 
 @helper
-def _line(lines: Array, row: int, col: int, tile: Array, ray: int) -> None:
+def _line(lines: Array, scan: int, number: int, tile: Array, ray: int) -> None:
     """Copy a ray into the tile. One that does not exist is put beside the volume."""
-    exists = row < lines.shape[1] and 0 <= col < lines.shape[2]
+    exists = 0 <= scan < lines.shape[1] and 0 <= number < lines.shape[2]
     for which in range(4):
         tile[which, np.uint64(ray)] = (
-            lines[which, np.uint64(row), np.uint64(col)] if exists else -(2**30) * (which < 2)
+            lines[which, np.uint64(scan), np.uint64(number)] if exists else -(2**30) * (which < 2)
         )
 
 
@@ -228,32 +244,31 @@ def _visit(forward: bool, volume: Array, pairs: Array, at: int, value: Any) -> A
 
 @kernel
 def _sweep(
-    part: int,
-    parts: int,
     forward: bool,
     volume: Array,
     sizes: Sizes,
     strides: Sizes,
+    goes_down: bool,
     lines: Array,
-    scans: tuple[int, int],
-    rays: tuple[int, int],
+    gain: Array,
+    corner: tuple[int, int],
     ahead: int,
-    values: Array,
+    scans: Array,
+    image: Array,
     voxels: Array,
     pairs: Array,
 ) -> None:
-    """values = each ray's sum, with the scans shared out; or the transpose, with the slices shared out."""
-    slices = sizes[0]
-    front, back = (0, slices) if forward else (slices * part // parts, slices * (part + 1) // parts)
-    low, high = (scans[0] * part // parts, scans[0] * (part + 1) // parts) if forward else (0, scans[0])
-    for scan in range(low, high):
-        for number in range(rays[0]):
-            ray = np.uint64(scan * scans[1] + number * rays[1])
-            row, col = np.int64(lines[0, ray]), np.int64(lines[1, ray])
-            down, across = np.int64(lines[2, ray]), np.int64(lines[3, ray])
-            first, stop = _steps_inside(row, down, sizes[1], 2 * front, 2 * back)
+    """image = the line integrals of the rays in these scans, or volume += the transpose."""
+    top, left = np.uint64(corner[0]), np.uint64(corner[1])
+    for scan in scans:
+        for number in range(lines.shape[2] if scan < lines.shape[1] else 0):
+            own, ray = np.uint64(scan), np.uint64(number)
+            i, j = (ray, own) if goes_down else (own, ray)
+            row, col = np.int64(lines[0, own, ray]), np.int64(lines[1, own, ray])
+            down, across = np.int64(lines[2, own, ray]), np.int64(lines[3, own, ray])
+            first, stop = _steps_inside(row, down, sizes[1], 0, 2 * sizes[0])
             first, stop = _steps_inside(col, across, sizes[2], first, stop)
-            value = np.float32(0) if forward else values[ray]
+            value = np.float32(0) if forward else image[top + i, left + j] * gain[i, j]
             if first < stop and (forward or value != 0):
                 start, slice_at = (row + first * down, col + first * across), (first >> 1) * strides[0]
                 store_line(
@@ -266,9 +281,8 @@ def _sweep(
                         total += volume[last]
                     else:
                         volume[last] += value
-                value = total
-            if forward:
-                values[ray] = value
+                if forward:
+                    image[top + i, left + j] = total * gain[i, j]
 
 
 @kernel
@@ -276,6 +290,7 @@ def _count_shared(
     part: int,
     parts: int,
     sizes: Sizes,
+    goes_down: bool,
     lines: Array,
     reach: tuple[int, int],
     taps: Array,
@@ -290,7 +305,8 @@ def _count_shared(
     for index in range(part, (rows + _STENCIL_TILE - 1) // _STENCIL_TILE * per_row, parts):
         top, left = index // per_row * _STENCIL_TILE, index % per_row * _STENCIL_TILE
         for ray in range(tile.shape[1]):
-            _line(lines, top + ray // stride, left - reach[1] + ray % stride, tile, ray)
+            i, j = top + ray // stride, left - reach[1] + ray % stride
+            _line(lines, j if goes_down else i, i if goes_down else j, tile, ray)
             for tap in range(len(taps)):
                 sums[tap, ray] = 0
         first, stop = _slices_met(tile, sizes)
@@ -317,16 +333,28 @@ def _count_shared(
 
 
 @kernel
-def _apply_counts(part: int, parts: int, counts: Array, taps: Array, values: Array, out: Array) -> None:
+def _apply_counts(
+    part: int,
+    parts: int,
+    counts: Array,
+    taps: Array,
+    values: Array,
+    gain: Array,
+    corner: tuple[int, int],
+    image: Array,
+) -> None:
     """The taps are half of a symmetric stencil."""
     rows, cols = values.shape
     for i in range(rows * part // parts, rows * (part + 1) // parts):
+        out = image[corner[0] + i, corner[1] :]
         for tap in range(len(taps)):
             a, b = taps[tap, 0], taps[tap, 1]
             own, other, count = np.uint64(max(-b, 0)), np.uint64(max(b, 0)), np.uint64(max(cols - abs(b), 0))
             if i + a < rows:
                 for j in range(count):
-                    out[i, own + j] += np.float32(counts[tap, i, own + j]) * values[i + a, other + j]
+                    out[own + j] += np.float32(counts[tap, i, own + j]) * values[i + a, other + j]
             if i >= a and tap > 0:
                 for j in range(count):
-                    out[i, other + j] += np.float32(counts[tap, i - a, own + j]) * values[i - a, own + j]
+                    out[other + j] += np.float32(counts[tap, i - a, own + j]) * values[i - a, own + j]
+        for j in range(cols):
+            out[j] *= gain[i, j]

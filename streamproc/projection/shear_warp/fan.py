@@ -16,8 +16,7 @@ from streamproc.geometry.camera import Camera, Central, Parallel
 from streamproc.geometry.earth import MEAN_RADIUS_M
 from streamproc.geometry.lattice import Lattice, lattice_rays
 from streamproc.geometry.track import TrackGrid
-from streamproc.jit import map_threads
-from streamproc.projection.rays.sampled import FRACTION_BITS, SampledRays
+from streamproc.projection.rays.sampled import FRACTION_BITS, SampledRays, scans_go_down
 from streamproc.projection.shear_warp.warp import Warp
 from streamproc.projection.simd import LANES
 
@@ -34,6 +33,7 @@ _DENSE_PIXEL_VOXELS = 0.5
 _MAX_SAMPLED_SIDE = 4096
 _MAX_SAMPLED_PIXEL_VOXELS = 6
 _MAX_SAMPLED_REACH = 6
+_SINGLE_PRECISION_VOXELS = 0.01
 _SHARP_CELLS_PER_PIXEL = 3.0
 # Undoes the blur of the plane's cells and of the bilinear warp, up to 0.35 cycles a cell.
 _SHARPNESS = 0.25
@@ -180,7 +180,7 @@ class Slicing:
         first, last = (places * self.scale[k] + self.shifts[:, k, None, None] for k in (0, -1))
         step = (last - first) / (2 * slices - 2)
         # Two rays share a voxel up to this far apart. Rounding moves each by up to half a unit a step.
-        apart = 1 + abs(step).max(axis=(1, 2)) + 2 * slices / 2**FRACTION_BITS
+        apart = 1 + abs(step).max(axis=(1, 2)) + 2 * slices / 2**FRACTION_BITS + _SINGLE_PRECISION_VOXELS
         reach = np.zeros(2, int)
         # Between four nodes the places are bilinear, so their slopes are extreme at the corners.
         for d, r in product((down[..., 1:], down[..., :-1]), (right[:, 1:], right[:, :-1])):
@@ -190,23 +190,25 @@ class Slicing:
         if reach.max() > _MAX_SAMPLED_REACH:
             return None
         (top, by_row), (left, by_col) = (_spanned(lattice, i, meets.any(axis=1 - i)) for i in (0, 1))
-        nodes = np.concatenate([first - step / 2, step]) * 2**FRACTION_BITS
+        gain = by_row @ (self.gain / 2).astype(np.float32) @ by_col.T
+        nodes = (np.concatenate([first - step / 2, step]) * 2**FRACTION_BITS).astype(np.float32)
+        middle = slice(None), *(int(each.mean()) for each in np.nonzero(meets))
+        if goes_down := scans_go_down(self.axes, down[middle], right[middle], step[middle]):
+            nodes, by_row, by_col = nodes.swapaxes(1, 2), by_col, by_row
         lines = np.empty((4, len(by_row), len(by_col)), np.int32)
-
-        def interpolate(which: int) -> None:
-            fixed = by_row @ nodes[which] @ by_col.T
+        for which, each in enumerate(nodes):
+            fixed = by_row @ each @ by_col.T
             lines[which] = np.rint(fixed, out=fixed).clip(-(2**30), 2**30, out=fixed)
-
-        map_threads(interpolate, range(4))
-        gain = (by_row @ (self.gain / 2)).astype(np.float32) @ by_col.T.astype(np.float32)
-        return SampledRays(self.shape, self.axes, (top, left), lines, gain, (int(reach[0]), int(reach[1])))
+        return SampledRays(
+            self.shape, self.axes, (top, left), goes_down, lines, gain, (int(reach[0]), int(reach[1]))
+        )
 
 
 def _spanned(lattice: Lattice, axis: int, intervals: Array) -> tuple[int, Array]:
     """The first pixel of the span of these intervals, and weights[pixel, node] that interpolate over it."""
     nodes, chosen = lattice.axis(axis), np.flatnonzero(intervals)
     pixels = np.arange(int(nodes[chosen[0]]), min(int(nodes[chosen[-1] + 1]) + 1, lattice.shape[axis]))
-    return int(pixels[0]), np.maximum(1 - abs(pixels[:, None] - nodes) / nodes[1], 0)
+    return int(pixels[0]), np.maximum(1 - abs(pixels[:, None] - nodes) / nodes[1], 0).astype(np.float32)
 
 
 def track_fan(grid: TrackGrid, camera: Camera, oversampling: float) -> Fan | None:

@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from weakref import WeakKeyDictionary
 
 from streamproc.arrays import Array
 from streamproc.geometry.box import BoxGrid
 from streamproc.geometry.camera import Camera
+from streamproc.jit import in_background
 from streamproc.projection.projector import Plan
 from streamproc.projection.rays.exact import ExactProjector
 from streamproc.projection.rays.sampled import SampledRays
@@ -15,7 +17,10 @@ from streamproc.projection.rays.thinned import ThinnedRays
 from streamproc.projection.shear_warp.fan import OVERSAMPLING, Fan, Slicing, track_fan
 from streamproc.projection.shear_warp.sharing import SharedColumns, widened
 
-_MAX_KEPT_BYTES = 128 * 2**20
+# Each takes two bytes.
+_MAX_KEPT_COUNTS = 2**26
+
+Counts = Callable[[], Array]
 
 
 class FastProjector(ExactProjector):
@@ -61,17 +66,26 @@ class FastProjector(ExactProjector):
         if isinstance(plan, Fan):
             return self.backend.shear_gram(plan, self.grid.shape, self.grid.first_row)
         if isinstance(plan, SampledRays):
-            if (counts := self._kept_counts.get(plan)) is None:
-                counts = self.backend.count_shared(plan, self.grid.shape)
-                size = sum(each.nbytes for each in (counts, *self._kept_counts.values()))
-                # On a device, counting again is one launch, and arrays of many sizes would splinter its pool.
-                if size <= _MAX_KEPT_BYTES and not self.backend.queues_work:
-                    self._kept_counts[plan] = counts
-            return partial(self.backend.apply_counts, counts, plan)
+            return partial(self.backend.apply_counts, self._counts(plan, cache)(), plan)
         return super().gram(plan)
 
+    def expect_gram(self, plan: Plan) -> None:
+        if isinstance(plan, SampledRays):
+            self._counts(plan, in_background)
+
+    def _counts(self, rays: SampledRays, once: Callable[[Counts], Counts]) -> Counts:
+        """What gives the stencil of these rays. While there is room to keep it, it is counted only `once`."""
+        kept = self._kept_counts
+        # A copy, as a key that its own value holds would never go.
+        count = partial(self.backend.count_shared, replace(rays), self.grid.shape)
+        # On a device, counting again is one launch, and arrays of many sizes would splinter its pool.
+        is_wanted = rays not in kept and not self.backend.queues_work
+        if is_wanted and sum(len(each.taps) * each.gain.size for each in (rays, *kept)) <= _MAX_KEPT_COUNTS:
+            kept[rays] = once(count)
+        return kept.get(rays, count)
+
     @cached_property
-    def _kept_counts(self) -> WeakKeyDictionary[SampledRays, Array]:
+    def _kept_counts(self) -> WeakKeyDictionary[SampledRays, Counts]:
         return WeakKeyDictionary()
 
     @cached_property
@@ -84,13 +98,16 @@ class FastProjector(ExactProjector):
             images.update(
                 zip(views, backend.shear(volume, first_row, [plans[i] for i in views]), strict=True)
             )
-        for view, plan in enumerate(plans):
-            if isinstance(plan, SampledRays):
+
+        def follow(view: int) -> None:
+            if isinstance(plan := plans[view], SampledRays):
                 images[view] = backend.sample(volume, plan)
             elif isinstance(plan, ThinnedRays):
                 images[view] = backend.warp(backend.trace(volume, first_row, plan.rays), plan.warp)
-            elif not isinstance(plan, Fan):
+            else:
                 images[view] = backend.trace(volume, first_row, plan)
+
+        backend.for_each(follow, [view for view in range(len(plans)) if view not in images])
         return [images[view] for view in range(len(plans))]
 
     def _adjoint(self, images: Sequence[Array], plans: Sequence[Plan], out: Array) -> None:

@@ -24,7 +24,7 @@ from streamproc.projection.shear_warp.resampling import (
     sum_rows,
     tabulate_columns,
 )
-from streamproc.projection.simd import LANES, larger, load, splat, store, where_positive
+from streamproc.projection.simd import LANES, larger, load, splat, store, transpose, where_positive
 
 _SLICES, _SLICES_BACK, _ROWS = 8, 16, 16
 _READ, _ADD, _MULTIPLY = range(3)
@@ -269,9 +269,11 @@ def _back_project(
     size, step = held * _ROWS * stride, (len(lines) - PAD) // _ROWS
     # Parts take turns, because slices that are further from the cameras are more work.
     slabs = (slices + parts * _SLICES_BACK - 1) // (parts * _SLICES_BACK) * parts
+    group = LANES if held > 1 else 1
+    groups = (slices + group - 1) // group
     for slab in range(part, slabs, parts):
-        front = slices * slab // slabs
-        depth = slices * (slab + 1) // slabs - front
+        front = groups * slab // slabs * group
+        depth = min(groups * (slab + 1) // slabs * group, slices) - front
         _tabulate(False, edges, bundles, front, depth, cols, blocks, weights)
         for v in range(len(views)):
             for k in range(depth):
@@ -355,29 +357,40 @@ def _make_factors(tiles: Array, size: int, relaxation: np.float32) -> None:
 def _exchange(
     how: int, volume: Array, layout: Layout, front: int, depth: int, top: int, bottom: int, tile: Array
 ) -> None:
-    """Read a tile from the volume, or add or multiply it in. The volume is walked in its own order."""
-    stride = _stride(layout[2])
+    """Read a tile from the volume, or add or multiply it in, which spoils it.
+
+    Where the volume's lines run across the slices or the rows, squares of those by columns are transposed.
+    """
+    cols, stride, is_turned = layout[2], _stride(layout[2]), layout[5] != 1
     # Each axis as its count, its stride in the volume and its stride in the tile.
-    a, b, c = (depth, layout[3], _ROWS * stride), (bottom - top, layout[4], stride), (layout[2], layout[5], 1)
-    if a[1] < c[1]:
-        a, c = c, a
-    if b[1] < c[1]:
-        b, c = c, b
-    vectors = c[0] // LANES * LANES if c[1] == c[2] == 1 else 0
+    a, b = (depth, layout[3], _ROWS * stride), (bottom - top, layout[4], stride)
+    if a[1] < b[1]:
+        a, b = b, a
     for i in range(a[0]):
         for j in range(b[0]):
             at, own = front * layout[3] + top * layout[4] + i * a[1] + j * b[1], PAD + i * a[2] + j * b[2]
-            for n in range(0, vectors, LANES):
-                voxels, held = load(volume, at + n), load(tile, own + n)
-                if how == _READ:
-                    store(tile, own + n, voxels)
+            whole = cols // LANES * LANES if not is_turned or j < b[0] // LANES * LANES else 0
+            for col in range(0, 0 if is_turned and j % LANES else whole, LANES):
+                if not is_turned:
+                    _exchange_lanes(how, volume, at + col, tile, own + col)
+                elif how == _READ:
+                    transpose(volume, at + col * layout[5], layout[5], tile, own + col, b[2])
                 else:
-                    store(volume, at + n, voxels + held if how == _ADD else voxels * held)
-            for n in range(vectors, c[0]):
-                voxel, place = np.uint64(at + n * c[1]), np.uint64(own + n * c[2])
+                    transpose(tile, own + col, b[2], tile, own + col, b[2])
+                    for n in range(LANES):
+                        _exchange_lanes(how, volume, at + (col + n) * layout[5], tile, own + col + n * b[2])
+            for col in range(whole, cols):
+                voxel, cell = np.uint64(at + col * layout[5]), np.uint64(own + col)
                 if how == _READ:
-                    tile[place] = volume[voxel]
+                    tile[cell] = volume[voxel]
                 else:
-                    volume[voxel] = (
-                        volume[voxel] + tile[place] if how == _ADD else volume[voxel] * tile[place]
-                    )
+                    volume[voxel] = volume[voxel] + tile[cell] if how == _ADD else volume[voxel] * tile[cell]
+
+
+@helper
+def _exchange_lanes(how: int, volume: Array, at: int, tile: Array, own: int) -> None:
+    voxels, held = load(volume, at), load(tile, own)
+    if how == _READ:
+        store(tile, own, voxels)
+    else:
+        store(volume, at, voxels + held if how == _ADD else voxels * held)
