@@ -48,7 +48,7 @@ class Detector:
             collected -= np.float32(settings.bias_dn)
         if masters.dark_dn is not None:
             collected -= masters.dark_dn
-        signal = collected
+        signal: Array = collected
         if masters.dark_rate_dn_s is not None:
             signal = signal - masters.dark_rate_dn_s * np.float32(exposure_s)
         valid &= np.isfinite(signal)

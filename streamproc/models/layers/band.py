@@ -75,6 +75,7 @@ class BandFit:
     added: Array
     residual: Array
     judgement: masking.Residuals
+    spectra: Spectra
     edge_error = 0.0
     _x: Array
     _solver: Solver

@@ -319,7 +319,7 @@ def samples_from(layout: Layout, sums: Array, layer: float, below: float, lamber
     uniform = np.float32(layer + below * (1 - lambertian)), np.float32(below * lambertian)
 
     def work(own: slice) -> None:
-        made = (each[own] for each in (values, weight, cell_views, cos_zenith))
+        made = values[own], weight[own], cell_views[own], cos_zenith[own]
         _means(sums, own.start, *uniform, *made, bin_views[own.start // COLUMN_BLOCK])
 
     in_pieces(work, cols, COLUMN_BLOCK)

@@ -313,7 +313,7 @@ class LayerEstimator(Estimator):
         share = np.clip(
             advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS
         )
-        share *= max(effort, 1 / 3) / bands
+        share = share * max(effort, 1 / 3) / bands
         left, running.progress = _WAITING_SHARE - running.progress, running.progress + share
         if running.progress < 1:
             # Views that come faster than the solve share the wait evenly.

@@ -144,10 +144,10 @@ def _clock_stepped(earlier: Sequence[Placement], row: float, view: View) -> bool
 
 def reach(grid: TrackGrid, camera: Camera) -> range:
     """Lay the centre line under a camera's rays, and return the rows that they touch."""
-    rays, top_km = lattice_rays(camera), grid.settings.top_km
-    some = tuple(slice(None, None, 4 if size > 32 else 1) for size in rays[1].shape[:2])
+    (origins, directions), top_km = lattice_rays(camera), grid.settings.top_km
+    some = tuple(slice(None, None, 4 if size > 32 else 1) for size in directions.shape[:2])
     ground = lattice_descent(camera, 0, grid.settings.max_zenith_deg)[0][some]
-    rows = np.array([grid.locate(ground)[0], grid.crossing(*(each[some] for each in rays), top_km).rows])
+    rows = np.array([grid.locate(ground)[0], grid.crossing(origins[some], directions[some], top_km).rows])
     if np.isnan(rows).any():
         rows = np.array([grid.lattice_crossing(camera, km).rows for km in (0, top_km)])
     first, stop = int(np.floor(np.nanmin(rows))) - 2, int(np.ceil(np.nanmax(rows))) + 2

@@ -32,8 +32,9 @@ def residual(operator: ShiftSum, fields: Array, pattern: Array, samples: Array) 
     (gains, offsets, spans), out = _plain(operator), np.zeros(samples.shape, np.float32)
 
     def work(cols: slice) -> None:
-        given = (_floats(each[cols]) for each in (fields, pattern, samples))
-        _residual(gains[cols], offsets, spans, *given, out[cols], *_scratch(fields.shape, samples.shape)[:2])
+        given = _floats(fields[cols]), _floats(pattern[cols]), _floats(samples[cols])
+        own, line, _ = _scratch(fields.shape, samples.shape)
+        _residual(gains[cols], offsets, spans, *given, out[cols], own, line)
 
     in_pieces(work, len(out), COLUMNS_AT_ONCE)
     return out
@@ -57,7 +58,7 @@ def _spread(
     gains, offsets, spans = _plain(operator)
 
     def work(cols: slice) -> None:
-        given = (_floats(each[cols]) for each in (fields, pattern, values, weight))
+        given = _floats(fields[cols]), _floats(pattern[cols]), _floats(values[cols]), _floats(weight[cols])
         _normal(
             gains[cols], offsets, spans, *given, out[cols], sums[cols], *_scratch(out.shape, values.shape)
         )
