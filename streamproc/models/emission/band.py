@@ -21,6 +21,8 @@ from streamproc.wire.gridded import Gridded, Variable, variable
 
 log = structlog.get_logger()
 
+_LARGE_BLOCK_BYTES = 30 * 2**20
+
 
 class Emission:
     """A volume, the window of views that it is fitted to, and their solver."""
@@ -55,6 +57,9 @@ class Emission:
         volume = self.volume
         if afresh or volume is None:
             volume = self.solver.start(self.window, self._profile)
+        # glibc keeps twice as much freed memory as the largest block that it has unmapped. Until it has seen
+        # a large one, it gives back each step's temporary images, and the next step faults them in again.
+        np.empty(_LARGE_BLOCK_BYTES, np.uint8)
         cycles, words = list[Fit](), "cycle 1"
         self.solver.pulse = lambda: progress(words)
         try:
