@@ -5,7 +5,6 @@ depend on the number of threads, and idle threads sleep instead of spinning.
 """
 
 import os
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
@@ -109,18 +108,19 @@ def in_parts(function: Callable[..., None], *arguments: Any) -> None:
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`map` over the kernel threads."""
+    """`map`, with each item on whichever kernel thread is free."""
     if len(items) < 2:
         return [function(item) for item in items]
-    results, waiting = dict[int, Result](), deque(enumerate(items))
+    results, waiting = dict[int, Result](), list(enumerate(items))
+    turns = iter(waiting)
 
     def share(part: int, parts: int) -> None:
-        while True:
-            try:
-                index, item = waiting.popleft()
-            except IndexError:
-                return
-            results[index] = function(item)
+        try:
+            for index, item in turns:
+                results[index] = function(item)
+        finally:
+            # After an error, the others begin nothing more.
+            waiting.clear()
 
     in_parts(share)
     return [results[index] for index in range(len(items))]

@@ -7,6 +7,7 @@ The fans of a bundle share their column edges, so a tile is resampled across onc
 import math
 import threading
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import groupby
 from typing import Any
 
@@ -28,6 +29,8 @@ from streamproc.projection.simd import LANES, larger, load, splat, store, transp
 
 _SLICES, _SLICES_BACK, _ROWS = 8, 16, 16
 _READ, _ADD, _MULTIPLY = range(3)
+# A solver goes back through the views that it has just projected, and a whole set is swept many times.
+_SWEEPS_KEPT = 4
 _kept = threading.local()
 
 Layout = tuple[int, int, int, int, int, int]
@@ -35,36 +38,13 @@ Layout = tuple[int, int, int, int, int, int]
 
 
 class Shear:
-    """Fans with the same axes, packed for the kernels. Those of a bundle should follow one another.
-
-    It holds until its thread makes the next one.
-    """
+    """Fans with the same axes. Those of a bundle should follow one another."""
 
     def __init__(self, fans: Sequence[Fan], volume: Array, first_row: int) -> None:
         self._fans, self._volume = fans, volume.reshape(-1)
         turned = volume.transpose(fans[0].axes)
         self._layout: Any = (*turned.shape, *(stride // volume.itemsize for stride in turned.strides))
-        bundles = [list(each) for _, each in groupby(fans, lambda fan: id(fan.col_edges))]
-        used = [_used_columns(bundle) for bundle in bundles]
-        col_edges = [
-            each[0].col_edges[:, left : left + n + 1] for each, (left, n) in zip(bundles, used, strict=True)
-        ]
-        edges = [*(fan.row_edges for fan in fans), *col_edges]
-        edges_at = PAD + np.cumsum([0, *(each.size for each in edges)])
-        packed = _buffer("edges", edges_at[-1] + PAD)
-        packed[:PAD] = packed[-PAD:] = 0
-        for each, at in zip(edges, edges_at.tolist(), strict=False):
-            packed[at : at + each.size].reshape(each.shape)[...] = each
-        heights, strides = np.array([fan.plane_shape for fan in fans]).T
-        (lefts, widths), counts = np.array(used).T, [len(bundle) for bundle in bundles]
-        self._planes_at, self._width = np.cumsum([0, *(heights * strides)]), int(widths.max())
-        shifts, firsts = [fan.first_row - first_row for fan in fans], np.cumsum([0, *counts])
-        corners = self._planes_at[:-1] + np.repeat(lefts, counts)
-        self._geometry = (
-            packed,
-            np.column_stack([heights, shifts, corners, edges_at[: len(fans)], strides]),
-            np.column_stack([firsts[:-1], firsts[1:], widths, edges_at[len(fans) : -1]]),
-        )
+        self._geometry, self._planes_at, self._width = _packed(tuple(fans), first_row)
 
     def project(self) -> list[Array]:
         """The fans' images."""
@@ -134,6 +114,33 @@ class Shear:
                 np.empty((rows, terms), np.float32),
             ),
         )
+
+
+@lru_cache(_SWEEPS_KEPT)
+def _packed(fans: tuple[Fan, ...], first_row: int) -> tuple[tuple[Array, Array, Array], Array, int]:
+    """The kernels' `edges`, `views` and `bundles`, where each plane begins, and the greatest width in use."""
+    bundles = [list(each) for _, each in groupby(fans, lambda fan: id(fan.col_edges))]
+    used = [_used_columns(bundle) for bundle in bundles]
+    col_edges = [
+        each[0].col_edges[:, left : left + n + 1] for each, (left, n) in zip(bundles, used, strict=True)
+    ]
+    edges = [*(fan.row_edges for fan in fans), *col_edges]
+    edges_at = PAD + np.cumsum([0, *(each.size for each in edges)])
+    packed = np.empty(edges_at[-1] + PAD, np.float32)
+    packed[:PAD] = packed[-PAD:] = 0
+    for each, at in zip(edges, edges_at.tolist(), strict=False):
+        packed[at : at + each.size].reshape(each.shape)[...] = each
+    heights, strides = np.array([fan.plane_shape for fan in fans]).T
+    (lefts, widths), counts = np.array(used).T, [len(bundle) for bundle in bundles]
+    planes_at = np.cumsum([0, *(heights * strides)])
+    shifts, firsts = [fan.first_row - first_row for fan in fans], np.cumsum([0, *counts])
+    corners = planes_at[:-1] + np.repeat(lefts, counts)
+    geometry = (
+        packed,
+        np.column_stack([heights, shifts, corners, edges_at[: len(fans)], strides]),
+        np.column_stack([firsts[:-1], firsts[1:], widths, edges_at[len(fans) : -1]]),
+    )
+    return geometry, planes_at, int(widths.max())
 
 
 def _used_columns(bundle: Sequence[Fan]) -> tuple[int, int]:
