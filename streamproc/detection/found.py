@@ -39,17 +39,17 @@ class Found:
 
     @classmethod
     def of(cls, shape: PacketShape, white: WhiteMap, score: float) -> Self:
-        rows, cols = np.nonzero(white.seen[::2, ::2])
-        places, step_km = (
-            np.stack([white.along_km[2 * rows], white.across_km[2 * cols]], 1),
-            2 * white.cell_km,
-        )
-        everywhere = shape.envelope_and_phase(white.along_km[::2, None], white.across_km[::2])[0]
+        box, step_km = shape.box(white.along_km[::2], white.across_km[::2]), 2 * white.cell_km
+        if not white.seen[::2, ::2][box].any():
+            box = np.s_[:, :]
+        axes_km = white.along_km[::2][box[0]], white.across_km[::2][box[1]]
+        rows, cols = np.nonzero(white.seen[::2, ::2][box])
+        places = np.stack([axes_km[0][rows], axes_km[1][cols]], 1)
+        everywhere = shape.envelope_and_phase(axes_km[0][:, None], axes_km[1])[0]
         envelope = everywhere[rows, cols].astype(float)
         envelope /= (top := envelope.max())
         # A high power finds the top of a peak, and the middle of a plateau.
         sharp = np.maximum(everywhere / everywhere.max(), 0.01) ** 12
-        axes_km = white.along_km[::2], white.across_km[::2]
         place = np.array([np.average(km, weights=sharp.sum(axis=1 - i)) for i, km in enumerate(axes_km)])
         if (distances := np.hypot(*(places - place).T)).min() > step_km:
             place = places[distances.argmin() if everywhere.max() < 1.1 * top else envelope.argmax()]

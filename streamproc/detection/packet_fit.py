@@ -20,7 +20,7 @@ _EXTRAS = {(_OVAL, _SHEAR): 9.2, (_CURVE,): 6.6, (_CHIRP,): 6.6}
 _WIDEST_KM, _NARROWEST_WAVELENGTHS = 2000.0, 0.3
 _MEDIAN_EFFICIENCY, _QUIETEST = 0.7, 0.7
 _EDGE_PATCHINESS, _EDGE_DOUBT = 0.1, 0.02
-_FAINT, _NOTHING, _MOST_UNSEEN = 0.004, 1e-6, 3.0
+_FAINT, _NOTHING, _MOST_UNSEEN = 0.004, 1e-5, 3.0
 # An envelope is outlined on one of so many rows and columns.
 _STRIDE = 4
 # No real packet is quite Gaussian, so the simpler pair may lose by this share of the score.
@@ -94,14 +94,19 @@ class PacketShape:
     def envelope_and_phase(self, along_km: Array, across_km: Array) -> tuple[Array, Array]:
         return self._envelope_and_phase(self._terms(along_km, across_km))
 
-    def image(self, along_km: Array, across_km: Array) -> Array:
-        """On the grid of these two axes. Most of it is empty, and is not worked out."""
+    def box(self, along_km: Array, across_km: Array) -> tuple[slice, slice]:
+        """The rows and the columns of a grid beyond which there is nothing of the packet."""
         coarse = self.envelope_and_phase(along_km[::_STRIDE, None], across_km[::_STRIDE])[0]
         filled = coarse >= _NOTHING * coarse.max()
         rows, cols = (
             slice(max(_STRIDE * (each[0] - 1), 0), _STRIDE * (each[-1] + 1))
             for each in (np.flatnonzero(filled.any(axis=axis)) for axis in (1, 0))
         )
+        return rows, cols
+
+    def image(self, along_km: Array, across_km: Array) -> Array:
+        """On the grid of these two axes."""
+        rows, cols = self.box(along_km, across_km)
         envelope, phase = self.envelope_and_phase(along_km[rows, None], across_km[cols])
         image = np.zeros((len(along_km), len(across_km)), np.float32)
         image[rows, cols] = envelope * np.cos(phase)

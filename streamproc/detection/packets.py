@@ -121,8 +121,8 @@ class PacketList:
         amplitude = found.amplitude * found.peak_ratio / gain
         wavelength_km, azimuth_deg = stretch.on_globe(place, frequency)
         along_km, across_km = stretch.axes_km()
-        envelope, phase = found.shape.envelope_and_phase(along_km[:, None], across_km)
-        wave = envelope / found.amplitude * np.exp(1j * phase)
+        wave = found.shape.image(along_km, across_km) + 1j * found.shape.times(-1j).image(along_km, across_km)
+        wave /= found.amplitude
 
         fields: dict[str, Any] = {"lat": None, "lon": None} | _place(stretch, place, "")
         if found.centre_km is not None:
@@ -191,8 +191,10 @@ def _structure(
     )
     seen = replace(seen, amplitude=seen.amplitude * scale, variance=seen.variance * scale**2)
     # A neighbour of nearly the same frequency leans its own way, and counts as background.
-    images = (each.shape.image(*stretch.axes_km()) for each in every if each is not found)
-    leaks = [2 * abs(np.vdot(wave, image)) / np.vdot(wave, wave).real / found.amplitude for image in images]
+    along_km, across_km = stretch.axes_km()
+    box, energy = found.shape.box(along_km, across_km), np.vdot(wave, wave).real * found.amplitude
+    images = (each.shape.image(along_km[box[0]], across_km[box[1]]) for each in every if each is not found)
+    leaks = [2 * abs(np.vdot(wave[box], image)) / energy for image in images]
     score = 1 / (1 / found.score + float(np.sum(np.square(leaks))))
     in_map = found.amplitude * found.peak_ratio / float(stretch.gain(found.frequency))
     return structure(

@@ -101,11 +101,17 @@ class Stretch:
         azimuth = np.arctan2(per_radian @ east, per_radian @ np.cross(up, east))
         return wavelength_km, float(np.degrees(azimuth) % 360)
 
+    @cached_property
+    def _inner_cells(self) -> Array:
+        """The rows and the columns of the cells whose neighbours all have a latitude and a longitude."""
+        return np.array(np.nonzero(ndimage.binary_erosion(np.isfinite(self.lat + self.lon))))
+
     def _frame_near(self, place_km: Array) -> tuple[Array, Array, Array]:
         """The normal at the nearest inner cell, its change per cell on each axis, and the offset from it."""
         cell = (place_km - self.origin_km) / self.cell_km
-        placed = np.argwhere(ndimage.binary_erosion(np.isfinite(self.lat + self.lon)))
-        row, col = nearest = placed[np.argmin(((placed - cell) ** 2).sum(axis=1))] if len(placed) else (1, 1)
+        placed = self._inner_cells
+        apart = (placed[0] - cell[0]) ** 2 + (placed[1] - cell[1]) ** 2
+        row, col = nearest = placed[:, apart.argmin()] if apart.size else (1, 1)
         around = [row, row + 1, row - 1, row, row], [col, col, col, col + 1, col - 1]
         ups = earth.up_from_degrees(self.lat[around].astype(float), self.lon[around].astype(float))
         return ups[0], (ups[1::2] - ups[2::2]) / 2, cell - nearest

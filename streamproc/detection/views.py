@@ -83,6 +83,8 @@ def visibility(
     trusted = trusted[:, :-1:2] & trusted[:, 1::2]
     along_km = (row + np.arange(len(trusted)) + 0.5) * cell_km
     across_km = first_across_km + (2 * np.arange(trusted.shape[1]) + 0.5) * cell_km
+    near = found.shape.box(along_km, across_km)[0]
+    trusted, along_km, row = trusted[near], along_km[near], row + int(near.start)
     envelope, phase = found.shape.envelope_and_phase(along_km[:, None], across_km)
     envelope /= found.amplitude
     held = np.zeros(len(trusted), bool)
