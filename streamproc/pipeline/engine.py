@@ -23,8 +23,9 @@ from streamproc.pipeline.memory import box_voxels
 from streamproc.pipeline.pass_runner import PassRecord, PassRunner
 from streamproc.pipeline.supervisor import Diverged
 from streamproc.wire.base import PassMessage
+from streamproc.wire.gridded import Gridded, Variable
 from streamproc.wire.inbound import Frame
-from streamproc.wire.outbound import Summary
+from streamproc.wire.outbound import Counts, Cycle, Metrics, Slice, Summary, Swath, Volume
 
 log = structlog.get_logger()
 
@@ -72,6 +73,9 @@ class Engine:
             self._calibrate = Calibrator(config.calibration)
             self._wave_finder = WaveFinder.of(config)
             self._model_class(config, self.backend).warm_up()
+        # Or the first pass would build these schemas between its frames.
+        for kind in (Variable, Gridded, Counts, Cycle, Metrics, Slice, Swath, Volume, Summary):
+            kind.model_rebuild()
 
     def solve(self, admitted: AdmittedFrame, effort: float = 1.0) -> list[PassMessage]:
         """Use a frame that the intake has admitted, perhaps on another thread."""
