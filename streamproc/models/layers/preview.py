@@ -91,10 +91,13 @@ class Preview:
     def rows(self, start: int, stop: int) -> BandMap:
         rows = np.arange(start, stop) // self._stride - self._first_row
         is_held = (rows >= 0) & (rows < self._sums.shape[1])
-        weighted, weight, count, _ = np.moveaxis(self._sums[0, rows[is_held], :-1], -1, 0)
-        maps = np.zeros((2, len(rows), weight.shape[1]), np.float32)
-        maps[:, is_held] = self._scale * weighted / np.maximum(weight, np.float32(1e-20)), count
-        change, views = np.stack([maps] * self._stride, axis=-1).reshape(2, len(rows), self._cols)
+        if self._solution and not is_held.any():
+            return self._solution.band_map(start, stop)
+        sums, maps = self._sums[0, rows[is_held], :-1], np.zeros((2, len(rows), self._cols), np.float32)
+        mean = self._scale * sums[..., 0] / np.maximum(sums[..., 1], np.float32(1e-20))
+        for first in range(self._stride):
+            maps[:, is_held, first :: self._stride] = mean, sums[..., 2]
+        change, views = maps
         if not self._solution:
             return BandMap(np.where(views >= LEAST_VIEWS, change, np.float32(np.nan)), np.nan * views, views)
         solved = self._solution.band_map(start, stop)

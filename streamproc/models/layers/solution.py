@@ -132,7 +132,7 @@ class Solution:
         """The layer that `predicted` uses, which goes on beyond the rows that were seen."""
         rows = np.arange(start, stop) - self.layout.first_row + self.layout.margin
         layer = self.layout.on_grid(
-            self.maps[:, LAYER].take(rows, axis=1, mode="clip"), self.rows.data.shape[2]
+            self.maps[:, LAYER, rows.clip(0, self.layout.length - 1)], self.rows.data.shape[2]
         )
         return np.asarray((self.layer + layer) * np.float32(self.scale))
 

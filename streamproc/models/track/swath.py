@@ -59,18 +59,25 @@ def without_background(bands: Mapping[str, BandMap], settings: TrackSettings) ->
     """Where the background band is missing, the others stay as they are."""
     result = dict(bands)
     if (background := bands.get(BACKGROUND)) is not None:
+        light, variance_of_light, sigma = map(
+            _or_zero, (background.radiance, background.variance, background.shared_sigma)
+        )
+        below = None if background.reflected is None else _or_zero(background.reflected)
         for name in bands.keys() - {BACKGROUND}:
             own, scale = bands[name], settings.background_scale.get(name, 1.0)
             reflected = own.reflected
-            if reflected is not None and background.reflected is not None:
-                reflected = reflected - scale * np.nan_to_num(background.reflected)
-            radiance = own.radiance - scale * np.nan_to_num(background.radiance)
-            variance = own.variance + scale**2 * np.nan_to_num(background.variance)
-            shared = own.shared_sigma - scale * np.nan_to_num(background.shared_sigma)
+            if reflected is not None and below is not None:
+                reflected = reflected - scale * below
+            radiance, shared = own.radiance - scale * light, own.shared_sigma - scale * sigma
+            variance = own.variance + scale**2 * variance_of_light
             result[name] = replace(
                 own, radiance=radiance, variance=variance, reflected=reflected, shared_sigma=shared
             )
     return result
+
+
+def _or_zero(values: Array | float) -> Array:
+    return np.where(np.isnan(values), 0, values)
 
 
 def ratio_temperature_k(p12: Array, p14: Array) -> Array:
@@ -111,7 +118,7 @@ def swath_rows(
     temperature = sigma_k = nothing
     if "p12" in bands and "p14" in bands:
         temperature, sigma_k = rotational_temperature_k(bands["p12"], bands["p14"])
-    radiance = np.stack([band.radiance for band in bands.values()]).astype(np.float32)
+    radiance = np.array([band.radiance for band in bands.values()], np.float32)
     seen = np.isfinite(radiance)
     sigma = np.sqrt(np.stack([band.variance + band.shared_sigma**2 for band in bands.values()])).astype(
         np.float32
@@ -120,14 +127,16 @@ def swath_rows(
     full = np.array([full_views[name] for name in bands])[:, None, None]
     in_view = np.array([band.views if band.in_view is None else band.in_view for band in bands.values()])
     has_few_views = (in_view < _FEW_VIEWS * full) | (views < _FEW_CLEAR_VIEWS * full)
-    flags = (
-        Quality.NOT_SEEN * ~seen.any(axis=0)
-        + Quality.FEW_VIEWS * (seen & has_few_views).any(axis=0)
-        + Quality.NO_BACKGROUND * np.isnan(bands[BACKGROUND].radiance if BACKGROUND in bands else nothing)
-        + Quality.NO_TEMPERATURE * np.isnan(temperature)
-        + Quality.BAND_MISSING * (seen.any(axis=0) & ~seen.all(axis=0))
-        + row_flags[:, None]
-    ).astype(np.int16)
+    is_seen, flags = seen.any(axis=0), np.zeros(nothing.shape, np.int16)
+    for flag, cells_flagged in (
+        (Quality.NOT_SEEN, ~is_seen),
+        (Quality.FEW_VIEWS, (seen & has_few_views).any(axis=0)),
+        (Quality.NO_BACKGROUND, np.isnan(bands[BACKGROUND].radiance if BACKGROUND in bands else nothing)),
+        (Quality.NO_TEMPERATURE, np.isnan(temperature)),
+        (Quality.BAND_MISSING, is_seen & ~seen.all(axis=0)),
+    ):
+        flags |= np.int16(flag) * cells_flagged
+    flags |= row_flags.astype(np.int16)[:, None]
     for band in bands.values():
         flags |= np.asarray(band.flags, np.int16)
     level_sigma = np.repeat([[band.level_sigma] for band in bands.values()], len(flags), axis=1)
