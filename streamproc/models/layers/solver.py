@@ -15,10 +15,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from streamproc.arrays import Array
+from streamproc.models.layers.bins import COLUMN_BLOCK
 from streamproc.models.layers.design import Design
 from streamproc.projection.backend import Backend
 from streamproc.projection.layer_fit import shift_sum
 from streamproc.projection.layer_fit.equations import Modes, NormalEquations, mode_covariances
+from streamproc.projection.layer_fit.pieces import in_pieces
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
 
 _FEWEST_COLUMNS = 12
@@ -96,12 +98,7 @@ class Solver:
         for stage in range(len(widths)):
             while widths[stage] > 1 and len(x) // widths[stage] < _FEWEST_COLUMNS:
                 widths[stage] //= 2
-        finest, shape = min(widths), (-1, min(widths), *values.shape[1:])
-        weighted = np.einsum("cwbr,cwbr->cbr", values.reshape(shape), weight.reshape(shape))
-        levels = {finest: (weighted, _joined(weight, finest))}
-        for width in sorted(set(widths))[1:]:
-            weighted, total = levels[last := max(levels)]
-            levels[width] = _joined(weighted, width // last), _joined(total, width // last)
+        levels = _levels(values, weight, sorted(set(widths)))
         on_device = self._backend.upload(x)
         for width, (_, coolness, count) in zip(widths, stages, strict=True):
             yield from self._correct(
@@ -128,7 +125,7 @@ class Solver:
         """Improve the first modes across the track, on as many columns."""
         modes, (gains, offsets, spans) = self.modes, self._operator
         width = len(gains) // len(x)
-        operator = ShiftSum(_joined(gains, width) / np.float32(width), offsets, spans)
+        operator = ShiftSum(gains.reshape(len(x), width, *gains.shape[1:]).mean(axis=1), offsets, spans)
         backend, cols = self._backend, len(x)
         priors = (self._group[:cols], self._precision[:cols], self._pattern_precision)
         inverse, gauge = self._preconditioner(cols, trust)
@@ -156,6 +153,23 @@ class Solver:
                 yield
 
 
-def _joined(array: Array, width: int) -> Array:
-    """The sum of each `width` columns."""
-    return array if width == 1 else np.asarray(array.reshape(-1, width, *array.shape[1:]).sum(axis=1))
+def _levels(values: Array, weight: Array, widths: Sequence[int]) -> dict[int, tuple[Array, Array]]:
+    """For each of the rising widths, the sums over so many columns of weight × value and of the weight."""
+
+    def empty(width: int) -> Array:
+        return np.empty((len(values) // width, *values.shape[1:]), np.float32)
+
+    levels = {width: (empty(width), weight if width == 1 else empty(width)) for width in widths}
+
+    def work(cols: slice) -> None:
+        finer, last = [values[cols] * weight[cols], weight[cols]], 1
+        for width, wholes in levels.items():
+            for which, whole in enumerate(wholes):
+                if whole is not weight:
+                    parts = finer[which].reshape(-1, width // last, *values.shape[1:])
+                    finer[which] = parts.sum(axis=1, out=whole[cols.start // width : cols.stop // width])
+            last = width
+
+    # So few columns stay in the cache from one width to the next.
+    in_pieces(work, len(values), COLUMN_BLOCK)
+    return levels

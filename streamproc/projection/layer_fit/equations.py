@@ -18,6 +18,8 @@ from streamproc.projection.layer_fit.shift_sum import COLUMNS_AT_ONCE, ShiftSum
 _FEW_COLUMNS = 64
 # A thread transforms so many lines across the track at a time.
 _LINES_AT_ONCE = 512
+# And it inverts about so many matrices.
+_MATRICES_AT_ONCE = 2048
 
 Number = Any
 """A float, or on a device an array of no dimensions."""
@@ -162,8 +164,12 @@ def mode_covariances(sigma: Array, curvature: Array) -> Array:
     sigma, real, imaginary = (
         np.ascontiguousarray(each, float) for each in (sigma.transpose(0, 2, 1), turned.real, turned.imag)
     )
-    re, im = np.empty((2, maps + 1, maps, modes))
-    _invert(sigma, real, imaginary, re, im, out.view(np.float32))
+
+    def work(own: slice) -> None:
+        re, im = np.empty((2, maps + 1, maps, modes))
+        _invert(sigma[own], real, imaginary, re, im, out[own].view(np.float32))
+
+    in_pieces(work, count, max(_MATRICES_AT_ONCE // modes, 1))
     return out
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from streamproc.jit import in_parts
+from streamproc.jit import map_threads
 
 
 def in_pieces(work: Callable[[slice], None], count: int, size: int) -> None:
@@ -10,10 +10,4 @@ def in_pieces(work: Callable[[slice], None], count: int, size: int) -> None:
 
     The slices do not depend on the number of threads, so neither does the result.
     """
-    pieces = iter([slice(start, min(start + size, count)) for start in range(0, count, size)])
-
-    def take(_part: int, _parts: int) -> None:
-        for piece in pieces:
-            work(piece)
-
-    take(0, 1) if count <= size else in_parts(take)
+    map_threads(work, [slice(start, min(start + size, count)) for start in range(0, count, size)])
