@@ -23,6 +23,7 @@ def conjugate_gradients(
     # Working at unit size keeps squares within single precision, whatever the data's unit.
     size = abs(right_side).max()
     size = size + (size == 0)
+    # A copy is contiguous, so the flat vectors below are views.
     residual: Array = right_side.copy()
     residual /= size
     solution, direction = 0 * residual, residual.copy()
@@ -34,15 +35,16 @@ def conjugate_gradients(
             break
         vectors = solution, residual, direction, apply(direction)
         if isinstance(residual, np.ndarray) and not is_done:
-            norm = np.float32(_advance_on_host(*(each.reshape(-1) for each in vectors), norm))
+            flat = (each.reshape(-1) for each in vectors)
+            norm = np.float32(_advance_on_host(norm, *flat))
         else:
-            norm = _advance(*vectors, norm, is_done)
+            norm = _advance(norm, is_done, *vectors)
     solution *= size
     return solution
 
 
 def _advance(
-    solution: Array, residual: Array, direction: Array, mapped: Array, norm: Any, is_done: Any
+    norm: Any, is_done: Any, solution: Array, residual: Array, direction: Array, mapped: Array
 ) -> Any:
     """One step along the direction, whose image is `mapped`. The residual's new squared norm."""
     length = norm * ~is_done / ((direction * mapped).sum() + is_done)
@@ -55,7 +57,7 @@ def _advance(
 
 
 @kernel
-def _advance_on_host(solution: Array, residual: Array, direction: Array, mapped: Array, norm: Any) -> float:
+def _advance_on_host(norm: Any, solution: Array, residual: Array, direction: Array, mapped: Array) -> float:
     """The same in three passes over the vectors instead of ten."""
     curvature = new_norm = 0.0
     for i in range(len(solution)):

@@ -33,6 +33,7 @@ _DENSE_PIXEL_VOXELS = 0.5
 _MAX_SAMPLED_SIDE = 4096
 _MAX_SAMPLED_PIXEL_VOXELS = 6
 _MAX_SAMPLED_REACH = 6
+# The most by which interpolating in single precision moves two rays.
 _SINGLE_PRECISION_VOXELS = 0.01
 _SHARP_CELLS_PER_PIXEL = 3.0
 # Undoes the blur of the plane's cells and of the bilinear warp, up to 0.35 cycles a cell.
