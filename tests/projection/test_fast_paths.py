@@ -155,6 +155,21 @@ def test_sampled_rays_take_the_voxels_at_the_quarters_of_each_slice(backend, cam
     assert np.median(errors) < 2e-4 and np.mean(errors > 1e-3) < 0.15 and errors.max() < 0.12
 
 
+def test_no_two_sampled_rays_beyond_their_reach_share_a_voxel():
+    random, checked = np.random.default_rng(0), 0
+    for _ in range(100):
+        side, distance = random.normal(size=3), 2.5 * 8 ** random.random()
+        eye, focal = distance * side / np.linalg.norm(side), distance * random.uniform(4, 17)
+        camera = look_at(eye, random.normal(0, 0.3, 3), focal, (30, 35), up=random.normal(size=3))
+        (rays,) = Operator(GRID, [camera], CpuBackend(), "fast", method="kaczmarz").plans
+        if isinstance(rays, SampledRays):
+            wider = replace(rays, reach=(rays.reach[0] + 1, rays.reach[1] + 1))
+            is_shared = CpuBackend().count_shared(wider, GRID.shape).any(axis=(1, 2))
+            assert (abs(wider.taps[is_shared]) <= rays.reach).all()
+            checked += 1
+    assert checked > 50
+
+
 @pytest.mark.parametrize("camera", ring(4, focal=130.0, shape=(64, 70)))
 def test_sampled_rays_add_to_a_voxel_in_one_order_on_any_number_of_threads(monkeypatch, camera):
     grid = replace(GRID, shape=(22, 26, 38), voxel=GRID.voxel / 2)

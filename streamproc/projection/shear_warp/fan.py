@@ -180,14 +180,7 @@ class Slicing:
             return None
         first, last = (places * self.scale[k] + self.shifts[:, k, None, None] for k in (0, -1))
         step = (last - first) / (2 * slices - 2)
-        # Two rays share a voxel up to this far apart. Rounding moves each by up to half a unit a step.
-        apart = 1 + abs(step).max(axis=(1, 2)) + 2 * slices / 2**FRACTION_BITS + _SINGLE_PRECISION_VOXELS
-        reach = np.zeros(2, int)
-        # Between four nodes the places are bilinear, so their slopes are extreme at the corners.
-        for d, r in product((down[..., 1:], down[..., :-1]), (right[:, 1:], right[:, :-1])):
-            d, r = d[:, meets], r[:, meets]
-            area = np.maximum(abs(d[0] * r[1] - d[1] * r[0]), 1e-9) * self.scale.min()
-            reach = np.maximum(reach, (apart[::-1] @ np.abs([r, d]) / area).max(axis=1).astype(int))
+        reach = self._reach(down, right, step, meets)
         if reach.max() > _MAX_SAMPLED_REACH:
             return None
         (top, by_row), (left, by_col) = (_spanned(lattice, i, meets.any(axis=1 - i)) for i in (0, 1))
@@ -203,6 +196,26 @@ class Slicing:
         return SampledRays(
             self.shape, self.axes, (top, left), goes_down, lines, gain, (int(reach[0]), int(reach[1]))
         )
+
+    def _reach(self, down: Array, right: Array, step: Array, meets: Array) -> Array:
+        """The most rows and columns of pixels between two rays that share a voxel.
+
+        `down` and `right` are the slopes of the places, and `step` leads from a ray's sample to its next.
+        """
+        growth = abs(self.scale[1] - self.scale[0])
+        scale = self.scale.min() - growth / 4
+        # Two samples in a voxel are less than its side apart, and one of them may be a step further on. The
+        # two rays' steps differ a little, and rounding moves each ray by up to half a unit a step.
+        side = 1 + 2 * growth / scale + 2 * len(self.scale) / 2**FRACTION_BITS + _SINGLE_PRECISION_VOXELS
+        # Between four nodes the places are bilinear, so their slopes are extreme at the corners.
+        reach, ends = np.zeros(2), (np.s_[1:], np.s_[:-1])
+        for rows, cols in product(ends, ends):
+            d, r, s = (each[:, meets] for each in (down[..., cols], right[:, rows], step[:, rows, cols]))
+            across = np.array([r, d])
+            most = side * abs(across).sum(axis=1) + abs(across[:, 0] * s[1] - across[:, 1] * s[0])
+            area = np.maximum(abs(d[0] * r[1] - d[1] * r[0]), 1e-9)
+            reach = np.maximum(reach, (most / area).max(axis=1) / scale)
+        return reach.astype(int)
 
 
 def _spanned(lattice: Lattice, axis: int, intervals: Array) -> tuple[int, Array]:
