@@ -23,9 +23,7 @@ def conjugate_gradients(
     # Working at unit size keeps squares within single precision, whatever the data's unit.
     size = abs(right_side).max()
     size = size + (size == 0)
-    # A copy is contiguous, so the flat vectors below are views.
-    residual: Array = right_side.copy()
-    residual /= size
+    residual: Array = right_side / size
     solution, direction = 0 * residual, residual.copy()
     norm = (residual * residual).sum()
     goal = tolerance**2 * norm
@@ -34,7 +32,7 @@ def conjugate_gradients(
         if may_wait and is_done:
             break
         vectors = solution, residual, direction, apply(direction)
-        if isinstance(residual, np.ndarray) and not is_done:
+        if isinstance(residual, np.ndarray) and residual.flags.c_contiguous and not is_done:
             flat = (each.reshape(-1) for each in vectors)
             norm = np.float32(_advance_on_host(norm, *flat))
         else:
