@@ -131,7 +131,8 @@ def _run(forward: bool, volume: Array, rays: SampledRays, image: Array) -> None:
 
     def work(part: int, parts: int) -> None:
         scans = blocks[len(blocks) * part // parts : len(blocks) * (part + 1) // parts].reshape(-1)
-        if seam and len(scans) and scans[seam]:
+        # No run comes before scan 0, so that seam need not wait.
+        if seam and len(scans) and scans[seam] > 0:
             seams.append(scans[seam : 2 * seam])
             scans = np.concatenate([scans[:seam], scans[2 * seam :]])
         follow(scans)
