@@ -15,7 +15,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _OWN_MAPPING_BYTES = 2**22
 # Room for a step's temporary arrays, so that the next step need not fault them in again.
 _SPARE_BYTES = 2**25
-_RELEASE_PERIOD_S = 1.0
+# About what one band of a solve takes. The next band's large arrays would come on top of its holes.
+_RELEASE_PERIOD_S = 0.25
 
 
 def map_large_arrays_apart() -> None:
@@ -29,7 +30,7 @@ def map_large_arrays_apart() -> None:
 
 
 def release_freed_memory() -> None:
-    """Give back the holes in the heaps. Using them again costs page faults, so do not call it every frame."""
+    """Give back the holes in the heaps. Using them again costs page faults."""
     if glibc := _glibc():
         glibc.malloc_trim(ctypes.c_size_t(0))
 
