@@ -94,6 +94,7 @@ class BandFit:
             _, plain, slanted = self.lead.scene.wander_rms
             layer = max(2 * seen.level_spread, slanted) if seen.band == BACKGROUND else slanted
             wander_rms = [layer, _TWILIGHT_COLOUR * plain, _TWILIGHT_COLOUR * slanted]
+            scene = replace(scene, wander_rms=scene.wander_rms * [1, 0, 0])
             seen.mask(self.lead.seen.kept)
         else:
             sky = self.job.sky_spread
@@ -162,6 +163,11 @@ class BandFit:
     @property
     def in_twilight(self) -> bool:
         return bool((self.lead or self).scene.wander_rms[1:].max() > glow.FAINT_GLOW)
+
+    @property
+    def sky_colour(self) -> float:
+        """How bright the first band's glow is in this one. Outside twilight it is likely the scene's own light."""
+        return self.job.sky_colours.get(self.seen.band, 1.0 if self.in_twilight else self._ratio())
 
     @property
     def modes(self) -> Array:
@@ -329,7 +335,7 @@ class BandFit:
             self.expected[:, LAYER] += self._wide_excess
             self.expected[:, CLOUD] += lead._lighting(excess + shares[0] - shares[1]) * lead.reflectance
             self.expected[:, CLOUD] += below * self.design.mean_law[:, None]
-            self.expected[:, GLOW:] = lead.glow.slow * np.float32(self.job.sky_colours.get(self.seen.band, 1))
+            self.expected[:, GLOW:] = lead.glow.slow * np.float32(self.sky_colour)
             return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
 
         shares = self.scene.shares

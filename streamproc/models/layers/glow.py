@@ -95,6 +95,16 @@ class Glow:
         rows = np.arange(layout.rows) + round(layout.first_row - self.eye_rows[0])
         return np.asarray(glow[:, self.rows].take(rows, axis=1, mode="clip"))
 
+    def as_seen(self, weight: Array) -> Array:
+        """The mean of both maps over each cell's views, whose `weight` is [column, bin, row]."""
+        (gains, offsets, spans), total = self.design.operator, np.zeros(weight.shape[::2], np.float32)
+        for angle, (offset, (start, stop)) in enumerate(zip(offsets[GLOW], spans, strict=True)):
+            plain, slanted = self.maps[..., start + offset : stop + offset].swapaxes(0, 1)
+            total[:, start:stop] += weight[:, angle, start:stop] * (
+                gains[:, GLOW, angle, None] * plain + slanted
+            )
+        return np.asarray(total / (weight.sum(axis=1) + np.float32(1e-20)))
+
     def brightest(self, level_share: float = 1.0) -> Array:
         """For each of the samples' rows, the most by which the sky had brightened while it was in view.
 

@@ -158,12 +158,16 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
     is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
+    from_glow: Array | float = 0.0
     edge_change = 0.0
     both = well_seen & np.isfinite(earlier)
     if lead and well_seen.any():
         excess = _excess_below(fit, clouds, lead)
         shift, sigma = float(excess[well_seen].mean()), lead.sigma
         local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
+        if job.sky_colours or not fit.in_twilight:
+            plain, from_glow = _excess_glow(fit, lead)
+            shift, clouds = shift + plain, clouds + plain
     elif job.windows and sigma:
         if is_free and both.any() and not fit.in_twilight:
             step = float(np.mean((earlier / scale - layer)[both]))
@@ -181,13 +185,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         camera = replace(camera, edge=found.edge)
         edge_change = found.edge[0] - level.edge_response(seen.camera.log_response, cos)[0]
 
-    from_glow: Array | float = 0.0
-    if lead and fit.lead and (sky := job.sky_colours.get(seen.band)) is not None:
-        # If every band leaves out the same slanted glow, the rest goes with the background, wherever a fit
-        # put it.
-        own, first = (each.glow.at_nadir(each.glow.slow[:, 1]) for each in (fit, fit.lead))
-        from_glow = own + np.float32(sky) * (lead.from_glow - first)
-    elif fit.in_twilight and both.any():
+    if fit.in_twilight and both.any() and not (lead and job.sky_colours):
         # Nothing but the earlier rows holds the level.
         from_glow = float(np.mean((earlier / scale - layer - shift - local)[both]))
 
@@ -213,6 +211,18 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         scale,
         camera.reshaped(-middle, 0.0),
     )
+
+
+def _excess_glow(fit: BandFit, lead: Levelled) -> tuple[float, Array]:
+    """How much more glow a later band has than the first: the mean of the plain map, and all the rest.
+
+    If every band leaves out the same glow, the rest goes with the background, wherever a fit put it.
+    """
+    assert fit.lead
+    excess = Glow(fit.design, fit.glow.maps - np.float32(fit.sky_colour) * fit.lead.glow.maps)
+    plain = float(excess.at_nadir(excess.slow[:, 0])[fit.seen.well_seen].mean())
+    excess.maps[:, 0] -= plain
+    return plain, excess.as_seen(fit.weight) + np.float32(fit.sky_colour) * lead.from_glow
 
 
 def _excess_below(fit: BandFit, clouds: Array, lead: Levelled) -> Array:
