@@ -15,7 +15,7 @@ from streamproc.arrays import Array
 from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import colour, glow, level, masking, peaks, pointing
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
-from streamproc.models.layers.instrument import PatternPrior, pattern_in_bins
+from streamproc.models.layers.instrument import PatternPrior
 from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.observation import Observation
 from streamproc.models.layers.shading import cloud_traits
@@ -111,15 +111,13 @@ class BandFit:
             self.design, operator=self.design.only(self._own_maps), basis=self.design.basis[:own_terms]
         )
 
-    def prepare(self) -> Iterator[None]:
+    def prepare(self, companions: Sequence[Array]) -> Iterator[None]:
         """Set the priors, and find a later band's `edge_error`. Yields between pieces of the work."""
-        seen, job = self.seen, self.job
+        seen = self.seen
         # The frames have been corrected with what earlier solves of these same frames found, which the prior
         # must not take as known.
-        self.applied = np.zeros(self.weight.shape[:2], np.float32)
-        if seen.calibrates:
-            part = seen.camera.window_part(seen.total * job.scale, seen.places) / job.scale
-            self.applied = pattern_in_bins(job.layout, seen.places, part)
+        self.own_applied = seen.learnt_pattern(seen.total)
+        self.applied = np.mean([self.own_applied, *(np.float32(seen.total) * each for each in companions if seen.calibrates)], axis=0)
         self._values = seen.samples.values
         del seen.samples.values
         self._values += self.applied[..., None]

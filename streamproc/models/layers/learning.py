@@ -104,7 +104,8 @@ def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
 def camera_of(fit: BandFit, axes: Array) -> CameraState:
     """With the pattern that the fit found, and a later band's alignment."""
     job, seen, prior = fit.job, fit.seen, fit.pattern_prior
-    patterns = fit.pattern - fit.applied, prior.handed_on(fit.pattern, job.windows)
+    change = fit.pattern - fit.applied
+    patterns = change, prior.handed_on(fit.own_applied + change, job.windows)
     found, handed = (job.scale * pattern_in_pixels(seen.places, each) for each in patterns)
     camera = seen.camera.corrected(seen.total * job.scale, seen.places, found, handed, job.windows)
     if not seen.camera.evidence.any():

@@ -11,7 +11,7 @@ from scipy import ndimage
 from streamproc.arrays import Array
 from streamproc.models.layers import bins, masking
 from streamproc.models.layers.bins import HeldFrame, Layout
-from streamproc.models.layers.instrument import CameraState
+from streamproc.models.layers.instrument import CameraState, pattern_in_bins
 from streamproc.models.layers.level import slant_shape
 from streamproc.models.layers.shading import Shading
 from streamproc.models.layers.spectra import Blur
@@ -86,6 +86,13 @@ class Observation:
         field."""
         shape = slant_shape(np.nan_to_num(self.places[COS], nan=1)) * self.calibrates
         return Observation(self.job, self.frames, self._nodes, self.camera.reshaped(change * shape, 0.0))
+
+    def learnt_pattern(self, level: float) -> Array:
+        """What earlier solves of these same frames took out of samples of this level, [column, bin]."""
+        if not self.calibrates:
+            return np.zeros((self.job.layout.cols, len(self.job.layout.shifts)), np.float32)
+        part = self.camera.window_part(level * self.job.scale, self.places) / self.job.scale
+        return pattern_in_bins(self.job.layout, self.places, part)
 
     def read(self, below_share: float) -> Iterator[None]:
         """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""

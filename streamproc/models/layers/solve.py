@@ -110,8 +110,10 @@ class Solve:
             colours := _sky_colours(bands, self._settings),
             _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0,
         )
+        companions = self._companions(job, {band: placed[band] for band in bands[1:]})
         for band in bands:
-            yield from self._fit(self._observation(job, band, placed[band]), bands[0])
+            seen = self._observation(job, band, placed[band])
+            yield from self._fit(seen, bands[0], companions if band == bands[0] else [])
         cameras = before.cameras | {band: self._levelled[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
@@ -149,14 +151,25 @@ class Solve:
             return seen.with_edge(edge)
         return seen
 
-    def _fit(self, seen: Observation, first: str) -> Iterator[None]:
+    def _companions(self, job: Job, placed: Mapping[str, Sequence[tuple[HeldFrame, Array]]]) -> list[Array]:
+        """The patterns, as shares of their brightness, of the bright bands that have followed the first."""
+        patterns = []
+        for band, own in placed.items():
+            scene, level = self._before.scenes.get(band), np.median([frame.level for frame, _ in own]) / job.scale
+            if band != BACKGROUND and scene and scene.shares is not None and level > 2 * FAINT_BAND:
+                seen = self._observation(job, band, own)
+                if seen.calibrates and seen.camera is self._before.cameras.get(band):
+                    patterns.append(seen.learnt_pattern(level) / np.float32(level))
+        return patterns
+
+    def _fit(self, seen: Observation, first: str, companions: Sequence[Array]) -> Iterator[None]:
         """All that frames teach is wrong if their response is far off at the edge, so then it starts
         again."""
         band, before = seen.band, self.learnt
         for may_start_again in (True, True, False):
             yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
             fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
-            yield from fit.prepare()
+            yield from fit.prepare(companions)
             if not (may_start_again and (change := fit.edge_error)):
                 yield from fit.solve()
                 scene, level = yield from self._learn(fit, first)
