@@ -117,7 +117,10 @@ class BandFit:
         # The frames have been corrected with what earlier solves of these same frames found, which the prior
         # must not take as known.
         self.own_applied = seen.learnt_pattern(seen.total)
-        self.applied = np.mean([self.own_applied, *(np.float32(seen.total) * each for each in companions if seen.calibrates)], axis=0)
+        self.applied = np.mean(
+            [self.own_applied, *(np.float32(seen.total) * each for each in companions if seen.calibrates)],
+            axis=0,
+        )
         self._values = seen.samples.values
         del seen.samples.values
         self._values += self.applied[..., None]

@@ -93,7 +93,10 @@ class CameraState:
     def windows(self, level: float) -> float:
         """How many windows' worth of the past bear on the pattern at this level of radiance."""
         regressors = np.array([level / self.unit, 1])
-        return float(np.clip(1 / (regressors @ self._shares(level)) - _PRIOR_WINDOWS, 0, _MEMORY))
+        now, before = (
+            1 / (regressors @ np.linalg.solve(_known(each), regressors)) for each in (self.evidence, 0.0)
+        )
+        return float(np.clip(now - before, 0, _MEMORY))
 
     def window_part(self, level: float, places: Array) -> Array:
         """What the window has added to the prior, as radiance times cos ζ in each pixel."""
@@ -102,7 +105,8 @@ class CameraState:
 
     def corrected(self, level: float, places: Array, found: Array, handed: Array, windows: float) -> Self:
         """With the pattern `found` added, and the pattern `handed` added to the prior. Both are in pixels."""
-        regressors, shares = np.array([level / self.unit, 1]), self._shares(level)
+        regressors = np.array([level / self.unit, 1])
+        shares = np.linalg.solve(_known(self.evidence), regressors)
         shares /= regressors @ shares
         per_response, per_offset = shares[0] / self.unit, shares[1] / np.nan_to_num(places[COS], nan=1)
 
@@ -133,9 +137,10 @@ class CameraState:
         centre = tuple(slice(max(size // 2 - half, 0), (size + 1) // 2 + half) for size, half in halves)
         return float(self.log_response[centre].mean())
 
-    def _shares(self, level: float) -> Array:
-        known = self.evidence + _PRIOR_WINDOWS * np.diag([1, 1 / _OFFSET_SHARE**2])
-        return np.linalg.solve(known, [level / self.unit, 1])
+
+def _known(evidence: Array | float) -> Array:
+    """The evidence on response and offset, with what is known of them beforehand."""
+    return np.asarray(evidence + _PRIOR_WINDOWS * np.diag([1, 1 / _OFFSET_SHARE**2]))
 
 
 class PatternPrior:

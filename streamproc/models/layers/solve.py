@@ -155,7 +155,10 @@ class Solve:
         """The patterns, as shares of their brightness, of the bright bands that have followed the first."""
         patterns = []
         for band, own in placed.items():
-            scene, level = self._before.scenes.get(band), np.median([frame.level for frame, _ in own]) / job.scale
+            scene, level = (
+                self._before.scenes.get(band),
+                np.median([frame.level for frame, _ in own]) / job.scale,
+            )
             if band != BACKGROUND and scene and scene.shares is not None and level > 2 * FAINT_BAND:
                 seen = self._observation(job, band, own)
                 if seen.calibrates and seen.camera is self._before.cameras.get(band):
