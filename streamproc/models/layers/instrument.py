@@ -27,7 +27,7 @@ _PARTS = np.array([
 # The guess counts as so many measurements, and no part is taken to be so many times stronger or weaker.
 _GUESS_WEIGHT, _MOST_OVER_GUESS, _MOST_UNDER_GUESS = 0.2, 4.0, 10.0
 # The widest parts are judged from a few modes, and too weak a prior does more harm than too strong a one.
-_WIDE_MARGIN = 2.0
+_WIDE_MARGIN = 1.5
 _LEAST_WIDE_RMS = np.array([0.0015, 0.001])
 # Vignetting is the same fore and aft, so it hides from that judgement. Rings of one, two and three half waves
 # from the middle of the field to its corner are always allowed these amplitudes.
