@@ -15,7 +15,7 @@ from streamproc.arrays import Array
 from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import colour, glow, level, masking, peaks, pointing
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
-from streamproc.models.layers.instrument import PatternPrior
+from streamproc.models.layers.instrument import PatternPrior, common_pattern
 from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.observation import Observation
 from streamproc.models.layers.shading import cloud_traits
@@ -47,6 +47,8 @@ _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 _FOLLOWING_BELOW_SIGMA = 0.003
 # Twilight, or a background whose shares are not known yet, can look like an error of this size at the edge.
 _UNSURE_EDGE_ERROR = 0.2
+# After so many windows a camera's edge is known.
+_NEW_CAMERA_WINDOWS = 0.6
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
 # Clouds alone tilt the frames as a glow of this share of their brightness would, and so does a changing
@@ -117,10 +119,8 @@ class BandFit:
         # The frames have been corrected with what earlier solves of these same frames found, which the prior
         # must not take as known.
         self.own_applied = seen.learnt_pattern(seen.total)
-        self.applied = np.mean(
-            [self.own_applied, *(np.float32(seen.total) * each for each in companions if seen.calibrates)],
-            axis=0,
-        )
+        others = [np.float32(seen.total) * each for each in companions if seen.calibrates]
+        self.applied = common_pattern([self.own_applied, *others])
         self._values = seen.samples.values
         del seen.samples.values
         self._values += self.applied[..., None]
@@ -353,13 +353,13 @@ class BandFit:
         """How much more the band brightens toward the edge of the field than the first band leads one to
         expect."""
         seen, is_background = self.seen, self.seen.band == BACKGROUND
+        is_new = seen.calibrates and seen.camera.evidence[1, 1] < _NEW_CAMERA_WINDOWS
         # The background then holds little else, and how it brightens is not known yet.
-        if not seen.calibrates or seen.total <= FAINT_BAND or (is_background and lead.in_twilight):
+        if not is_new or seen.total <= FAINT_BAND or (is_background and lead.in_twilight):
             return 0.0
-        totals = self.weight.sum(axis=2)
-        misfit = np.einsum("cbr,cbr->cb", self._values, self.weight) / (totals + 1e-20) - self.applied
+        brightness = seen.layer + seen.below * self.design.law
         error = level.clear_edge_error(
-            misfit / (seen.layer + seen.below * self.design.law), seen.samples.cos_zenith, totals
+            self._values, self.applied, self.weight, brightness, seen.samples.cos_zenith
         )
         return 0.0 if (is_background or lead.in_twilight) and abs(error) < _UNSURE_EDGE_ERROR else error
 

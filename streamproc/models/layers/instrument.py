@@ -5,6 +5,7 @@ that could as well be the scene, so the pattern has a prior, whose strength is l
 each hands on to the prior only what the frames that leave the window have shown.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -36,6 +37,8 @@ _RING_AMPLITUDES = np.array([0.01, 0.004, 0.002])
 _OFFSET_SHARE = 0.3
 # What is known beforehand of response and offset counts as this many windows. No more than `_MEMORY` count.
 _PRIOR_WINDOWS, _MEMORY = 0.05, 8.0
+# Patterns with less than this RMS count alike.
+_FLATTEST = 0.005
 _MIDDLE_SHARE = 1 / 16
 _ALIGNMENT_SIGMA_RAD = np.radians(0.5)
 
@@ -246,6 +249,12 @@ def _rings(layout: Layout, totals: Array) -> Array:
     starts = groups(layout.cols)[0]
     products = np.add.reduceat(np.einsum("jka,jkb->kab", modes, modes), starts)
     return np.asarray(products / np.diff(starts, append=layout.cols)[:, None, None])
+
+
+def common_pattern(patterns: Sequence[Array]) -> Array:
+    """The mean of several telescopes' patterns, in which the flatter ones count for more."""
+    weights = [1 / (np.mean(each**2) + _FLATTEST**2) for each in patterns]
+    return np.asarray(np.average(patterns, axis=0, weights=weights), np.float32)
 
 
 def pattern_in_bins(layout: Layout, places: Array, image: Array) -> Array:

@@ -76,14 +76,28 @@ def edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float]
     return float(edge), float(rest[seen].std())
 
 
-def clear_edge_error(shares: Array, cos_zenith: Array, weight: Array) -> float:
-    """The error of a response's logarithm at `EDGE_COS` that a misfit shows beyond doubt, or else 0.
+def clear_edge_error(
+    values: Array, pattern: Array, weight: Array, brightness: Array, cos_zenith: Array
+) -> float:
+    """The error of a response's logarithm at `EDGE_COS` that samples show beyond doubt, or else 0.
 
-    `shares` is the mean misfit over the brightness, [column, bin]. Only its change along the track counts,
-    since the scene may change across it.
+    `values` is their misfit plus a `pattern`, and `brightness` what was expected, [column, bin]. Each cell is
+    compared only with itself, since the bins see different rows of a scene whose colour is a guess.
     """
-    weight = (weight > 0.1 * weight.max()) * 1.0
-    both = np.array([np.log(np.clip(1 + shares, 0.2, 5)), slant_shape(cos_zenith)])
+    by_cell, by_bin = weight.sum(axis=1) + 1e-20, weight.sum(axis=2) + 1e-20
+
+    def of_cells(sums: Array) -> Array:
+        """The mean in each bin of the cells' means."""
+        return np.asarray(np.einsum("cr,cbr->cb", sums / by_cell, weight) / by_bin)
+
+    def contrast(image: Array) -> Array:
+        return np.asarray(image - of_cells(np.einsum("cb,cbr->cr", image, weight)), np.float32)
+
+    misfit = np.einsum("cbr,cbr->cb", values, weight) / by_bin - of_cells(
+        np.einsum("cbr,cbr->cr", values, weight)
+    )
+    both = np.array([(misfit - contrast(pattern)) / brightness, contrast(slant_shape(cos_zenith))])
+    weight = (by_bin > 0.1 * by_bin.max()) * 1.0
     misfit, shape = both - (both * weight).sum(axis=2, keepdims=True) / (
         weight.sum(axis=1, keepdims=True) + 1e-9
     )
