@@ -358,9 +358,7 @@ class BandFit:
         if not is_new or seen.total <= FAINT_BAND or (is_background and lead.in_twilight):
             return 0.0
         brightness = seen.layer + seen.below * self.design.law
-        error = level.clear_edge_error(
-            self._values, self.applied, self.weight, brightness, seen.samples.cos_zenith
-        )
+        error = level.clear_edge_error(self._values, self.weight, brightness, seen.samples.cos_zenith)
         return 0.0 if (is_background or lead.in_twilight) and abs(error) < _UNSURE_EDGE_ERROR else error
 
     def _start(self, stages: Stages) -> Iterator[None]:

@@ -76,12 +76,10 @@ def edge_response(log_response: Array, cos_zenith: Array) -> tuple[float, float]
     return float(edge), float(rest[seen].std())
 
 
-def clear_edge_error(
-    values: Array, pattern: Array, weight: Array, brightness: Array, cos_zenith: Array
-) -> float:
+def clear_edge_error(values: Array, weight: Array, brightness: Array, cos_zenith: Array) -> float:
     """The error of a response's logarithm at `EDGE_COS` that samples show beyond doubt, or else 0.
 
-    `values` is their misfit plus a `pattern`, and `brightness` what was expected, [column, bin]. Each cell is
+    `values` is their misfit, and `brightness` what was expected, [column, bin]. Each cell is
     compared only with itself, since the bins see different rows of a scene whose colour is a guess.
     """
     by_cell, by_bin = weight.sum(axis=1) + 1e-20, weight.sum(axis=2) + 1e-20
@@ -96,7 +94,7 @@ def clear_edge_error(
     misfit = np.einsum("cbr,cbr->cb", values, weight) / by_bin - of_cells(
         np.einsum("cbr,cbr->cr", values, weight)
     )
-    both = np.array([(misfit - contrast(pattern)) / brightness, contrast(slant_shape(cos_zenith))])
+    both = np.array([misfit / brightness, contrast(slant_shape(cos_zenith))])
     weight = (by_bin > 0.1 * by_bin.max()) * 1.0
     misfit, shape = both - (both * weight).sum(axis=2, keepdims=True) / (
         weight.sum(axis=1, keepdims=True) + 1e-9
