@@ -167,7 +167,7 @@ class BandFit:
 
     @property
     def sky_colour(self) -> float:
-        """How bright the first band's glow is in this one. Outside twilight it is likely the scene's own light."""
+        """How bright the first band's glow is in this one. At night it is likely the scene's own light."""
         return self.job.sky_colours.get(self.seen.band, 1.0 if self.in_twilight else self._ratio())
 
     @property
@@ -250,6 +250,8 @@ class BandFit:
     def _set_priors(self) -> Iterator[None]:
         job, layout, seen, scene = self.job, self.job.layout, self.seen, self.scene
         below_sigma = _BELOW_SIGMA * (FAINT_BAND + abs(seen.below)) if job.windows else _FIRST_BELOW_SIGMA
+        if job.is_dawn_seen:
+            below_sigma = _BELOW_SIGMA * FAINT_BAND
         waves = float(np.clip(seen.layer / _USUAL_LAYER, FAINT_BAND, 1))
         if self.lead:
             below_sigma, waves = _FOLLOWING_BELOW_SIGMA, 0.0

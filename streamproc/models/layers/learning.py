@@ -169,6 +169,9 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         if job.sky_colours or not fit.in_twilight:
             plain, from_glow = _excess_glow(fit, lead)
             shift, clouds = shift + plain, clouds + plain
+        if fit.in_twilight:
+            # The camera's edge is better known than how the twilight brightens toward it.
+            shift, local = 0.0, local + shift * np.float32(fit.design.mean_law[:, None])
     elif job.windows and sigma:
         if is_free and both.any() and not fit.in_twilight:
             step = float(np.mean((earlier / scale - layer)[both]))

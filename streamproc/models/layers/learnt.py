@@ -35,6 +35,8 @@ class SceneState:
     # The glow that brightens with the slant, in the frames' unit, at some rows of the camera: [2, count].
     glow: Array = field(default_factory=lambda: np.zeros((2, 1)))
     below_share: float = 0.2
+    # The clouds' mean brightness in the frames' unit, which in twilight is steadier than their share.
+    clouds: float | None = None
     noise_scale: float = 1.0
     level_sigma: float = 0.0
 

@@ -11,7 +11,9 @@ from scipy import ndimage
 from streamproc.arrays import Array
 from streamproc.models.layers import bins, masking
 from streamproc.models.layers.bins import HeldFrame, Layout
+from streamproc.models.layers.glow import FAINT_GLOW
 from streamproc.models.layers.instrument import CameraState, pattern_in_bins
+from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.level import slant_shape
 from streamproc.models.layers.shading import Shading
 from streamproc.models.layers.spectra import Blur
@@ -54,6 +56,11 @@ class Job:
     sky_colours: Mapping[str, float]
     sky_spread: float
 
+    @property
+    def is_dawn_seen(self) -> bool:
+        """By the background band."""
+        return 2 * self.sky_spread > FAINT_GLOW
+
 
 class Observation:
     """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it.
@@ -94,7 +101,7 @@ class Observation:
         part = self.camera.window_part(level * self.job.scale, self.places) / self.job.scale
         return pattern_in_bins(self.job.layout, self.places, part)
 
-    def read(self, below_share: float) -> Iterator[None]:
+    def read(self, scene: SceneState | None) -> Iterator[None]:
         """Bin the frames, and mask what cannot be the scene. Yields between pieces of the work."""
         job, layout, camera = self.job, self.job.layout, self.camera
         sums, usual = (
@@ -113,8 +120,13 @@ class Observation:
             some = zip(self.frames[start : start + per_step], self._nodes[start:], strict=False)
             scatter_all([(lines(frame, nodes), pixels(frame)) for frame, nodes in some], sums)
             yield
+        below_share = (scene or SceneState).below_share
         self.total = bins.mean_brightness(sums, below_share * job.lambertian)
-        self.layer, self.below = self.total * (1 - below_share), self.total * below_share
+        self.below = self.total * below_share
+        if scene and scene.clouds is not None and job.is_dawn_seen:
+            # A steady glow that passed for the clouds would not be subtracted with the background.
+            self.below = scene.clouds / job.scale
+        self.layer = self.total - self.below
         self.samples = bins.samples_from(layout, sums, self.layer, self.below, job.lambertian)
         del sums
         self.views = self.in_view = self.samples.cell_views

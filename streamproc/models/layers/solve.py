@@ -170,7 +170,7 @@ class Solve:
         again."""
         band, before = seen.band, self.learnt
         for may_start_again in (True, True, False):
-            yield from seen.read(self._before.scenes.get(band, SceneState).below_share)
+            yield from seen.read(self._before.scenes.get(band))
             fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
             yield from fit.prepare(companions)
             if not (may_start_again and (change := fit.edge_error)):
@@ -208,7 +208,10 @@ class Solve:
             (level.layer + level.below)[seen.well_seen].sum(), 1e-6
         )
         self._scenes[band] = replace(
-            scene, below_share=float(np.clip(below_share, 0, 0.9)), level_sigma=level.sigma
+            scene,
+            below_share=float(np.clip(below_share, 0, 0.9)),
+            level_sigma=level.sigma,
+            clouds=float(level.clouds[seen.well_seen].sum() / max(seen.well_seen.sum(), 1)) * seen.job.scale,
         )
         yield
         geometry = self._before.layer_km, self._before.turn(band)
