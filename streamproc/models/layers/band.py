@@ -53,9 +53,10 @@ _NEW_CAMERA_WINDOWS = 0.6
 _TWILIGHT_COLOUR = 0.3
 # Clouds alone tilt the frames as a glow of this share of their brightness would, and so does a changing
 # level, through the errors of the response.
-_TILT_NOISE, _LEVEL_TILT_NOISE = 0.025, 0.1
-# Twilight grows fast, and is allowed this many times what has shown of it.
-_DAWN = 3.0
+_TILT_NOISE, _LEVEL_TILT_NOISE = 0.011, 0.025
+# Twilight grows fast, and is allowed this many times what has shown of it, but no more than this many times
+# the spread of the frames' levels.
+_DAWN, _MOST_DAWN = 10.0, 4.0
 # A band under this share of the first one's brightness has no layer to speak of.
 FAINT_BAND = 0.2
 # The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as
@@ -388,11 +389,12 @@ class BandFit:
     def _allow_twilight(self) -> bool:
         """Widen the glows' priors, if the sky has brightened by more than they allow."""
         rms = glow.sudden_rms(self.own, self.residual_without(CLOUD + 1), self.weight)
-        rms -= _TILT_NOISE * (FAINT_BAND + abs(self.seen.below)) + _LEVEL_TILT_NOISE * self.seen.level_spread
+        noise = _TILT_NOISE * (FAINT_BAND + abs(self.seen.below)) + _LEVEL_TILT_NOISE * self.seen.level_spread
+        rms = min(
+            _DAWN * (rms - noise / max(self.seen.passage, 0.1) ** 2), _MOST_DAWN * self.seen.level_spread
+        )
         if is_sudden := rms > 2 * self.scene.wander_rms[1:].max():
-            self.scene = replace(
-                self.scene, wander_rms=np.maximum(self.scene.wander_rms, [0, _DAWN * rms, _DAWN * rms])
-            )
+            self.scene = replace(self.scene, wander_rms=np.maximum(self.scene.wander_rms, [0, rms, rms]))
         return bool(is_sudden)
 
     def _restart(self) -> None:

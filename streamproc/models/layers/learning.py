@@ -21,10 +21,9 @@ _ALTITUDE_DRIFT_KM, _BEST_ALTITUDE_KM, _LONGEST_ALTITUDE_STEP_KM = 0.7, 0.3, 8.0
 _YAW_DRIFT_RAD, _BEST_YAW_RAD, _ALIGNMENT_DRIFT_RAD = np.radians([0.3, 0.03, 0.02])
 # The altitude's best is for this change in tan ζ. With less, clouds that leak into the layer drag it down.
 _WIDE_PARALLAX = 1.8
-# Until the camera has flown this many footprints, no cell was seen from every angle, and a pattern can hide.
-_WHOLE_PASSAGE = 0.85
 # The level is held to the earlier rows' for about this many windows, until the response holds it.
 _ANCHORED_WINDOWS = 0.6
+_ANCHOR_DEGREE = 3
 # The level is traded against the response only for a camera whose middle ray is this near the nadir.
 _DOWNWARD_COS = 0.92
 # Otherwise it is this uncertain, with a camera that is said to be calibrated and with one that is not.
@@ -110,8 +109,8 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
     camera = seen.camera.corrected(seen.total * job.scale, seen.places, found, handed, job.windows)
     if not seen.camera.evidence.any():
         variances = prior.relearnt(fit.pattern)
-        travel_rows = abs(seen.frames[-1].placement.eye_row - seen.frames[0].placement.eye_row)
-        if travel_rows < _WHOLE_PASSAGE * job.layout.footprint_rows:
+        if seen.passage < 1:
+            # A pattern can still hide in the scene.
             variances = np.maximum(variances, camera.part_variances)
         camera = replace(camera, part_variances=variances)
     if fit.lead:
@@ -190,8 +189,9 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         edge_change = found.edge[0] - level.edge_response(seen.camera.log_response, cos)[0]
 
     if fit.in_twilight and both.any() and not (lead and job.sky_colours):
-        # Nothing but the earlier rows holds the level.
-        from_glow = float(np.mean((earlier / scale - layer - shift - local)[both]))
+        # Nothing but the earlier rows holds the level, and how it changes across the track.
+        steps = np.where(both, earlier / scale - layer - shift - local, 0).sum(axis=1)
+        from_glow = _smooth_across(steps, both.sum(axis=1))[:, None]
 
     # The camera takes up the shift, so that later solves find the same level.
     cos = np.nan_to_num(seen.places[COS], nan=1)
@@ -214,6 +214,15 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         edge_change,
         scale,
         camera.reshaped(-middle, 0.0),
+    )
+
+
+def _smooth_across(sums: Array, counts: Array) -> Array:
+    """A low polynomial through the columns' means, which stays level where too few of them were seen."""
+    terms = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(sums)), _ANCHOR_DEGREE)
+    stiffness = np.diag(np.arange(_ANCHOR_DEGREE + 1) * 0.003 * counts.sum())
+    return np.asarray(
+        terms @ np.linalg.solve(terms.T * counts @ terms + stiffness, terms.T @ sums), np.float32
     )
 
 

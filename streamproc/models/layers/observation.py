@@ -32,6 +32,7 @@ _SHARED_VIEWS = 0.9
 _DIMMEST_LEVEL = 0.4
 # What the clouds send back beyond this share of the layer is moonlight.
 _MOST_REFLECTANCE = 0.4
+_PASSAGE_FOOTPRINTS = 0.85
 # Cells count as well seen from the first of these shares of the most views, and fully so from the second.
 _WELL_SEEN = (0.55, 0.85)
 
@@ -145,6 +146,12 @@ class Observation:
     def moonlit(self) -> float:
         """The share of the light from below that cannot have come from the layer."""
         return max(1 - _MOST_REFLECTANCE * max(self.layer, 0) / self.below, 0) if self.below > 0 else 0.0
+
+    @property
+    def passage(self) -> float:
+        """How much of a whole passage the camera has flown. Until then no cell was seen from every angle."""
+        travel_rows = abs(self.frames[-1].placement.eye_row - self.frames[0].placement.eye_row)
+        return min(travel_rows / (_PASSAGE_FOOTPRINTS * self.job.layout.footprint_rows), 1.0)
 
     @property
     def level_spread(self) -> float:

@@ -35,7 +35,7 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
 # does not brighten with the slant, or that a background band sees, it is only the second share.
-_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.3, 0.045
+_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.1, 0.045
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
