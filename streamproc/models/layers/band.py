@@ -49,6 +49,8 @@ _FOLLOWING_BELOW_SIGMA = 0.003
 _UNSURE_EDGE_ERROR = 0.2
 # After so many windows a camera's edge is known.
 _NEW_CAMERA_WINDOWS = 0.6
+# Once rows are final, a later band's shares go this part of the way to what each solve finds.
+_SHARE_RATE = 0.4
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
 # Clouds alone tilt the frames as a glow of this share of their brightness would, and so does a changing
@@ -330,7 +332,7 @@ class BandFit:
     def _follow(self, lead: "BandFit") -> Iterator[None]:
         """Centre the prior on shares of the first band's maps, and find those shares anew."""
 
-        def without_lead(shares: Array) -> Array:
+        def without_lead(shares: Array, pattern: Array) -> Array:
             by_map = np.array([shares[0], *[shares[1]] * len(self.design.basis), 0, 0], np.float32)
             self.expected = lead.maps * by_map[:, None]
             excess = colour.excess_shares(self.spectra, self.scene.wide_shares, shares[0])
@@ -340,16 +342,17 @@ class BandFit:
             self.expected[:, CLOUD] += lead._lighting(excess + shares[0] - shares[1]) * lead.reflectance
             self.expected[:, CLOUD] += below * self.design.mean_law[:, None]
             self.expected[:, GLOW:] = lead.glow.slow * np.float32(self.sky_colour)
-            return shift_sum.residual(self.design.operator, self.expected, 0 * self.applied, self._values)
+            return shift_sum.residual(self.design.operator, self.expected, pattern, self._values)
 
         shares = self.scene.shares
         assert shares is not None
         self.match = pointing.match(
-            self.design, lead.detail, shares, without_lead(shares), self.weight, lead.seen.taper
+            self.design, lead.detail, shares, without_lead(shares, self.applied), self.weight, lead.seen.taper
         )
         yield
-        self.scene = replace(self.scene, shares=shares + self.match.shares)
-        self._values = without_lead(shares + self.match.shares)
+        shares = shares + self.match.shares * (_SHARE_RATE if self.job.windows else 1)
+        self.scene = replace(self.scene, shares=shares)
+        self._values = without_lead(shares, 0 * self.applied)
         self.edge_error = self._edge_error(lead)
 
     def _edge_error(self, lead: "BandFit") -> float:
@@ -390,9 +393,12 @@ class BandFit:
         """Widen the glows' priors, if the sky has brightened by more than they allow."""
         rms = glow.sudden_rms(self.own, self.residual_without(CLOUD + 1), self.weight)
         noise = _TILT_NOISE * (FAINT_BAND + abs(self.seen.below)) + _LEVEL_TILT_NOISE * self.seen.level_spread
-        rms = min(
-            _DAWN * (rms - noise / max(self.seen.passage, 0.1) ** 2), _MOST_DAWN * self.seen.level_spread
+        most = (
+            2 * (self.job.sky_spread + glow.FAINT_GLOW)
+            if self.job.sky_colours
+            else _MOST_DAWN * self.seen.level_spread
         )
+        rms = min(_DAWN * (rms - noise / max(self.seen.passage, 0.1) ** 2), most)
         if is_sudden := rms > 2 * self.scene.wander_rms[1:].max():
             self.scene = replace(self.scene, wander_rms=np.maximum(self.scene.wander_rms, [0, rms, rms]))
         return bool(is_sudden)

@@ -26,6 +26,7 @@ _LEAST_SIGNAL = 6.0
 _LEAST_VISIBLE = 0.25
 # Detail of the clouds that is this many times the usual is taken for lights on the ground.
 _LIGHTS = 7.0
+_WIDE_FOOTPRINTS = 0.15
 # The layer may drift as a whole with the wind, which limits what it can say of the yaw.
 _WIND_YAW_RAD = np.radians(0.3)
 
@@ -169,6 +170,11 @@ def match(
     taper = taper[:, None] * np.stack([np.ones_like(lights), ~lights], axis=1)
     pulls = shift_sum.adjoint(design.only(both), residual, layout.length, weight)[0] * taper
     totals = shift_sum.adjoint(design.only(both, gains), weight, layout.length)[0] * taper
+    # A wide misfit, of twilight or of the level's colour, is far stronger than the detail and would drown it.
+    wide, around = ndimage.uniform_filter(
+        np.array([pulls, totals]), layout.odd_width(_WIDE_FOOTPRINTS), axes=(1, 3)
+    )
+    pulls -= totals * wide / (np.abs(around) + np.float32(1e-6 * totals.max() + 1e-20))
     across, along = np.gradient(detail * shares[:, None].astype(np.float32), axis=(0, 2))
     # A turn moves the clouds' rows more than the layer's, as they are further away.
     along[:, 1] *= layout.cloud_stretch

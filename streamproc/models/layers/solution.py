@@ -36,6 +36,9 @@ _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
 # does not brighten with the slant, or that a background band sees, it is only the second share.
 _GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.1, 0.045
+# The first share grows by these times the moonlit share of the clouds and the RMS of the pattern's widest part,
+# which both tilt the frames as twilight does.
+_MOONLIT_GLOW_ERROR, _UNEVEN_GLOW_ERROR = 0.4, 8.0
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
@@ -196,7 +199,12 @@ def _variance(fit: BandFit) -> Array:
     if fit.lead:
         return np.asarray(variance * _FOLLOWING_MARGIN**2)
     glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
-    error = _PLAIN_GLOW_ERROR if fit.job.sky_colours else _GLOW_ERROR
+    error = (
+        _GLOW_ERROR
+        + _MOONLIT_GLOW_ERROR * seen.moonlit
+        + _UNEVEN_GLOW_ERROR * seen.camera.part_variances[0] ** 0.5
+    )
+    error = _PLAIN_GLOW_ERROR if fit.job.sky_colours else error
     twilight = error * fit.glow.brightest(_PLAIN_GLOW_ERROR / error)
     return np.asarray(variance * _MARGIN**2 + twilight**2 + (_GLARE_ERROR * glared) ** 2)
 
