@@ -36,8 +36,8 @@ _MOST_GLOW = 1.5
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
 # does not brighten with the slant, or that a background band sees, it is only the second share.
 _GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.1, 0.045
-# The first share grows by these times the moonlit share of the clouds and the RMS of the pattern's widest part,
-# which both tilt the frames as twilight does.
+# The first share grows by these times the moonlit share of the clouds and the RMS of the pattern's widest
+# part, which both tilt the frames as twilight does.
 _MOONLIT_GLOW_ERROR, _UNEVEN_GLOW_ERROR = 0.4, 8.0
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
