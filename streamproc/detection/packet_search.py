@@ -292,7 +292,10 @@ class PacketSearch:
         envelope = found.shape.envelope_and_phase(white.along_km[:, None], white.across_km)[0]
         if white.mean_under(envelope) < found.amplitude:
             return False
-        wider = others[0] + sum(score for _, score in self._probed(found, 0.35, 0.45, 0.67))
+        # A short packet has some power of its own at these spacings.
+        _, image = self._subtracted(found.shape)
+        wider = sum(score for _, score in self._probed(found, 0.35, 0.45, 0.55, 0.67))
+        self._restore([image])
         return wider > max(_BRIGHT_STREAK_SHARE * own, _BRIGHT_STREAK_SCORE)
 
     def _probed(self, found: Found, *factors: float) -> list[tuple[complex, float]]:

@@ -11,8 +11,9 @@ from streamproc.arrays import Array
 from streamproc.detection.found import Found
 from streamproc.models.track.angles import AngleMaps
 
-# Angles that saw a smaller share of the packet than this are left out.
-_MIN_COVER = 0.6
+# An angle must have seen this share of the packet, and this share of what the usual angle saw. One that saw
+# another part of it has other clouds and other lumps of the layer, which pass for a lean.
+_MIN_COVER, _LIKE_USUAL = 0.6, 0.97
 _MIN_ANGLES = 6
 # The usable cells must reach this share of its peak.
 _MIN_PEAK = 0.5
@@ -124,6 +125,8 @@ def visibility(
     means = np.divide(total.real, weight.real, out=np.zeros(weight.shape), where=weight.real > 0)
     response, noise, tangent, delay = (each.real.sum(axis=1) for each in (response, noise, tangent, delay))
     kept = (response > _MIN_COVER * (window * envelope).sum()) & np.isfinite(tangent + delay)
+    if kept.any():
+        kept &= response > _LIKE_USUAL * np.median(response[kept])
     if kept.sum() < _MIN_ANGLES:
         return None
     by_row, by_col = (window**2).sum(axis=1), (window * envelope).sum(axis=0)

@@ -143,6 +143,12 @@ def test_fainter_streaks_give_a_bright_cloud_away():
         assert found.wavelength_km == pytest.approx(16, rel=0.05)
 
 
+def test_a_short_packet_on_a_bright_patch_is_no_cloud():
+    patch = 0.06 * np.exp(-0.5 * (SCENE.distance_km(400, 240) / 100) ** 2)
+    (found,) = SCENE.packets(0.03 * SCENE.packet(38, 135, 400, 240, 38) + patch + SCENE.background(15))
+    assert found.wavelength_km == pytest.approx(38, rel=0.05)
+
+
 def test_flagged_and_uncertain_cells_are_left_out():
     relative = 0.04 * (
         SCENE.packet(30, 0, 200, 240, 40) + SCENE.packet(45, 90, 650, 240, 60)

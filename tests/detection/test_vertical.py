@@ -83,6 +83,19 @@ def test_a_fast_wave_that_partly_cancels_in_the_map_is_measured_in_the_views():
     assert found.emission_amplitude == pytest.approx(0.05, rel=0.15)
 
 
+def test_angles_that_saw_only_a_part_of_the_packet_are_left_out():
+    swath, whole = observed(70, 45, 25)
+    # As at the start of a pass, the forward angles miss the first rows. The last two see 91% and 74%.
+    missed = np.arange(200)[:, None] * 4.0 < (100 + 330 * TANGENTS)[:, None, None]
+    cut = replace(whole, weight=whole.weight * ~missed)
+    found = measured(swath, cut)
+    assert found.vertical_wavelength_km == pytest.approx(25, rel=0.15)
+    spoilt = np.where((TANGENTS > 0.6)[:, None, None], 1.5 * whole.column - 350, whole.column)
+    assert measured(swath, replace(cut, column=spoilt)).vertical_wavelength_km == pytest.approx(
+        found.vertical_wavelength_km, rel=0.01
+    )
+
+
 def test_blocks_with_different_bins_are_joined():
     swath, whole = observed(45, 200, 22)
 
