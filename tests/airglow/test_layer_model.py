@@ -1,6 +1,7 @@
 """The layer model with a flawed instrument: small passes of one band, against the simulator's truth."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from streamproc.datasets.autoconfig import fit_to
 from streamproc.datasets.sources import open_data_set
 from streamproc.errors import InputError
 from streamproc.models.layers.bins import HeldFrame
+from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.model import Layers
 from streamproc.models.layers.solve import Solve
 from streamproc.models.track import following
@@ -97,23 +99,68 @@ def test_the_background_band_takes_twilight_out_once(tmp_path, slanted):
     assert np.mean((comparison.found / comparison.truth)[late]) == pytest.approx(1, abs=0.08)
 
 
+def test_twilight_that_grows_alike_in_all_directions_stays_out_of_a_single_band(tmp_path):
+    twilight = "simulator.faults.twilight={peak_s=190, gradient=0}"
+    comparison, _ = fly(tmp_path, twilight, sets=["twilight"])
+    early, late = (comparison.scored & each for each in (comparison.time_s < 80, comparison.time_s > 120))
+    ratios = comparison.found / comparison.truth
+    # The twilight has grown by 0.35 of the layer between the two.
+    assert ratios[late].mean() - ratios[early].mean() == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize("level", [0.25, 1, 4])
+def test_a_new_camera_counts_no_past_windows_at_any_level(level):
+    config, scenario = scene()
+    (view,) = views_of(config, scenario, [0])
+    grid = following.open_grid([view.camera], config.volume, None, 0)
+    camera = CameraState.unknown(HeldFrame.of(view, following.placement(grid, view, 0), grid), 1.0)
+    assert camera.windows(level) == 0
+    assert replace(camera, evidence=2.0 * np.outer([level, 1], [level, 1])).windows(level) == pytest.approx(2)
+
+
+def temperature_errors_k(comparison, scenario):
+    truth_k = scenario.scene.temperature_k(comparison.x_km, comparison.y_km, comparison.time_s)
+    error_k = comparison.swath["temperature"].to_numpy() - truth_k
+    return error_k[comparison.unflagged & np.isfinite(error_k)]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("flattened", "first_step"), [(["p12"], 0), (["p14"], 0), (["p12", "p14"], 20)])
-def test_the_temperature_holds_if_one_band_lacks_its_slant_or_comes_late(tmp_path, flattened, first_step):
+@pytest.mark.parametrize(
+    ("faults", "seed"), [("dark-flight", 4), ("dark-flight", 5), ("flight", 1), ("flight", 3)]
+)
+def test_no_band_drifts_from_the_first_with_every_fault_at_once(tmp_path, faults, seed):
+    half = "simulator.detector={pixels=128, pixel_snr=28, period_s=2.2}", "simulator.steps=130"
+    config, scenario = simulated("airglow", f"simulator.include=['{faults}']", *half, seed=seed)
+    run_pass(config, scenario.messages(130), tmp_path, rolling=False)
+    comparison = scenario.compare(tmp_path / scenario.pass_id)
+    ratios = (comparison.found / comparison.truth)[comparison.unflagged]
+    assert len(ratios) > 20_000
+    assert np.median(ratios) == pytest.approx(1, abs=0.15)
+    assert np.percentile(np.abs(ratios - 1), 90) < 0.25
+    assert np.median(np.abs(temperature_errors_k(comparison, scenario))) < 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "faulty", "first_step"),
+    [
+        ("slant_removed=true", ["p12"], 0),
+        ("slant_removed=true", ["p14"], 0),
+        ("slant_removed=true", ["p12", "p14"], 20),
+        ("vignetting=0.15", ["p14"], 0),
+    ],
+)
+def test_the_temperature_holds_if_one_band_dims_outward_or_comes_late(tmp_path, fault, faulty, first_step):
     bands = "simulator.bands=['p12', 'p14']", "simulator.continuum=0"
-    (config, plain), (_, flat) = scene(*bands), scene(*bands, sets=["slant-removed"])
+    (config, plain), (_, dimmed) = scene(*bands), scene(*bands, f"simulator.faults.{fault}")
     frames = [
-        (flat if band in flattened else plain).frame(band, step)
+        (dimmed if band in faulty else plain).frame(band, step)
         for step in range(STEPS)
         for band in ("p12", "p14")
         if band == "p12" or step >= first_step
     ]
     run_pass(config, frames, tmp_path, rolling=False)
-    comparison = plain.compare(tmp_path / plain.pass_id)
-    error_k = comparison.swath["temperature"].to_numpy() - plain.scene.temperature_k(
-        comparison.x_km, comparison.y_km, comparison.time_s
-    )
-    error_k = error_k[comparison.unflagged & np.isfinite(error_k)]
+    error_k = temperature_errors_k(plain.compare(tmp_path / plain.pass_id), plain)
     assert len(error_k) > 2000
     assert abs(error_k.mean()) < 3
 

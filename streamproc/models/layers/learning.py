@@ -1,35 +1,27 @@
-"""What a band's fit adds to what is known of the scene, the geometry, the camera and the level."""
+"""What a band's fit adds to what is known of the scene, the geometry and the camera."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from streamproc.arrays import Array
-from streamproc.models.layers import colour, level, pointing
+from streamproc.models.layers import colour, pointing
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
+from streamproc.models.layers.first_band import FirstBandFit
 from streamproc.models.layers.glow import Glow
 from streamproc.models.layers.instrument import CameraState, pattern_in_pixels
+from streamproc.models.layers.later_band import LaterBandFit
 from streamproc.models.layers.learnt import Learnt, SceneState
 from streamproc.models.layers.shading import LAW
 from streamproc.models.layers.spectra import bounded_wander, group_means, relearnt, relearnt_unexplained
-from streamproc.projection.layer_fit.pixels import COS
 
 # How much each quantity is expected to change in a window's length, and the best that one window measures it.
 _ALTITUDE_DRIFT_KM, _BEST_ALTITUDE_KM, _LONGEST_ALTITUDE_STEP_KM = 0.7, 0.3, 8.0
 _YAW_DRIFT_RAD, _BEST_YAW_RAD, _ALIGNMENT_DRIFT_RAD = np.radians([0.3, 0.03, 0.02])
 # The altitude's best is for this change in tan ζ. With less, clouds that leak into the layer drag it down.
 _WIDE_PARALLAX = 1.8
-# The level is held to the earlier rows' for about this many windows, until the response holds it.
-_ANCHORED_WINDOWS = 0.6
-_ANCHOR_DEGREE = 3
-# The level is traded against the response only for a camera whose middle ray is this near the nadir.
-_DOWNWARD_COS = 0.92
-# Otherwise it is this uncertain, with a camera that is said to be calibrated and with one that is not.
-_UNJUDGED_SIGMA = (0.03, 0.07)
-# A later band's level follows the first one's in this darkest share of the cells, over this many footprints.
-_DARK_PERCENT, _DARK_FOOTPRINTS = 35, 0.25
 
 
 def scene_of(fit: BandFit) -> SceneState:
@@ -51,17 +43,19 @@ def scene_of(fit: BandFit) -> SceneState:
         ]
     )
     wide_shares = fit.scene.wide_shares
-    if fit.lead and fit.scene.shares is not None:
-        modes, brightness = (fit.lead.modes[:, LAYER], fit.modes[:, LAYER]), max(fit.seen.total, FAINT_BAND)
+    if isinstance(fit, LaterBandFit):
+        modes, brightness = (fit.lead.layer_modes, fit.modes[:, LAYER]), max(fit.seen.total, FAINT_BAND)
         wide_shares = colour.relearnt(
-            wide_shares, fit.scene.shares[0], brightness, modes, fit.spectra, fit.resolved, fit.seen.taper
+            wide_shares, fit.shares[0], brightness, modes, fit.spectra, fit.resolved, fit.seen.taper
         )
     return replace(
         fit.scene,
         wide_shares=wide_shares,
         knots=relearnt(fit.grouped, fit.resolved, power, area, 0.5 if fit.job.windows else 1.0),
         unexplained=relearnt_unexplained(fit.grouped, fit.resolved, power, area),
-        wander_rms=bounded_wander(np.maximum(wander_rms, fit.scene.wander_rms / 2), not fit.lead),
+        wander_rms=bounded_wander(
+            np.maximum(wander_rms, fit.scene.wander_rms / 2), isinstance(fit, FirstBandFit)
+        ),
         glow=fit.glow.record() * [[1], [fit.job.scale]],
         noise_scale=float(np.clip(fit.scene.noise_scale * fit.judgement.noise_scale, 0.25, 1e4)),
     )
@@ -86,7 +80,7 @@ def with_geometry(learnt: Learnt, fit: BandFit, axes: Array, parallax: float, to
     return replace(learnt, altitude_km=altitude, yaw_rad=yaw)
 
 
-def with_shading(learnt: Learnt, fit: BandFit) -> Learnt:
+def with_shading(learnt: Learnt, fit: FirstBandFit) -> Learnt:
     """The first band's shading, and the clouds' law if that is not set."""
     design, lambertian = fit.design, learnt.lambertian
     shading = learnt.shading.learnt(fit.traits, fit.modes, fit.spectra, fit.resolved, fit.seen.taper)
@@ -113,144 +107,9 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
             # A pattern can still hide in the scene.
             variances = np.maximum(variances, camera.part_variances)
         camera = replace(camera, part_variances=variances)
-    if fit.lead:
+    if isinstance(fit, LaterBandFit):
         step, information = axes @ fit.match.turn_rad, 1 / (axes**2 @ fit.match.variances)
         camera = replace(
             camera, alignment=camera.alignment.measured(step, information, job.windows, _ALIGNMENT_DRIFT_RAD)
         )
     return camera
-
-
-@dataclass(frozen=True, eq=False)
-class Levelled:
-    """A fit with its level set. `layer` and `below` are as seen straight down, [column, row of the samples],
-    with the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1
-    in them is `scale`.
-
-    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight. `sigma`
-    is the level's uncertainty, as a share of the brightness. If it was judged afresh, `edge_change` is how
-    far that moved the logarithm of the response at the edge of the field.
-    """
-
-    layer: Array
-    below: Array
-    clouds: Array
-    shift: float
-    local: Array | float
-    from_glow: Array | float
-    sigma: float
-    edge_change: float
-    scale: float
-    camera: CameraState
-
-
-def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: Array) -> Levelled:
-    """The level is set before the first rows retire and then kept, so that its error is the same in all rows.
-
-    `earlier` is the last solve's layer on the same cells, in the frames' unit, and NaN where it has none.
-    """
-    job, seen, rows = fit.job, fit.seen, fit.job.layout.sample_rows
-    layer, well_seen = seen.layer + fit.maps[:, LAYER, rows], seen.well_seen
-    clouds = seen.below + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None])
-    below = clouds + fit.glow.at_nadir(fit.glow.maps[:, 0])
-    total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
-    scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
-    middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
-    is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
-    local: Array | float = 0.0
-    from_glow: Array | float = 0.0
-    edge_change = 0.0
-    both = well_seen & np.isfinite(earlier)
-    if lead and well_seen.any():
-        excess = _excess_below(fit, clouds, lead)
-        shift, sigma = float(excess[well_seen].mean()), lead.sigma
-        local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
-        if job.sky_colours or not fit.in_twilight:
-            plain, from_glow = _excess_glow(fit, lead)
-            shift, clouds = shift + plain, clouds + plain
-        if fit.in_twilight:
-            # The camera's edge is better known than how the twilight brightens toward it.
-            shift, local = 0.0, local + shift * np.float32(fit.design.mean_law[:, None])
-    elif job.windows and sigma:
-        if is_free and both.any() and not fit.in_twilight:
-            step = float(np.mean((earlier / scale - layer)[both]))
-            shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
-    elif not (is_free and well_seen.any() and is_lit):
-        sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
-        sigma = float(np.hypot(sigma, _UNJUDGED_SIGMA[job.settings.self_calibrate]))
-    else:
-        shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
-        tile = job.layout.odd_width(1 / 3)
-        found = level.likeliest_level(
-            shares, tile, camera.log_response, cos, job.lambertian, camera.earlier_edge
-        )
-        shift, sigma = found.shift * float(total[well_seen].mean()), found.sigma
-        camera = replace(camera, edge=found.edge)
-        edge_change = found.edge[0] - level.edge_response(seen.camera.log_response, cos)[0]
-
-    if fit.in_twilight and both.any() and not (lead and job.sky_colours):
-        # Nothing but the earlier rows holds the level, and how it changes across the track.
-        steps = np.where(both, earlier / scale - layer - shift - local, 0).sum(axis=1)
-        from_glow = _smooth_across(steps, both.sum(axis=1))[:, None]
-
-    # The camera takes up the shift, so that later solves find the same level.
-    cos = np.nan_to_num(seen.places[COS], nan=1)
-    if shift and is_free and is_lit:
-        brightness, from_below = total[well_seen].mean(), below[well_seen].mean()
-        change = level.edge_change(from_below / brightness, shift / brightness, job.lambertian)
-        camera = camera.reshaped(change * level.slant_shape(cos), 0.0)
-    elif shift and is_free:
-        camera = camera.reshaped(0.0, -shift * job.scale * job.lambertian * (1 - cos) / cos)
-    middle = camera.middle()
-    scale = job.scale * float(np.exp(middle))
-    return Levelled(
-        layer + shift + local + from_glow,
-        below - shift - local,
-        clouds - shift - local,
-        shift,
-        local + from_glow,
-        from_glow,
-        float(sigma),
-        edge_change,
-        scale,
-        camera.reshaped(-middle, 0.0),
-    )
-
-
-def _smooth_across(sums: Array, counts: Array) -> Array:
-    """A low polynomial through the columns' means, which stays level where too few of them were seen."""
-    terms = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(sums)), _ANCHOR_DEGREE)
-    stiffness = np.diag(np.arange(_ANCHOR_DEGREE + 1) * 0.003 * counts.sum())
-    return np.asarray(
-        terms @ np.linalg.solve(terms.T * counts @ terms + stiffness, terms.T @ sums), np.float32
-    )
-
-
-def _excess_glow(fit: BandFit, lead: Levelled) -> tuple[float, Array]:
-    """How much more glow a later band has than the first: the mean of the plain map, and all the rest.
-
-    If every band leaves out the same glow, the rest goes with the background, wherever a fit put it.
-    """
-    assert fit.lead
-    excess = Glow(fit.design, fit.glow.maps - np.float32(fit.sky_colour) * fit.lead.glow.maps)
-    plain = float(excess.at_nadir(excess.slow[:, 0])[fit.seen.well_seen].mean())
-    excess.maps[:, 0] -= plain
-    return plain, excess.as_seen(fit.weight) + np.float32(fit.sky_colour) * lead.from_glow
-
-
-def _excess_below(fit: BandFit, clouds: Array, lead: Levelled) -> Array:
-    """A smooth map of how much too much of a later band's light lies below the layer.
-
-    Where the first band sees little there, so does this one, whatever the colour of the layer that lights it.
-    """
-    assert fit.scene.shares is not None
-    well_seen, excess = fit.seen.well_seen, clouds - np.float32(fit.scene.shares[1]) * lead.clouds
-    side = fit.job.layout.odd_width(_DARK_FOOTPRINTS)
-    # Judged against the neighbourhood, so that the first band's own errors do not pick the cells.
-    contrast = lead.clouds - ndimage.uniform_filter(lead.clouds, 2 * side + 1) / 2
-    dark = (contrast <= np.percentile(contrast[well_seen], _DARK_PERCENT)) & (fit.seen.view_shares > 0.3)
-    mean = np.float32(np.mean(excess[dark & well_seen] if (dark & well_seen).any() else 0))
-    sums = np.array([dark * (excess - mean), dark], np.float32)
-    for _ in range(2):
-        sums = ndimage.uniform_filter(sums, side, mode="constant", axes=(1, 2))
-    return np.asarray(mean + sums[0] / (sums[1] + 0.02))

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from streamproc.arrays import Array
 from streamproc.models.layers.colour import WIDE_OCTAVES
+from streamproc.models.layers.glow import FAINT_GLOW
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.pointing import Filtered
 from streamproc.models.layers.shading import Shading
@@ -39,6 +40,10 @@ class SceneState:
     clouds: float | None = None
     noise_scale: float = 1.0
     level_sigma: float = 0.0
+
+    @property
+    def in_twilight(self) -> bool:
+        return bool(self.wander_rms[1:].max() > FAINT_GLOW)
 
     @classmethod
     def guessed(cls, terms: int, share: float | None) -> Self:

@@ -2,6 +2,7 @@
 seen."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,14 +58,10 @@ class Job:
     sky_colours: Mapping[str, float]
     sky_spread: float
 
-    @property
-    def is_dawn_seen(self) -> bool:
-        """By the background band."""
-        return 2 * self.sky_spread > FAINT_GLOW
-
 
 class Observation:
-    """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it.
+    """After `read`, the samples leave out a uniform `layer` and what is uniformly `below` it. If it
+    `holds_clouds`, that is what the last solve found.
 
     `kept` is the share of each block's weight that is not masked, and `glare` marks the blocks that glare
     took. Each cell, [column, row of the samples], was `in_view` so often, and has so many `views` that are
@@ -95,6 +92,11 @@ class Observation:
         shape = slant_shape(np.nan_to_num(self.places[COS], nan=1)) * self.calibrates
         return Observation(self.job, self.frames, self._nodes, self.camera.reshaped(change * shape, 0.0))
 
+    def without_samples(self) -> "Observation":
+        light = copy(self)
+        del light.samples
+        return light
+
     def learnt_pattern(self, level: float) -> Array:
         """What earlier solves of these same frames took out of samples of this level, [column, bin]."""
         if not self.calibrates:
@@ -123,10 +125,10 @@ class Observation:
             yield
         below_share = (scene or SceneState).below_share
         self.total = bins.mean_brightness(sums, below_share * job.lambertian)
-        self.below = self.total * below_share
-        if scene and scene.clouds is not None and job.is_dawn_seen:
+        self.below, self.holds_clouds = self.total * below_share, False
+        if scene and scene.clouds is not None and 2 * job.sky_spread > FAINT_GLOW and self.passage == 1:
             # A steady glow that passed for the clouds would not be subtracted with the background.
-            self.below = scene.clouds / job.scale
+            self.below, self.holds_clouds = scene.clouds / job.scale, True
         self.layer = self.total - self.below
         self.samples = bins.samples_from(layout, sums, self.layer, self.below, job.lambertian)
         del sums

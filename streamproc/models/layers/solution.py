@@ -9,11 +9,14 @@ from scipy import fft, ndimage
 
 from streamproc.arrays import Array
 from streamproc.geometry.track import TrackGrid
+from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers.band import FAINT_BAND, VIEW_SHARES, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
+from streamproc.models.layers.first_band import FirstBandFit
 from streamproc.models.layers.instrument import CameraState
-from streamproc.models.layers.learning import Levelled
+from streamproc.models.layers.later_band import LaterBandFit
+from streamproc.models.layers.levelling import Levelled
 from streamproc.models.track.angles import AngleMaps
 from streamproc.models.track.rolling import RollingMaps
 from streamproc.models.track.swath import BandMap, Quality
@@ -33,16 +36,11 @@ _INHERITED = 0.55
 _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 # Rows are flagged once the sky has brightened by this many times the layer while they were in view.
 _MOST_GLOW = 1.5
-# Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
-# does not brighten with the slant, or that a background band sees, it is only the second share.
-_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.1, 0.045
-# The first share grows by these times the moonlit share of the clouds and the RMS of the pattern's widest
-# part, which both tilt the frames as twilight does.
-_MOONLIT_GLOW_ERROR, _UNEVEN_GLOW_ERROR = 0.4, 8.0
+# A background that is over this share of the first band's layer leaves less than itself when it is
+# subtracted.
+_MOST_BACKGROUND = 0.5
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
-# The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
-_GLARE_ERROR = 0.08
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
 # sure.
 _HEIGHT_DETAIL_KM, _HEIGHT_WIDTH_KM, _HEIGHT_SIGMA_KM = (2.5, 12.0), 9.0, 1.5
@@ -89,7 +87,7 @@ class Solution:
             "reflected": _in_place(layout, level.below) * scale,
             "flags": _flags(fit, level, variance, too_bright),
         }
-        if fit.lead:
+        if isinstance(fit, LaterBandFit):
             cells["variance"] = variance * scale**2
         elif lead:
             # A band that was fitted alone shares no error with the first, not even that of the level.
@@ -103,10 +101,10 @@ class Solution:
         rows = RollingMaps(len(_NAMES), cols, fill=np.nan)
         rows.first_row = layout.first_row
         rows.data = np.array([layout.on_grid(cells.get(name, np.nan * layer), cols) for name in _NAMES])
-        if lead and fit.scene.shares is not None:
+        if lead and isinstance(fit, LaterBandFit):
             shared, ratio = _NAMES.index("shared_sigma"), seen.total / (lead.layer + lead.below or 1)
             rows.data[shared] = np.nan_to_num(lead.rows.data[shared]) * (
-                ratio + _INHERITED * (fit.scene.shares[0] - ratio)
+                ratio + _INHERITED * (fit.shares[0] - ratio)
             )
         rows.data[:, rows.data[_NAMES.index("views")] < LEAST_VIEWS] = np.nan
         scene = (
@@ -193,30 +191,29 @@ def _variance(fit: BandFit) -> Array:
         np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4"
     )
     variance *= np.maximum(seen.blocks.on_layer(ndimage.uniform_filter(fit.judgement.local_scale, 7)), 0.7)
-    variance *= (
-        seen.blocks.on_layer(np.clip((fit.lead or fit).seen.relative_levels, *_RELATIVE_LEVELS)[None])[0] ** 2
-    )
-    if fit.lead:
-        return np.asarray(variance * _FOLLOWING_MARGIN**2)
-    glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
-    error = (
-        _GLOW_ERROR
-        + _MOONLIT_GLOW_ERROR * seen.moonlit
-        + _UNEVEN_GLOW_ERROR * seen.camera.part_variances[0] ** 0.5
-    )
-    error = _PLAIN_GLOW_ERROR if fit.job.sky_colours else error
-    twilight = error * fit.glow.brightest(_PLAIN_GLOW_ERROR / error)
-    return np.asarray(variance * _MARGIN**2 + twilight**2 + (_GLARE_ERROR * glared) ** 2)
+    levels = (fit.lead if isinstance(fit, LaterBandFit) else fit).seen.relative_levels
+    variance *= seen.blocks.on_layer(np.clip(levels, *_RELATIVE_LEVELS)[None])[0] ** 2
+    if isinstance(fit, FirstBandFit):
+        return np.asarray(variance * _MARGIN**2 + fit.foreign_variance)
+    assert isinstance(fit, LaterBandFit)
+    # Twilight and glare do not have the layer's colour, so without a background they do not cancel in a
+    # ratio.
+    uncancelled = 0.0 if fit.job.sky_colours else (1 - fit.ratio) ** 2
+    return np.asarray(variance * _FOLLOWING_MARGIN**2 + uncancelled * fit.lead.foreign_variance)
 
 
 def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[range]) -> Array:
     seen, first_row = fit.seen, fit.job.layout.first_row
-    brightness = np.maximum(ndimage.uniform_filter(level.layer + level.below, 15), 0.5 if fit.lead else 0.1)
+    lead = fit.lead if isinstance(fit, LaterBandFit) else None
+    brightness = np.maximum(ndimage.uniform_filter(level.layer + level.below, 15), 0.5 if lead else 0.1)
     is_poor = seen.blocks.on_layer(fit.judgement.misfit) > _POOR_RESIDUAL * brightness
-    if not fit.lead and seen.total > FAINT_BAND:
+    if not lead and seen.total > FAINT_BAND:
         is_poor |= (np.sqrt(variance) > _POOR_SIGMA * level.layer) | (level.sigma > 2 * _POOR_SIGMA)
+    if lead and seen.band == BACKGROUND and fit.job.sky_colours:
+        first = lead.seen.layer + lead.maps[:, LAYER, fit.job.layout.sample_rows]
+        is_poor |= level.layer > _MOST_BACKGROUND * fit.job.sky_colours[BACKGROUND] * first
     is_poor |= bool(fit.edge_error)
-    in_twilight = fit.glow.brightest() > _MOST_GLOW * max((fit.lead or fit).seen.layer, FAINT_BAND)
+    in_twilight = fit.glow.brightest() > _MOST_GLOW * max((lead or fit).seen.layer, FAINT_BAND)
     for rows in too_bright:
         in_twilight[max(rows.start - first_row, 0) : max(rows.stop - first_row, 0)] = True
     return np.asarray(Quality.POOR_FIT * is_poor + Quality.TWILIGHT * in_twilight)

@@ -16,8 +16,11 @@ from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import learning
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
+from streamproc.models.layers.first_band import FirstBandFit, Lead
 from streamproc.models.layers.instrument import CameraState
+from streamproc.models.layers.later_band import LaterBandFit
 from streamproc.models.layers.learnt import Learnt, SceneState
+from streamproc.models.layers.levelling import Levelled, levelled
 from streamproc.models.layers.observation import Job, Observation
 from streamproc.models.layers.solution import Solution, angle_maps
 from streamproc.models.track.angles import AngleMaps
@@ -77,9 +80,9 @@ class Solve:
             thoroughness,
         )
         self._before = self.learnt = learnt
-        self._levelled: dict[str, learning.Levelled] = {}
+        self._levelled: dict[str, Levelled] = {}
         self._scenes: dict[str, SceneState] = {}
-        self._first: BandFit | None = None
+        self._lead: Lead | None = None
         # The logarithm of the first band's response at the edge, and how far this solve has had to move it.
         self._first_edge = self._first_edge_change = 0.0
         self.solutions: dict[str, Solution] = {}
@@ -118,7 +121,7 @@ class Solve:
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
         self.learnt = replace(self.learnt, cameras=cameras, scenes=scenes)
         self.has_settled = self._has_settled(layout)
-        self._window, self._first, self._levelled = replace(window, frames={}), None, {}
+        self._window, self._lead, self._levelled = replace(window, frames={}), None, {}
 
     def keep_shading(self) -> None:
         """Rows of this solve become final, so later ones must not take another level from a new shading."""
@@ -146,7 +149,7 @@ class Solve:
             camera = CameraState.unknown(frames[kinds.index(max(kinds, key=kinds.count))], job.scale)
             edge = self._first_edge
         seen = Observation(job, frames, nodes, camera)
-        if self._first and abs(edge) > _WRONG_EDGE:
+        if self._lead and abs(edge) > _WRONG_EDGE:
             # Telescopes of one instrument are likely the same at the edge of the field.
             return seen.with_edge(edge)
         return seen
@@ -171,7 +174,7 @@ class Solve:
         band, before = seen.band, self.learnt
         for may_start_again in (True, True, False):
             yield from seen.read(self._before.scenes.get(band))
-            fit = BandFit(seen, self._before.scenes.get(band), self._first, self._backend)
+            fit = self._new_fit(seen)
             yield from fit.prepare(companions)
             if not (may_start_again and (change := fit.edge_error)):
                 yield from fit.solve()
@@ -185,7 +188,13 @@ class Solve:
             self._first_edge = level.camera.edge[0]
         yield from self._keep(fit, scene, level, first)
 
-    def _learn(self, fit: BandFit, first: str) -> Generator[None, None, tuple[SceneState, learning.Levelled]]:
+    def _new_fit(self, seen: Observation) -> BandFit:
+        scene = self._before.scenes.get(seen.band)
+        if self._lead and seen.is_covered_by(self._lead.seen):
+            return LaterBandFit(seen, scene, self._lead, self._backend)
+        return FirstBandFit(seen, scene, self._backend)
+
+    def _learn(self, fit: BandFit, first: str) -> Generator[None, None, tuple[SceneState, Levelled]]:
         window, seen, band = self._window, fit.seen, fit.seen.band
         scene, axes = learning.scene_of(fit), self._axes(seen.reference)
         has_parallax = window.parallax >= ENOUGH_PARALLAX
@@ -195,14 +204,20 @@ class Solve:
                 self.learnt, fit, axes, window.parallax, self._grid.settings.top_km
             )
             yield
-        if band == first and window.parallax >= _SHADING_PARALLAX and not window.windows:
+        if (
+            isinstance(fit, FirstBandFit)
+            and band == first
+            and window.parallax >= _SHADING_PARALLAX
+            and not window.windows
+        ):
             self.learnt = learning.with_shading(self.learnt, fit)
             yield
         camera = learning.camera_of(fit, axes) if seen.calibrates and has_parallax else seen.camera
         earlier = seen.job.layout.from_grid(window.seams.get(band, np.empty((0, 0))), window.next_row)
-        return scene, learning.levelled(fit, camera, self._levelled[first] if fit.lead else None, earlier)
+        lead = self._levelled[first] if isinstance(fit, LaterBandFit) else None
+        return scene, levelled(fit, camera, lead, earlier)
 
-    def _keep(self, fit: BandFit, scene: SceneState, level: learning.Levelled, first: str) -> Iterator[None]:
+    def _keep(self, fit: BandFit, scene: SceneState, level: Levelled, first: str) -> Iterator[None]:
         window, seen, band = self._window, fit.seen, fit.seen.band
         below_share = level.below[seen.well_seen].sum() / max(
             (level.layer + level.below)[seen.well_seen].sum(), 1e-6
@@ -219,8 +234,9 @@ class Solve:
         self.solutions[band] = Solution.of(fit, level, self._grid.cols, geometry, self._too_bright, lead)
         if band == first and window.stop_row > window.next_row:
             self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
-        fit.release_samples()
-        self._levelled[band], self._first = level, self._first or fit
+        self._levelled[band] = level
+        if isinstance(fit, FirstBandFit) and band == first and len(self._window.frames) > 1:
+            self._lead = fit.as_lead()
         yield
 
     def _axes(self, frame: HeldFrame) -> Array:
