@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from streamproc.arrays import Array
+from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers import level
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.design import CLOUD, LAYER
@@ -34,9 +35,10 @@ class Levelled:
     with the clouds in the columns whose rays meet them. They have gained and lost `shift` and `local`, and 1
     in them is `scale`.
 
-    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight. `sigma`
-    is the level's uncertainty, as a share of the brightness. If it was judged afresh, `edge_change` is how
-    far that moved the logarithm of the response at the edge of the field.
+    `clouds` is `below` without the glow. Of `local`, the part `from_glow` came out of the twilight. `grey` is
+    how much of the first band's `clouds` the background has shown to be twilight. `sigma` is the level's
+    uncertainty, as a share of the brightness. If it was judged afresh, `edge_change` is how far that moved
+    the logarithm of the response at the edge of the field.
     """
 
     layer: Array
@@ -45,6 +47,7 @@ class Levelled:
     shift: float
     local: Array | float
     from_glow: Array | float
+    grey: float
     sigma: float
     edge_change: float
     scale: float
@@ -67,7 +70,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
     is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
     local: Array | float = 0.0
     from_glow: Array | float = 0.0
-    edge_change = 0.0
+    edge_change = grey = 0.0
     both = well_seen & np.isfinite(earlier)
     if isinstance(fit, LaterBandFit) and lead and well_seen.any():
         excess = _excess_below(fit, clouds, lead)
@@ -76,7 +79,12 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         if job.sky_colours or not fit.in_twilight:
             plain, from_glow = _excess_glow(fit, lead)
             shift, clouds = shift + plain, clouds + plain
-        if fit.in_twilight:
+        if fit.in_twilight and job.sky_colours:
+            unshared = fit.sky_colour - fit.shares[1]
+            # Under moonlight the background has most of the clouds' errors already, and says little of them.
+            grey = shift * unshared / fit.sky_colour**2 if seen.band == BACKGROUND else lead.grey
+            shift -= unshared * grey
+        if fit.in_twilight and job.windows:
             # The camera's edge is better known than how the twilight brightens toward it.
             shift, local = 0.0, local + shift * np.float32(fit.design.mean_law[:, None])
     elif job.windows and sigma:
@@ -118,6 +126,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         shift,
         local + from_glow,
         from_glow,
+        float(grey),
         float(sigma),
         edge_change,
         scale,

@@ -36,9 +36,8 @@ _INHERITED = 0.55
 _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 # Rows are flagged once the sky has brightened by this many times the layer while they were in view.
 _MOST_GLOW = 1.5
-# A background that is over this share of the first band's layer leaves less than itself when it is
-# subtracted.
-_MOST_BACKGROUND = 0.5
+# A background that is over this share of the first band's layer leaves too little when it is subtracted.
+_MOST_BACKGROUND = 0.7
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -209,11 +208,11 @@ def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[
     is_poor = seen.blocks.on_layer(fit.judgement.misfit) > _POOR_RESIDUAL * brightness
     if not lead and seen.total > FAINT_BAND:
         is_poor |= (np.sqrt(variance) > _POOR_SIGMA * level.layer) | (level.sigma > 2 * _POOR_SIGMA)
+    first = (lead or fit).seen.layer + (lead or fit).maps[:, LAYER, fit.job.layout.sample_rows]
     if lead and seen.band == BACKGROUND and fit.job.sky_colours:
-        first = lead.seen.layer + lead.maps[:, LAYER, fit.job.layout.sample_rows]
         is_poor |= level.layer > _MOST_BACKGROUND * fit.job.sky_colours[BACKGROUND] * first
     is_poor |= bool(fit.edge_error)
-    in_twilight = fit.glow.brightest() > _MOST_GLOW * max((lead or fit).seen.layer, FAINT_BAND)
+    in_twilight = fit.glow.brightest() > _MOST_GLOW * max(float(np.median(first[::4, ::4])), FAINT_BAND)
     for rows in too_bright:
         in_twilight[max(rows.start - first_row, 0) : max(rows.stop - first_row, 0)] = True
     return np.asarray(Quality.POOR_FIT * is_poor + Quality.TWILIGHT * in_twilight)

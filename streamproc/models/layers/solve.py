@@ -114,7 +114,8 @@ class Solve:
             _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0,
         )
         companions = self._companions(job, {band: placed[band] for band in bands[1:]})
-        for band in bands:
+        # The other bands learn from the background.
+        for band in [bands[0], *sorted(bands[1:], key=lambda each: each != BACKGROUND)]:
             seen = self._observation(job, band, placed[band])
             yield from self._fit(seen, bands[0], companions if band == bands[0] else [])
         cameras = before.cameras | {band: self._levelled[band].camera for band in bands}
@@ -235,6 +236,8 @@ class Solve:
         if band == first and window.stop_row > window.next_row:
             self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
         self._levelled[band] = level
+        if band == BACKGROUND:
+            self._levelled[first] = replace(self._levelled[first], grey=level.grey)
         if isinstance(fit, FirstBandFit) and band == first and len(self._window.frames) > 1:
             self._lead = fit.as_lead()
         yield
