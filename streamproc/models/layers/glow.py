@@ -20,6 +20,8 @@ _SMOOTHING_FOOTPRINTS = 0.1
 _SPREAD = 0.5
 # Twilight fills the field, so it must show in most of so many parts across the track. Glare does not.
 _PARTS_ACROSS = 8
+# Clouds and waves swing the tilt to and fro by up to this much.
+_UNSTEADY_TILT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +130,12 @@ def sudden_rms(design: Design, residual: Array, weight: Array) -> float:
     _, slope, _, spread = design.line_fit(LAYER, residual, weight)
     parts = np.array([slope * spread, spread]).reshape(2, _PARTS_ACROSS, -1, layout.length).sum(axis=2)
     total, known = ndimage.uniform_filter1d(parts, layout.odd_width(1 / 4))
-    tilts = [
-        own[sure] / each[sure]
-        for own, each in zip(total, known, strict=True)
-        if (sure := each > 0.3 * known.max()).any()
-    ]
-    change = float(np.percentile([np.ptp(each) for each in tilts], 25)) if tilts else 0.0
+    changes = []
+    for own, each in zip(total, known, strict=True):
+        if len(rows := np.flatnonzero(each > 0.3 * known.max())) > 1:
+            tilts = own[rows] / each[rows]
+            # Twilight comes ever faster and goes ever more slowly, so its tilt falls along the track either
+            # way.
+            changes.append(max(-np.polyfit(rows, tilts, 1)[0] * np.ptp(rows), np.ptp(tilts) - _UNSTEADY_TILT))
+    change = float(np.percentile(changes, 25)) if changes else 0.0
     return change * float(WANDER_KM[1]) / (layout.range_rows * layout.cell_km) / 2
