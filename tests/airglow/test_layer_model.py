@@ -99,6 +99,30 @@ def test_the_background_band_takes_twilight_out_once(tmp_path, slanted):
     assert np.mean((comparison.found / comparison.truth)[late]) == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("lapse", ["stops", "is not subtracted"])
+def test_twilight_counts_in_full_where_the_background_does_not_take_it_out(tmp_path, lapse):
+    settings = ["simulator.bands=['p12', 'p14', 'background']", "simulator.faults.twilight.peak_s=190"]
+    if lapse == "is not subtracted":
+        settings.append("model.background_scale={p14=0}")
+    config, scenario = scene(*settings, sets=["twilight"])
+    frames = [
+        frame
+        for step in range(STEPS)
+        for frame in scenario.frames(step)
+        if lapse != "stops" or frame.band != "background" or step < 22
+    ]
+    run_pass(config, frames, tmp_path, rolling=False)
+    comparison = scenario.compare(tmp_path / scenario.pass_id)
+    p14 = comparison.swath.sel(band="p14")
+    late = comparison.scored & (comparison.time_s > 120)
+    truth = scenario.level_e_s * scenario.scene.column(
+        "p14", comparison.x_km, comparison.y_km, comparison.time_s
+    )
+    errors = (p14["radiance"].to_numpy() - truth) / p14["radiance_uncertainty"].to_numpy()
+    assert np.nanmedian(np.abs(errors[late])) < 3
+
+
 def test_most_of_an_even_twilight_stays_out_of_a_single_band(tmp_path):
     twilight = "simulator.faults.twilight={peak_s=190, gradient=0}"
     comparison, _ = fly(tmp_path, twilight, sets=["twilight"])

@@ -76,10 +76,10 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         excess = _excess_below(fit, clouds, lead)
         shift, sigma = float(excess[well_seen].mean()), lead.sigma
         local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
-        if job.sky_colours or not fit.in_twilight:
+        if seen.band in job.sky_colours or not fit.in_twilight:
             plain, from_glow = _excess_glow(fit, lead)
             shift, clouds = shift + plain, clouds + plain
-        if fit.in_twilight and job.sky_colours:
+        if fit.in_twilight and seen.band in job.sky_colours:
             unshared = fit.sky_colour - fit.shares[1]
             # Under moonlight the background has most of the clouds' errors already, and says little of them.
             grey = shift * unshared / fit.sky_colour**2 if seen.band == BACKGROUND else lead.grey
@@ -104,7 +104,7 @@ def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: 
         camera = replace(camera, edge=found.edge)
         edge_change = found.edge[0] - level.edge_response(seen.camera.log_response, cos)[0]
 
-    if fit.in_twilight and both.any() and not (lead and job.sky_colours):
+    if fit.in_twilight and both.any() and not (lead and seen.band in job.sky_colours):
         # Nothing but the earlier rows holds the level, and how it changes across the track.
         steps = np.where(both, earlier / scale - layer - shift - local, 0).sum(axis=1)
         from_glow = _smooth_across(steps, both.sum(axis=1))[:, None]

@@ -12,7 +12,6 @@ from scipy import ndimage
 from streamproc.arrays import Array
 from streamproc.models.layers import bins, masking
 from streamproc.models.layers.bins import HeldFrame, Layout
-from streamproc.models.layers.glow import FAINT_GLOW
 from streamproc.models.layers.instrument import CameraState, pattern_in_bins
 from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.level import slant_shape
@@ -33,6 +32,7 @@ _SHARED_VIEWS = 0.9
 _DIMMEST_LEVEL = 0.4
 # What the clouds send back beyond this share of the layer is moonlight.
 _MOST_REFLECTANCE = 0.4
+# A cell has been seen from nearly every angle after this much flight.
 _PASSAGE_FOOTPRINTS = 0.85
 # Cells count as well seen from the first of these shares of the most views, and fully so from the second.
 _WELL_SEEN = (0.55, 0.85)
@@ -45,7 +45,8 @@ class Job:
 
     `windows` is the share of the window that is new since the last solve, or 0 while the first rows wait. If
     there is a background band, `sky_colours` is how bright what it sees is in each band, over the first, and
-    `sky_spread` is the standard deviation of the twilight that it has seen.
+    `sky_spread` is the standard deviation of the twilight that it has seen. That `is_moonless_twilight` if
+    moonlit clouds cannot be the cause.
     """
 
     layout: Layout
@@ -57,6 +58,7 @@ class Job:
     thoroughness: float
     sky_colours: Mapping[str, float]
     sky_spread: float
+    is_moonless_twilight: bool
 
 
 class Observation:
@@ -126,9 +128,10 @@ class Observation:
         below_share = (scene or SceneState).below_share
         self.total = bins.mean_brightness(sums, below_share * job.lambertian)
         self.below, self.holds_clouds = self.total * below_share, False
-        if scene and scene.clouds is not None and 2 * job.sky_spread > FAINT_GLOW and self.passage == 1:
+        clouds = scene.clouds / job.scale if scene and scene.clouds is not None else np.nan
+        if job.is_moonless_twilight and self.passage == 1 and 0 <= clouds < self.total:
             # A steady glow that passed for the clouds would not be subtracted with the background.
-            self.below, self.holds_clouds = scene.clouds / job.scale, True
+            self.below, self.holds_clouds = clouds, True
         self.layer = self.total - self.below
         self.samples = bins.samples_from(layout, sums, self.layer, self.below, job.lambertian)
         del sums

@@ -26,6 +26,7 @@ _LEAST_SIGNAL = 6.0
 _LEAST_VISIBLE = 0.25
 # Detail of the clouds that is this many times the usual is taken for lights on the ground.
 _LIGHTS = 7.0
+# What is wider than this is left out of the match between bands.
 _WIDE_FOOTPRINTS = 0.15
 # The layer may drift as a whole with the wind, which limits what it can say of the yaw.
 _WIND_YAW_RAD = np.radians(0.3)

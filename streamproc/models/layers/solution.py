@@ -38,6 +38,8 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 _MOST_GLOW = 1.5
 # A background that is over this share of the first band's layer leaves too little when it is subtracted.
 _MOST_BACKGROUND = 0.7
+# A band that the background is not subtracted from keeps this many times the twilight of one that it is.
+_UNSUBTRACTED = 7.0
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -197,7 +199,9 @@ def _variance(fit: BandFit) -> Array:
     assert isinstance(fit, LaterBandFit)
     # Twilight and glare do not have the layer's colour, so without a background they do not cancel in a
     # ratio.
-    uncancelled = 0.0 if fit.job.sky_colours else (1 - fit.ratio) ** 2
+    uncancelled = (1 - fit.ratio) ** 2
+    if fit.job.sky_colours:
+        uncancelled = 0.0 if seen.band in fit.job.sky_colours else _UNSUBTRACTED**2
     return np.asarray(variance * _FOLLOWING_MARGIN**2 + uncancelled * fit.lead.foreign_variance)
 
 

@@ -17,6 +17,7 @@ from streamproc.models.layers import learning
 from streamproc.models.layers.band import FAINT_BAND, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
 from streamproc.models.layers.first_band import FirstBandFit, Lead
+from streamproc.models.layers.glow import FAINT_GLOW
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.later_band import LaterBandFit
 from streamproc.models.layers.learnt import Learnt, SceneState
@@ -32,6 +33,10 @@ from streamproc.projection.backend import Backend
 _MOST_TWILIGHT = 3.0
 # Moonlit clouds change a frame's level by up to this share, which is no sign of twilight.
 _CLOUD_SPREAD = 0.15
+# Clouds are moonlit if the background shows this share of their detail.
+_MOONLIT_SHARE = 0.3
+# The background is relied on if it saw this share of the first band's travel.
+_BACKGROUND_COVER = 0.7
 # The shading shows only over this change in tan ζ.
 _SHADING_PARALLAX = 0.9
 # Learning has settled when a solve moves the scene by less than this many cells at the edge of the field, and
@@ -102,6 +107,15 @@ class Solve:
             self._grid, everything, window.first_row, before.layer_km, self._settings.cloud_top_km
         )
         bands = [band for band, own in placed.items() if own]
+        colours = _sky_colours({band: frames[band] for band in bands}, self._settings)
+        sky_spread = _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0
+        sky = before.scenes.get(BACKGROUND)
+        is_moonless = (
+            colours
+            and sky
+            and sky.shares is not None
+            and sky.shares[1] < _MOONLIT_SHARE * colours[BACKGROUND]
+        )
         job = Job(
             layout,
             self._settings,
@@ -110,8 +124,9 @@ class Solve:
             before.shading,
             window.windows,
             self._thoroughness,
-            colours := _sky_colours(bands, self._settings),
-            _sky_spread(frames[BACKGROUND]) / (colours[BACKGROUND] * scale) if colours else 0.0,
+            colours,
+            sky_spread,
+            bool(is_moonless and 2 * sky_spread > FAINT_GLOW),
         )
         companions = self._companions(job, {band: placed[band] for band in bands[1:]})
         # The other bands learn from the background.
@@ -227,7 +242,7 @@ class Solve:
             scene,
             below_share=float(np.clip(below_share, 0, 0.9)),
             level_sigma=level.sigma,
-            clouds=float(level.clouds[seen.well_seen].sum() / max(seen.well_seen.sum(), 1)) * seen.job.scale,
+            clouds=float(level.clouds[seen.well_seen].mean()) * level.scale if seen.well_seen.any() else None,
         )
         yield
         geometry = self._before.layer_km, self._before.turn(band)
@@ -259,12 +274,16 @@ class Solve:
         return bool(moved_cells * np.ptp(layout.tan_along) / 2 < _SETTLED_CELLS and shift < _SETTLED_LEVEL)
 
 
-def _sky_colours(bands: Sequence[str], settings: TrackSettings) -> dict[str, float]:
-    scales = {band: 1.0 if band == BACKGROUND else settings.background_scale.get(band, 1.0) for band in bands}
-    first = scales[bands[0]]
-    return (
-        {band: scale / first for band, scale in scales.items()} if BACKGROUND in bands and first > 0 else {}
-    )
+def _sky_colours(frames: Mapping[str, Sequence[HeldFrame]], settings: TrackSettings) -> dict[str, float]:
+    """Of the bands that the background is subtracted from, if it saw most of the first band's stretch."""
+    scales = {
+        band: 1.0 if band == BACKGROUND else settings.background_scale.get(band, 1.0) for band in frames
+    }
+    travels = {band: np.ptp([frame.placement.eye_row for frame in own]) for band, own in frames.items()}
+    first = next(iter(frames))
+    if scales[first] <= 0 or travels.get(BACKGROUND, -1) < _BACKGROUND_COVER * travels[first]:
+        return {}
+    return {band: scale / scales[first] for band, scale in scales.items() if scale > 0}
 
 
 def _sky_spread(frames: Sequence[HeldFrame]) -> float:
