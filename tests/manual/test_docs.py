@@ -103,10 +103,10 @@ def test_the_generated_reference_is_the_code_s():
 
 def test_every_setting_flag_and_field_is_described():
     rows = [
-        line for text in reference.pages().values() for line in text.splitlines() if line.startswith("| `")
+        line for text in reference.pages().values() for line in text.splitlines() if line.startswith("- `")
     ]
-    assert [row for row in rows if row.endswith("|  |")] == []
-    keys = {row.split("`")[1].rpartition(".")[2] for row in rows}
+    assert [row for row in rows if row.endswith(": ")] == []
+    keys = {row.split("`")[1].partition("=")[0].rpartition(".")[2] for row in rows}
     assert {name.rpartition(".")[2] for name in setting_names() if "." in name} <= keys
 
 

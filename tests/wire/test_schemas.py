@@ -36,7 +36,7 @@ def test_each_sample_fits_its_schema_and_decodes(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_field_is_documented(kind):
     page = (ROOT / "docs" / "reference" / "messages.md").read_text(encoding="utf-8")
-    assert {kind, *KINDS[kind].model_fields} <= set(re.findall(r"`(\w+)`", page))
+    assert {kind, *KINDS[kind].model_fields} <= set(re.findall(r"`(\w+)[`=]", page))
 
 
 def test_nothing_is_unpickled():
