@@ -74,6 +74,9 @@ class Model(ABC):
         raise `InputError` before changing anything.
         """
 
+    def keep_pace(self) -> None:  # noqa: B027
+        """A time step's results are made. Wait for its share of any work that runs beside the views."""
+
     def refine(self) -> bool:
         """Do a bounded piece of optional work while no frame waits. False when there is none."""
         return False

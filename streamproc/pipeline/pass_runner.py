@@ -91,6 +91,7 @@ class PassRunner:
         """Add a frame that was used before a restart. Without a bookmark, its rows are written already."""
         self._supervisor.add(view, effort, admitted.arrived_ns)
         self._checks.accept(admitted.frame, view)
+        self.model.keep_pace()
         self._waves.note_view(view)
         if self._origin.bookmark is None:
             self._supervisor.take_swath()
@@ -118,9 +119,11 @@ class PassRunner:
         """The slice or volume that is due. Cadences count time steps: one frame from each sensor."""
         self._sensors.add(sensor)
         self._frames_since_step += 1
-        if self._frames_since_step < len(self._sensors) or not self.model.rolling:
+        if self._frames_since_step < len(self._sensors):
             return []
         self._frames_since_step = 0
+        if not self.model.rolling:
+            return []
         # A step that has paid for rows of the swath leaves its pictures to the next.
         self._postponed = self._rows_at_step != self._rows and not self._postponed
         self._rows_at_step = self._rows
@@ -130,6 +133,12 @@ class PassRunner:
 
     def detections_due(self, results: list[PassMessage]) -> list[PassMessage]:
         return [*self._waves.observe(results, self._steps)]
+
+    def keep_pace(self) -> None:
+        """Call it when all of a frame's results are made."""
+        if not self._frames_since_step:
+            with self._solving():
+                self.model.keep_pace()
 
     def last_detections(self, results: list[PassMessage]) -> list[PassMessage]:
         return [*self._waves.close(results)]

@@ -42,7 +42,7 @@ _OVERLAP = 0.1
 # A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
 _BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
 # Views that come faster than a solve wait so that it should end after this share of them.
-_WAITING_SHARE = 0.93
+_WAITING_SHARE = 0.96
 # The first rows wait until the camera has flown so many spans and had so many solves: the first of each
 # pair if what it learns has settled, and else the second.
 _LEARNING_SPANS, _LEARNING_SOLVES = (1.45, 2.05), (4, 7)
@@ -73,6 +73,7 @@ class _Running:
     last_number: int
     rows: int
     progress: float = 0.0
+    progress_waited_for: float = 0.0
 
 
 class LayerEstimator(Estimator):
@@ -116,6 +117,12 @@ class LayerEstimator(Estimator):
         if self._running:
             self._advance(self._running, placement, stretch, effort)
         return fit
+
+    def keep_pace(self) -> None:
+        """Steps that come faster than the solve take equally long, whatever else each has had to do."""
+        if (running := self._running) and (share := running.progress - running.progress_waited_for):
+            running.work.wait(share / max(_WAITING_SHARE - running.progress_waited_for, share))
+            running.progress_waited_for = running.progress
 
     def final_row(self, newest: Placement, stretch: Stretch) -> int:
         if self._solved:
@@ -313,11 +320,8 @@ class LayerEstimator(Estimator):
         share = np.clip(
             advance / (_stride(stretch) * _BUSY_SHARE), 1 / self.config.window.views, 1 / _FEWEST_VIEWS
         )
-        share = share * max(effort, 1 / 3) / bands
-        left, running.progress = _WAITING_SHARE - running.progress, running.progress + share
+        running.progress += share * max(effort, 1 / 3) / bands
         if running.progress < 1:
-            # Views that come faster than the solve share the wait evenly.
-            running.work.wait(share / max(left, share))
             return
         assert self._schedule
         self._running = None

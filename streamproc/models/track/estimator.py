@@ -70,6 +70,9 @@ class Estimator(ABC):
         """Take back a view that had been used when the state that this one resumes from was saved."""
         self.update(view, placement, stretch, effort)
 
+    def keep_pace(self) -> None:  # noqa: B027
+        """As `Model.keep_pace`. No result may depend on whether it is called."""
+
     @abstractmethod
     def final_row(self, newest: Placement, stretch: Stretch) -> int:
         """The rows before this one can become final now."""

@@ -83,6 +83,9 @@ class Track(Model):
             self._save()
         return fit
 
+    def keep_pace(self) -> None:
+        self._estimator.keep_pace()
+
     def finish(self, progress: Progress) -> None:
         if self._waiting:
             self._open(1.0)
