@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -327,3 +328,26 @@ def ramp(_: Any, first: Any) -> Any:
 @helper
 def accumulate(array: Any, at: int, value: Any) -> None:
     store(array, at, load(array, at) + value)
+
+
+@helper
+def copy_rectangle(
+    turned: bool, rows: int, cols: int, source: Any, at: int, pitch: int, target: Any, to: int, step: int
+) -> None:
+    """Copy a rectangle, or its transpose, between flat arrays whose rows are `pitch` and `step` apart."""
+    whole_rows, whole_cols = rows - rows % LANES * turned, cols - cols % LANES
+    for row in range(0, whole_rows, LANES if turned else 1):
+        for col in range(0, whole_cols, LANES):
+            if turned:
+                transpose(source, at + row * pitch + col, pitch, target, to + col * step + row, step)
+            else:
+                # The hardware does not foresee a walk down the columns.
+                prefetch(source, at + row * pitch + col + 4 * LANES)
+                prefetch(target, to + row * step + col + 4 * LANES)
+                store(target, to + row * step + col, load(source, at + row * pitch + col))
+    for row in range(rows):
+        col = whole_cols if row < whole_rows else 0
+        while col < cols:
+            place = col * step + row if turned else row * step + col
+            target[np.uint64(to + place)] = source[np.uint64(at + row * pitch + col)]
+            col += 1

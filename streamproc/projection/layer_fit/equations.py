@@ -1,23 +1,20 @@
 """The layer model's normal equations on the CPU: what conjugate gradients do with a vector of modes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from streamproc.arrays import Array
-from streamproc.jit import kernel
-from streamproc.projection.layer_fit import shift_sum
+from streamproc.jit import for_kernels, kernel
+from streamproc.projection.layer_fit import shift_sum, transforms
 from streamproc.projection.layer_fit.pieces import in_pieces
 from streamproc.projection.layer_fit.shift_sum import COLUMNS_AT_ONCE, ShiftSum
 
-# Up to so many, a matrix product is faster than the fast cosine transform.
-_FEW_COLUMNS = 64
-# A thread transforms so many lines across the track at a time.
-_LINES_AT_ONCE = 512
+# A thread transforms about so many numbers across the track at a time.
+_NUMBERS_AT_ONCE = 2**18
 # And it inverts about so many matrices.
 _MATRICES_AT_ONCE = 2048
 
@@ -70,11 +67,17 @@ class Modes:
 
     def in_rows(self, columns: Array) -> tuple[Array, Array]:
         """The maps and the pattern, from each column's modes along the track."""
-        return fft.irfft(self.of_maps(columns), self.length, norm="ortho"), self.of_pattern(columns).copy()
+        maps, chain = (
+            np.empty((len(columns), self.maps * self.length), np.float32),
+            transforms.fourier(self.length, True),
+        )
+        transforms.along_rows(chain, columns, maps, self.maps)
+        return maps.reshape(len(maps), self.maps, -1), self.of_pattern(columns).copy()
 
     def put(self, maps: Array, pattern: Array, columns: Array) -> None:
         """The inverse of `in_rows`."""
-        np.fft.rfft(maps, norm="ortho", out=self.of_maps(columns))
+        lines = for_kernels(maps).reshape(len(maps), -1)
+        transforms.along_rows(transforms.fourier(self.length, False), lines, columns, self.maps)
         self.of_pattern(columns)[:] = pattern
 
 
@@ -134,20 +137,17 @@ class NormalEquations:
 
 
 def _in_columns(x: Array) -> Array:
-    return cosines(len(x)).T @ x if len(x) <= _FEW_COLUMNS else _across(fft.idct, x, np.empty_like(x))
+    return _across(for_kernels(x), np.empty(x.shape, np.float32), inverse=True)
 
 
 def _in_cosines(columns: Array) -> Array:
-    """It may overwrite the columns."""
-    few = len(columns) <= _FEW_COLUMNS
-    return cosines(len(columns)) @ columns if few else _across(fft.dct, columns, columns)
+    """It overwrites the columns."""
+    return _across(columns, columns, inverse=False)
 
 
-def _across(transform: Callable[..., Array], source: Array, out: Array) -> Array:
-    def work(lines: slice) -> None:
-        out[:, lines] = transform(source[:, lines], axis=0, norm="ortho", overwrite_x=source is out)
-
-    in_pieces(work, source.shape[1], _LINES_AT_ONCE)
+def _across(source: Array, out: Array, inverse: bool) -> Array:
+    work = partial(transforms.down_columns, transforms.cosine(len(source), inverse), source, out)
+    in_pieces(work, source.shape[1], (_NUMBERS_AT_ONCE // len(source) // 64 + 1) * 64)
     return out
 
 
