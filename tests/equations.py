@@ -17,6 +17,7 @@ def random_equations():
 
     offsets = random.integers(0, LENGTH - ROWS + 1, (MAPS, BINS))
     offsets[:2, 0] = 0, LENGTH - ROWS
+    offsets[2] = offsets[1]
     spans = np.array([[0, ROWS], [3, 3], [5, 8], [0, 33], [17, ROWS], [9, 73], [ROWS - 1, ROWS]])
     system = NormalEquations(
         modes,

@@ -23,7 +23,7 @@ from streamproc.jit import kernel
 from streamproc.models.track.window import Placement
 from streamproc.projection.layer_fit.pieces import in_pieces
 from streamproc.projection.layer_fit.pixels import SUMS, Pixels, places_of_pixels
-from streamproc.projection.simd import prefetch
+from streamproc.projection.simd import LANES, copy_rectangle, prefetch
 
 RADIUS_KM = MEAN_RADIUS_M / 1e3
 # The solver halves the columns four times.
@@ -320,7 +320,9 @@ def samples_from(layout: Layout, sums: Array, layer: float, below: float, lamber
 
     def work(own: slice) -> None:
         made = values[own], weight[own], cell_views[own], cos_zenith[own]
-        _means(sums, own.start, *uniform, *made, bin_views[own.start // COLUMN_BLOCK])
+        lines = np.empty((COLUMN_BLOCK, SUMS, rows), np.float32)
+        flat = sums.reshape(-1)[own.start * SUMS :], sums.shape[2] * SUMS, lines.reshape(-1)
+        _means(*flat, lines, *uniform, *made, bin_views[own.start // COLUMN_BLOCK])
 
     in_pieces(work, cols, COLUMN_BLOCK)
     nominal = 1 / np.sqrt(1 + layout.tan_across[:, None] ** 2 + layout.tan_along**2)
@@ -331,7 +333,9 @@ def samples_from(layout: Layout, sums: Array, layer: float, below: float, lamber
 @kernel
 def _means(
     sums: Array,
-    first_col: int,
+    pitch: int,
+    flat_lines: Array,
+    lines: Array,
     constant: np.float32,
     per_cos: np.float32,
     values: Array,
@@ -340,20 +344,23 @@ def _means(
     cos_zenith: Array,
     bin_views: Array,
 ) -> None:
-    """For the columns from `first_col` on."""
-    (cols, bins, rows), pitch, zero, tiny = values.shape, sums.shape[2], np.float32(0), np.float32(1e-20)
+    """For the first columns of the flattened `sums`. One bin's are turned into `lines` at a time."""
+    (cols, bins, rows), zero, tiny = values.shape, np.float32(0), np.float32(1e-20)
     for angle in range(bins):
+        copy_rectangle(True, rows, cols * SUMS, sums, angle * rows * pitch, pitch, flat_lines, 0, rows)
         for col in range(cols):
-            total, cos, at = zero, zero, np.uint64(first_col + col)
-            # The hardware does not foresee a walk down the columns. Four of them share a line of the cache.
-            for row in range(col % 4, rows, 4):
-                prefetch(sums, (((angle + 1) * rows + row) * pitch + first_col + col // 4 * 4) * SUMS)
+            # The hardware does not foresee a walk down the columns.
+            for row in range(col, rows, cols):
+                for at in range(0, cols * SUMS + 1, 2 * LANES):
+                    prefetch(sums, ((angle + 1) * rows + row) * pitch + at)
+            total = cos = zero
             for row in range(rows):
-                own = max(sums[angle, row, at, 1], zero)
-                mean = (sums[angle, row, at, 0] - constant * own - per_cos * sums[angle, row, at, 3]) / own
+                own = max(lines[col, 1, row], zero)
+                mean = (lines[col, 0, row] - constant * own - per_cos * lines[col, 3, row]) / own
                 values[col, angle, row], weight[col, angle, row] = mean if own > tiny else zero, own
-                cell_views[col, row] += sums[angle, row, at, 2]
-                bin_views[angle, row] += sums[angle, row, at, 2]
                 total += own
-                cos += sums[angle, row, at, 3]
+                cos += lines[col, 3, row]
+            for row in range(rows):
+                cell_views[col, row] += lines[col, 2, row]
+                bin_views[angle, row] += lines[col, 2, row]
             cos_zenith[col, angle] = cos / (total + tiny)

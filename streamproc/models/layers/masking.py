@@ -17,8 +17,9 @@ from streamproc.arrays import Array
 from streamproc.calibration.noise import median
 from streamproc.jit import kernel
 from streamproc.models.layers.bins import Layout
+from streamproc.projection.layer_fit import shift_sum
 from streamproc.projection.layer_fit.pieces import in_pieces
-from streamproc.projection.layer_fit.shift_sum import COLUMNS_AT_ONCE
+from streamproc.projection.layer_fit.shift_sum import COLUMNS_AT_ONCE, ShiftSum
 
 # Nothing beneath the layer can hide it, so what is darker than this share of it lies in front.
 _DARKEST = 0.4
@@ -91,22 +92,29 @@ class Blocks:
         by_layer, by_cloud = (
             each + 0.02 * each.max() + 1e-20 for each in (self._by_layer(weight), weight.sum(axis=1))
         )
+        along_layer, level = self._along_layer(means.shape), np.zeros(means.shape[:2], np.float32)
         for _ in range(_SWEEPS):
-            means = means - self._from_layer(self._by_layer(means * weight) / by_layer)
-            means -= ((means * weight).sum(axis=1) / by_cloud)[:, None]
+            layer = np.tile(self._by_layer(means, weight) / by_layer, 2)
+            means = shift_sum.residual(along_layer, layer[:, None], level, means)
+            means -= (np.einsum("cbr,cbr->cr", means, weight) / by_cloud)[:, None]
         return means
 
-    @property
-    def _steps(self) -> Array:
-        return np.rint(self.layout.shifts / self.side).astype(int)
+    def _along_layer(self, shape: tuple[int, ...]) -> ShiftSum:
+        """It reads a periodic map of the layer that is laid twice, end to end."""
+        cols, bins, rows = shape
+        offsets = -np.rint(self.layout.shifts / self.side).astype(int) % rows
+        return ShiftSum(np.ones((cols, 1, bins), np.float32), offsets[None], np.tile([0, rows], (bins, 1)))
 
-    def _by_layer(self, blocks: Array) -> Array:
+    def _by_layer(self, blocks: Array, *weight: Array) -> Array:
         """The sum over the angles at each place of the layer."""
-        turns = _turns(blocks)[:, np.arange(blocks.shape[1]), self._steps % blocks.shape[2]]
-        return np.asarray(turns.sum(axis=1))
+        cols, _, rows = blocks.shape
+        sums = shift_sum.adjoint(self._along_layer(blocks.shape), blocks, 2 * rows, *weight)[0]
+        return np.asarray(sums.reshape(cols, 2, rows).sum(axis=1))
 
     def _from_layer(self, places: Array) -> Array:
-        return np.ascontiguousarray(_turns(places)[:, -self._steps % places.shape[1]])
+        (cols, rows), bins = places.shape, len(self.layout.shifts)
+        turns = sliding_window_view(np.tile(places, 2), rows, -1)
+        return np.ascontiguousarray(turns[:, self._along_layer((cols, bins, rows)).offsets[0]])
 
     def on_layer(self, image: Array) -> Array:
         """A map of blocks, [column, row among the clouds], on the samples' cells and seen straight down."""
@@ -235,11 +243,6 @@ def _over_box(
     for axis, side in enumerate(size):
         values = reduce(join, np.moveaxis(sliding_window_view(values, side, axis), -1, 0))
     return values
-
-
-def _turns(values: Array) -> Array:
-    """[..., n, row] is the last axis rolled back by n."""
-    return sliding_window_view(np.concatenate([values, values], axis=-1), values.shape[-1], -1)
 
 
 def _median(values: Array, axis: int) -> Array:

@@ -29,7 +29,7 @@ class ShiftSum(NamedTuple):
 
 def residual(operator: ShiftSum, fields: Array, pattern: Array, samples: Array) -> Array:
     """The samples less their prediction, and 0 outside the spans."""
-    (gains, offsets, spans), out = _plain(operator), np.zeros(samples.shape, np.float32)
+    (gains, offsets, spans), out = _plain(operator), np.empty(samples.shape, np.float32)
 
     def work(cols: slice) -> None:
         given = _floats(fields[cols]), _floats(pattern[cols]), _floats(samples[cols])
@@ -93,14 +93,6 @@ def _copy_column(fields: Array, col: int, own: Array) -> None:
 
 
 @helper
-def _fetch(samples: Array, col: int, angle: int, spans: Array) -> None:
-    """Have a line of samples come from memory while its prediction is worked out."""
-    first = (col * samples.shape[1] + angle) * samples.shape[2]
-    for at in range(first + spans[angle, 0], first + spans[angle, 1], 2 * LANES):
-        prefetch(samples, at)
-
-
-@helper
 def _store_block(out: Array, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
     store(out, at, a)
     store(out, at + LANES, b)
@@ -110,9 +102,14 @@ def _store_block(out: Array, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) ->
 
 @helper
 def _predict(
-    gains: Array, offsets: Array, spans: Array, col: int, angle: int, level: float, own: Array, line: Array
-) -> None:
+    gains: Array, offsets: Array, spans: Array, col: int, angle: int, level: float, own: Array, line: Array,
+    samples: Array,
+) -> None:  # fmt: skip
+    """Meanwhile the next column's line of `samples` comes from memory."""
+    ahead = ((col + 1) * samples.shape[1] + angle) * samples.shape[2]
     for row in range(spans[angle, 0], spans[angle, 1], _BLOCK):
+        prefetch(samples, ahead + row)
+        prefetch(samples, ahead + row + 2 * LANES)
         a = b = c = d = splat(level)
         for term in range(len(own)):
             at, gain = term * own.shape[1] + row + offsets[term, angle], splat(gains[col, term, angle])
@@ -136,8 +133,9 @@ def _residual(
     for col in range(len(samples)):
         _copy_column(fields, col, own)
         for angle in range(len(spans)):
-            _fetch(samples, col, angle, spans)
-            _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line)
+            _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line, samples)
+            for row in range(out.shape[2]):
+                out[col, angle, row] = 0
             for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
                 out[col, angle, row] = samples[col, angle, row] - line[row]
 
@@ -165,8 +163,7 @@ def _normal(
             _copy_column(fields, col, own)
         for angle in range(len(spans)):
             if len(fields):
-                _fetch(values, col, angle, spans)
-                _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line)
+                _predict(gains, offsets, spans, col, angle, pattern[col, angle], own, line, values)
             elif len(weight):
                 for row in range(np.uint64(spans[angle, 0]), np.uint64(spans[angle, 1])):
                     line[row] = weight[col, angle, row]
@@ -175,18 +172,26 @@ def _normal(
                 samples[angle, row + np.uint64(_BLOCK)] = value = values[col, angle, row] * line[row]
                 total += value
             sums[col, angle] = total
-        for term in range(out.shape[1]):
+        term = 0
+        while term < out.shape[1]:
+            # Two maps that move together are summed from the same samples.
+            other = min(term + 1, out.shape[1] - 1)
+            for angle in range(len(spans)):
+                other = other if offsets[other, angle] == offsets[term, angle] else term
             for place in range(0, out.shape[2], _BLOCK):
-                a = b = c = d = splat(0)
+                a = b = c = d = e = f = g = h = splat(0)
                 for angle in range(len(spans)):
                     first = place - offsets[term, angle]
                     if spans[angle, 0] - _BLOCK < first < spans[angle, 1]:
-                        at, gain = angle * samples.shape[1] + _BLOCK + first, splat(gains[col, term, angle])
-                        a, b = a + gain * load(samples, at), b + gain * load(samples, at + LANES)
-                        c, d = (
-                            c + gain * load(samples, at + 2 * LANES),
-                            d + gain * load(samples, at + 3 * LANES),
-                        )
-                _store_block(own, place, a, b, c, d)
+                        at = angle * samples.shape[1] + _BLOCK + first
+                        one, two = splat(gains[col, term, angle]), splat(gains[col, other, angle])
+                        low, high = load(samples, at), load(samples, at + LANES)
+                        a, b, e, f = a + one * low, b + one * high, e + two * low, f + two * high
+                        low, high = load(samples, at + 2 * LANES), load(samples, at + 3 * LANES)
+                        c, d, g, h = c + one * low, d + one * high, g + two * low, h + two * high
+                _store_block(own, term * own.shape[1] + place, a, b, c, d)
+                _store_block(own, other * own.shape[1] + place, e, f, g, h)
+            term = other + 1
+        for term in range(out.shape[1]):
             for place in range(out.shape[2]):
-                out[col, term, place] = own[0, place]
+                out[col, term, place] = own[term, place]
