@@ -302,12 +302,15 @@ def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, st
 
 @_intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to fetch a value into the cache. `at` may lie outside the array."""
+    """Start to fetch a value into the second cache. `at` may lie outside the array.
+
+    A fetch into the first would hold one of its few slots for misses until memory answers.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        to_read_and_keep_as_data = map(cgutils.int32_t, (0, 3, 1))
+        to_read_and_keep_as_data = map(cgutils.int32_t, (0, 2, 1))
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
         builder.call(function, [address, *to_read_and_keep_as_data])
         return context.get_dummy_value()

@@ -274,11 +274,12 @@ def _back_project(
     stride, counts = _stride(cols), terms[0]
     held = _slices_held(layout)
     size, step = held * _ROWS * stride, (len(lines) - PAD) // _ROWS
-    # Parts take turns, because slices that are further from the cameras are more work.
+    # Parts take turns, to and fro, because slices that are further from the cameras are more work.
     slabs = (slices + parts * _SLICES_BACK - 1) // (parts * _SLICES_BACK) * parts
     group = LANES if held > 1 else 1
     groups = (slices + group - 1) // group
-    for slab in range(part, slabs, parts):
+    for turn in range(slabs // parts):
+        slab = turn * parts + (parts - 1 - part if turn % 2 else part)
         front = groups * slab // slabs * group
         depth = min(groups * (slab + 1) // slabs * group, slices) - front
         _tabulate(False, edges, bundles, front, depth, cols, blocks, weights)
@@ -301,7 +302,7 @@ def _back_project(
                     if cells == 0:
                         continue
                     for which in range(len(planes)):
-                        coming = volume, corner + which * max(cols - width, 0), layout[4]
+                        coming = volume, corner + which * max(cols - width // (2 * STRIP) * 2 * STRIP, 0), layout[4]
                         sum_rows(terms, (0, _ROWS), planes[which], (lines, PAD, step), width, False, coming)
                         # Past the end of a narrow plane lie the cells of a wider one.
                         for row in range(_ROWS):
