@@ -6,9 +6,12 @@ resident, in holes between the frames that arrived meanwhile.
 
 import asyncio
 import ctypes
+import mmap
 import os
 import platform
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 # From this size NumPy asks for huge pages, which makes a fresh mapping cheap to fill.
@@ -17,6 +20,8 @@ _OWN_MAPPING_BYTES = 2**22
 _SPARE_BYTES = 2**25
 # About what one band of a solve takes. The next band's large arrays would come on top of its holes.
 _RELEASE_PERIOD_S = 0.25
+# A look seldom falls on the very peak, so a little more than any look has found in use may be needed.
+_TOLERATED_BYTES = 2**24
 
 
 def map_large_arrays_apart() -> None:
@@ -36,10 +41,21 @@ def release_freed_memory() -> None:
 
 
 async def keep_releasing_memory() -> None:
-    """Until cancelled."""
-    while True:
-        await asyncio.to_thread(release_freed_memory)
-        await asyncio.sleep(_RELEASE_PERIOD_S)
+    """Until cancelled, give back the holes whenever the process holds more than it has ever needed.
+
+    Below that they do not add to its peak, and each step would have to fault its arrays in again.
+    """
+    needed_bytes = 0
+    with suppress(OSError):
+        while _glibc():
+            if _resident_bytes() > needed_bytes + _TOLERATED_BYTES:
+                await asyncio.to_thread(release_freed_memory)
+                needed_bytes = max(needed_bytes, _resident_bytes())
+            await asyncio.sleep(_RELEASE_PERIOD_S)
+
+
+def _resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
 
 
 @cache
