@@ -55,7 +55,10 @@ def stream(name, steps, overrides):
             for frame in frames:
                 sensor.send(frame)
             while waiting:
-                waiting -= results.receive().kind == "metrics"
+                result = results.receive()
+                waiting -= result.kind == "metrics"
+                if result.kind == "status" and result.counts.dropped + result.counts.rejected:
+                    raise SystemExit("the daemon has left out a frame; use a quiet machine")
             times_ms.append(1e3 * (time.perf_counter() - start_s))
             time.sleep(PAUSE_S)
         median, p99, most = np.percentile(times_ms, [50, 99, 100])
