@@ -378,7 +378,9 @@ class Layers(Track):
     is_linear = False
     # The maps of all bands then stay in the cache.
     rows_per_strip = 128
-    footprint = Footprint(volumes_per_band=0.7, scratch_volumes=2, bytes_per_window_pixel=7)
+    # Each band has two solves' maps and a preview, and one band's samples are held at a time. A held pixel
+    # takes 3 bytes, or 5 if 16 bits are too few for its frame.
+    footprint = Footprint(volumes_per_band=0.45, scratch_volumes=2.3, bytes_per_window_pixel=4)
 
     def warm_up(self) -> None:
         super().warm_up()
