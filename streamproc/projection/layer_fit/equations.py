@@ -122,7 +122,7 @@ class NormalEquations:
             _mix_maps(x[own].view(np.complex64), self.inverse, self.group[own], out[own].view(np.complex64))
             _mix_constants(x[own], self.gauge, self.group[own], self.modes.constants, out[own])
 
-        in_pieces(work, len(x), 2 * COLUMNS_AT_ONCE)
+        in_pieces(work, len(x), COLUMNS_AT_ONCE)
 
     def dot(self, a: Array, b: Array) -> Number:
         return _dot(a, b, self.modes.multiplicity)

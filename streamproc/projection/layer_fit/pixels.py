@@ -27,6 +27,8 @@ _MOST_PARTS = 16
 # So many pixels are measured before they are added. For each, the queue holds what it adds to the sums, and
 # then how far down and right it lies between four cells.
 _QUEUED, _DOWN, _RIGHT = 32 * LANES, SUMS, SUMS + 1
+# A pixel is in its nearest bin, half a bin away at most. The rest of this reach covers rounding.
+_BIN_REACH = 0.6
 # A thread adds several frames to so many bins, whose sums then stay in its cache.
 _BINS_AT_ONCE = 8
 
@@ -157,7 +159,9 @@ def _scatter(
     """`line` holds the corrected radiance of one line of pixels, and its variance."""
     (height, width), (bins, rows, cols, _), queued = codes.shape, sums.shape, 0
     zero, half, one = splat(0), splat(0.5), splat(1)
-    low, high = first_bin - 0.6 if first_bin else -np.inf, stop_bin - 0.4 if stop_bin < bins else np.inf
+    # The first and the last bin also take whatever lies beyond them.
+    low = first_bin - _BIN_REACH if first_bin else -np.inf
+    high = stop_bin - 1 + _BIN_REACH if stop_bin < bins else np.inf
     above = start = stop = -1
     for i in range(height):
         own = _between(i, height, lines.shape[1])

@@ -16,8 +16,8 @@ from streamproc.projection.simd import LANES, Lanes, load, prefetch, splat, stor
 
 # Sums of this many rows stay in registers. Working copies have room for as many more.
 _BLOCK = 4 * LANES
-# A thread takes so many columns at a time. Their maps fit in its cache.
-COLUMNS_AT_ONCE = 32
+# A thread takes so many columns at a time. After each kernel it may have to wait for the interpreter's lock.
+COLUMNS_AT_ONCE = 64
 _NOTHING = np.empty((0, 0, 0), np.float32)
 
 
@@ -78,10 +78,13 @@ def _floats(array: Array) -> Array:
 
 
 def _scratch(fields: tuple[int, ...], samples: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """For one column: its fields, one line, and its samples with zeros before and after."""
+    """For one column: its fields, one line, and its samples with room before and after.
+
+    The kernels clear what they need to, as `np.zeros` would let go of the interpreter's lock.
+    """
     (_, terms, length), (_, bins, rows) = fields, samples
     shapes = (terms, length + _BLOCK), (max(length, rows) + _BLOCK,), (bins, rows + 2 * _BLOCK)
-    own, line, padded = (np.zeros(shape, np.float32) for shape in shapes)
+    own, line, padded = (np.empty(shape, np.float32) for shape in shapes)
     return own, line, padded
 
 
@@ -158,6 +161,9 @@ def _normal(
     """Aᵀ·(values · A·x), or without fields Aᵀ·(values · weight), or without that too Aᵀ·values."""
     for row in range(len(line)):
         line[row] = 1
+    for angle in range(len(samples)):
+        for row in range(samples.shape[1]):
+            samples[angle, row] = 0
     for col in range(len(values)):
         if len(fields):
             _copy_column(fields, col, own)

@@ -71,7 +71,7 @@ def _flat(matrix: Array) -> tuple[Array, int]:
 def _scratch(chain: Chain) -> Array:
     """It starts on a line of the cache. Its last place takes the outputs that a tile has to spare."""
     size = (max(sum(chain.source), sum(chain.target)) + 1) * _LINES
-    room = np.zeros(size + _LINES, np.float32)
+    room = np.empty(size + _LINES, np.float32)
     return room[-room.ctypes.data // room.itemsize % _LINES :][:size]
 
 
@@ -162,6 +162,9 @@ def _transform(
     scratch: Array,
 ) -> None:
     """The rows, or else the columns, from `start` to `stop` of two flattened matrices."""
+    # No tile writes the imaginary parts of the real modes.
+    for at in range(0, len(scratch), LANES):
+        store(scratch, at, splat(0))
     for first in range(start, stop, _LINES):
         lines = min(stop - first, _LINES)
         for index in range(count):

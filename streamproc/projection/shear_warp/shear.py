@@ -302,7 +302,11 @@ def _back_project(
                     if cells == 0:
                         continue
                     for which in range(len(planes)):
-                        coming = volume, corner + which * max(cols - width // (2 * STRIP) * 2 * STRIP, 0), layout[4]
+                        coming = (
+                            volume,
+                            corner + which * max(cols - width // (2 * STRIP) * 2 * STRIP, 0),
+                            layout[4],
+                        )
                         sum_rows(terms, (0, _ROWS), planes[which], (lines, PAD, step), width, False, coming)
                         # Past the end of a narrow plane lie the cells of a wider one.
                         for row in range(_ROWS):
