@@ -93,7 +93,7 @@ class Engine:
             results += runner.swath()
             results += runner.pictures_due(admitted.frame.sensor) if used else []
             results += runner.detections_due(results)
-            runner.keep_pace()
+            runner.keep_pace(admitted.frame.sensor)
         self.intake.settle(admitted, "used" if used else "rejected", cause or self._last_failure)
         return results
 

@@ -58,9 +58,10 @@ class PassRunner:
             self._waves.restore(record.waves["fields"], record.waves["arrays"])
         self._rows, self._solve_s, self._hurried = record.swath_rows, record.solve_s, record.hurried
         self._steps, self._missing_ns = record.steps, record.missing_ns
-        self._frames_since_step = 0
+        self._frames_since_step = self._frames_since_pace = 0
         self._rows_at_step, self._postponed = record.swath_rows, False
-        self._sensors: set[str] = set()
+        # In the order of their first frames.
+        self._sensors: dict[str, None] = {}
 
     @property
     def model(self) -> Model:
@@ -117,13 +118,11 @@ class PassRunner:
 
     def pictures_due(self, sensor: str) -> list[PassMessage]:
         """The slice or volume that is due. Cadences count time steps: one frame from each sensor."""
-        self._sensors.add(sensor)
+        self._sensors[sensor] = None
         self._frames_since_step += 1
-        if self._frames_since_step < len(self._sensors):
+        if self._frames_since_step < len(self._sensors) or not self.model.rolling:
             return []
         self._frames_since_step = 0
-        if not self.model.rolling:
-            return []
         # A step that has paid for rows of the swath leaves its pictures to the next.
         self._postponed = self._rows_at_step != self._rows and not self._postponed
         self._rows_at_step = self._rows
@@ -134,9 +133,11 @@ class PassRunner:
     def detections_due(self, results: list[PassMessage]) -> list[PassMessage]:
         return [*self._waves.observe(results, self._steps)]
 
-    def keep_pace(self) -> None:
-        """Call it when all of a frame's results are made."""
-        if not self._frames_since_step:
+    def keep_pace(self, sensor: str) -> None:
+        """Call it when all of a frame's results are made. The last sensor ends a time step, if it comes."""
+        self._frames_since_pace += 1
+        if self._frames_since_pace >= len(self._sensors) or sensor == next(reversed(self._sensors)):
+            self._frames_since_pace = 0
             with self._solving():
                 self.model.keep_pace()
 

@@ -3,8 +3,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from station import frame, toy_config
+from streamproc import Processor
 from streamproc.models.layers import pacing
 from streamproc.models.layers.pacing import Paced
+from toy_models import Sum
 
 
 @pytest.fixture(params=[1, 2], autouse=True)
@@ -72,3 +75,16 @@ def test_waits_are_even_and_a_stage_that_overruns_is_made_up_for_by_all_later_on
         waits_s.append(clock.now_s - before_s)
     assert clock.now_s == 90 and 8 <= min(waits_s) <= max(waits_s) <= 11
     assert work.finish() == [50, 40]
+
+
+def test_a_model_keeps_pace_after_the_last_sensor_or_as_often_without_it(monkeypatch):
+    events = []
+    monkeypatch.setattr(Sum, "slice", lambda _: events.append("-"))
+    monkeypatch.setattr(Sum, "keep_pace", lambda _: events.append("|"))
+    processor = Processor(toy_config("publish.slice_every=1"))
+    for seq, sensors in enumerate(["abc"] * 3 + ["ab"] * 3):
+        for sensor in sensors:
+            events.append(sensor)
+            processor.process(frame(seq, sensor=sensor))
+    # What follows the first step, in which the sensors become known. A dash is a slice.
+    assert "".join(events).endswith("|a-bc|a-bc|a-ba|b-ab|")
