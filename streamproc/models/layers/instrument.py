@@ -6,7 +6,7 @@ each hands on to the prior only what the frames that leave the window have shown
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,9 +29,10 @@ _PARTS = np.array([
 _GUESS_WEIGHT, _MOST_OVER_GUESS, _MOST_UNDER_GUESS = 0.2, 4.0, 10.0
 # The widest parts are judged from a few modes, and too weak a prior does more harm than too strong a one.
 _WIDE_MARGIN = 1.5
+_TWILIGHT_MODES = 2
 _LEAST_WIDE_RMS = np.array([0.0015, 0.001])
-# Vignetting is the same fore and aft, so it hides from that judgement. Rings of one, two and three half waves
-# from the middle of the field to its corner are always allowed these amplitudes.
+# Vignetting is the same fore and aft, so it hides from that judgement. It is fitted apart, as rings of one, two
+# and three half waves from the middle of the field to its corner, of about these amplitudes.
 _RING_AMPLITUDES = np.array([0.01, 0.004, 0.002])
 # An offset is expected to be this share of an error in the response, at the level where it was first seen.
 _OFFSET_SHARE = 0.3
@@ -64,6 +65,8 @@ class CameraState:
     alignment: Filtered
     edge: list[float] | None = None
     earlier_edge: list[float] | None = None
+    # What this stretch has added to the prior of each ring, in units of its expected amplitude.
+    rings: Array = field(default_factory=lambda: np.zeros(len(_RING_AMPLITUDES)))
 
     @classmethod
     def unknown(cls, frame: HeldFrame, unit: float) -> Self:
@@ -80,6 +83,7 @@ class CameraState:
             part_variances=_PARTS[:, 0] ** 2 / 4,
             evidence=np.zeros((2, 2)),
             earlier_edge=self.edge,
+            rings=np.zeros_like(self.rings),
             alignment=Filtered.about(self.alignment.value, _ALIGNMENT_SIGMA_RAD),
         )
 
@@ -172,7 +176,7 @@ class PatternPrior:
         self._counts = np.diff(starts, append=layout.cols)
         by_col = totals.sum(axis=1, dtype=float)
         self._seen_share = by_col.sum() ** 2 / max(by_col @ by_col, 1e-300) / layout.cols
-        self._variances = variances
+        self._variances, self._layout, self._totals = variances, layout, totals
         self._odd = design.basis[1::2] * design.shares
 
         along, across = np.maximum(_PARTS[:, 1:] * layout.footprint_rows, 0.4).T
@@ -188,7 +192,7 @@ class PatternPrior:
         # What a window says of the pattern, given that the scene can stand in for some of it.
         scenes = second.sum(axis=0) + layout.length * np.eye(scene.shape[1]) / scene[:, None]
         self._information = np.diag(plain) - first @ np.linalg.solve(scenes, first.T[None])
-        covariance = self._parts.sum(axis=0) + _rings(layout, totals) + 1e-8 * np.eye(len(plain))
+        covariance = self._parts.sum(axis=0) + 1e-8 * np.eye(len(plain))
         covariance = np.linalg.inv(np.linalg.inv(covariance) + windows * self._information)
         # A tilt from fore to aft that a later band's pattern refused would become a slope of the temperature
         # along the track.
@@ -199,11 +203,23 @@ class PatternPrior:
         """The part of a solved pattern, [column, bin], that so many windows' worth of its frames have
         shown."""
         prior, seen = self.precision, self._information
-        shares = np.linalg.solve(prior + windows * seen, windows * (prior + seen)).repeat(
-            self._counts, axis=0
-        )
-        modes = shares @ fft.dct(pattern, axis=0, norm="ortho")[..., None]
-        return np.asarray(fft.idct(modes[..., 0], axis=0, norm="ortho"))
+        shares = np.linalg.solve(prior + windows * seen, windows * (prior + seen))
+        modes = self._times(shares, fft.dct(pattern, axis=0, norm="ortho"))
+        return np.asarray(fft.idct(modes, axis=0, norm="ortho"))
+
+    def refitted_rings(self, pattern: Array, rings: Array) -> tuple[Array, Array, Array]:
+        """The most probable rings, given a pattern that was solved around these. With them come the changes
+        of the pattern and of its prior."""
+        prior, seen = self.precision, self._information
+        shapes = _rings(self._layout, self._totals)
+        # A ring spans all the modes across the track, which the solver keeps apart.
+        modes = fft.dct(np.array([pattern, *shapes]), axis=1, norm="ortho")
+        unexplained = self._times(np.linalg.solve(prior + seen, prior), modes[1:])
+        pulls = np.tensordot(modes[1:], self._times(prior, modes[0]))
+        information = np.einsum("ika,jka->ij", self._times(seen, modes[1:]), unexplained)
+        step = np.linalg.solve(information + np.eye(len(rings)), pulls - rings)
+        change = fft.idct(np.tensordot(step, unexplained, 1), axis=0, norm="ortho")
+        return rings + step, change, np.tensordot(step, shapes, 1)
 
     def relearnt(self, pattern: Array) -> Array:
         """Each part's variance, by MacKay's update."""
@@ -211,9 +227,7 @@ class PatternPrior:
         # Weighing the solved pattern as if it were the measured one gives little say to what the data hardly
         # constrain, and so to what the solver has left unfinished.
         weights = prior - prior @ np.linalg.solve(prior + self._information, prior)
-        pulls = (weights.repeat(self._counts, axis=0) @ fft.dct(pattern, axis=0, norm="ortho")[..., None])[
-            ..., 0
-        ]
+        pulls = self._times(weights, fft.dct(pattern, axis=0, norm="ortho"))
         products = np.add.reduceat(pulls[:, :, None] * pulls[:, None], np.cumsum(self._counts) - self._counts)
         shrunk = weights @ self._parts.sum(axis=0)
         expected = shrunk @ weights @ shrunk.swapaxes(1, 2) * self._counts[:, None, None]
@@ -226,7 +240,10 @@ class PatternPrior:
         # it differs between fore and aft, which no scene does, as where it does not.
         odd = self._odd @ fft.dct(pattern, axis=0, norm="ortho").T
         wide = self._parts[:2].sum(axis=0)
-        sizes = np.einsum("ab,gbc,ac->g", self._odd, wide, self._odd) * self._counts
+        sizes = np.einsum("ab,gbc,ac->ag", self._odd, wide, self._odd) * self._counts
+        # The plainest tilts may be twilight that has not been noticed yet.
+        odd[:1, :_TWILIGHT_MODES] = sizes[:1, :_TWILIGHT_MODES] = 0
+        sizes = sizes.sum(axis=0)
         smooth = (sizes > 0.01 * sizes.max()).repeat(self._counts)
         share = float((odd[:, smooth] ** 2).sum() / (sizes.sum() * self._seen_share + 1e-30))
         variances[:2] = _WIDE_MARGIN * share * self._variances[:2]
@@ -234,21 +251,22 @@ class PatternPrior:
         variances[:2] = np.maximum(variances[:2], _LEAST_WIDE_RMS**2)
         return np.asarray(np.clip(variances, guess / _MOST_UNDER_GUESS**2, guess * _MOST_OVER_GUESS**2))
 
+    def _times(self, matrices: Array, modes: Array) -> Array:
+        """Each group's matrix times its modes, [..., mode across, bin]."""
+        return np.asarray(matrices.repeat(self._counts, axis=0) @ modes[..., None])[..., 0]
+
 
 def _rings(layout: Layout, totals: Array) -> Array:
-    """The covariance of rings about the nadir, [group, bin, bin], without the part that follows the slant,
-    which the level takes."""
+    """Rings about the nadir, [ring, column, bin], without the part that follows the slant, which the level
+    takes."""
     tangents, seen = np.hypot(layout.tan_across[:, None], layout.tan_along), totals > 0
     if seen.sum() < 2:
-        return np.zeros(1)
+        return np.zeros((len(_RING_AMPLITUDES), *totals.shape))
     half_waves = np.arange(1, len(_RING_AMPLITUDES) + 1)[:, None, None]
     rings = np.cos(np.pi * half_waves * np.minimum(tangents / tangents[seen].max(), 1))
     slant = np.array([np.ones_like(tangents), 1 / np.hypot(1, tangents)])
     rings -= np.tensordot(np.linalg.lstsq(slant[:, seen].T, rings[:, seen].T)[0], slant, (0, 0))
-    modes = fft.dct(rings * _RING_AMPLITUDES[:, None, None], axis=1, norm="ortho")
-    starts = groups(layout.cols)[0]
-    products = np.add.reduceat(np.einsum("jka,jkb->kab", modes, modes), starts)
-    return np.asarray(products / np.diff(starts, append=layout.cols)[:, None, None])
+    return np.asarray(rings * _RING_AMPLITUDES[:, None, None])
 
 
 def common_pattern(patterns: Sequence[Array]) -> Array:

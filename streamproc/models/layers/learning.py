@@ -98,15 +98,19 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
     """With the pattern that the fit found, and a later band's alignment."""
     job, seen, prior = fit.job, fit.seen, fit.pattern_prior
     change = fit.pattern - fit.applied
-    patterns = change, prior.handed_on(fit.own_applied + change, job.windows)
+    patterns = np.array([change, prior.handed_on(fit.own_applied + change, job.windows)])
+    rings, is_new = seen.camera.rings, not seen.camera.evidence.any()
+    if is_new:
+        rings, *changes = prior.refitted_rings(fit.pattern, rings)
+        patterns += changes
     found, handed = (job.scale * pattern_in_pixels(seen.places, each) for each in patterns)
     camera = seen.camera.corrected(seen.total * job.scale, seen.places, found, handed, job.windows)
-    if not seen.camera.evidence.any():
+    if is_new:
         variances = prior.relearnt(fit.pattern)
         if seen.passage < 1:
             # A pattern can still hide in the scene.
             variances = np.maximum(variances, camera.part_variances)
-        camera = replace(camera, part_variances=variances)
+        camera = replace(camera, part_variances=variances, rings=rings)
     if isinstance(fit, LaterBandFit):
         step, information = axes @ fit.match.turn_rad, 1 / (axes**2 @ fit.match.variances)
         camera = replace(
