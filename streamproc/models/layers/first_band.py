@@ -15,7 +15,7 @@ from streamproc.models.layers.design import CLOUD, GLOW, LAYER, Design
 from streamproc.models.layers.learnt import SceneState
 from streamproc.models.layers.observation import Observation
 from streamproc.models.layers.shading import cloud_traits
-from streamproc.models.layers.spectra import Spectra, group_of
+from streamproc.models.layers.spectra import FIRST_WANDER_RMS, Spectra, group_of
 from streamproc.projection.backend import Backend
 from streamproc.projection.layer_fit import shift_sum
 
@@ -76,8 +76,12 @@ class FirstBandFit(BandFit):
     def __init__(self, seen: Observation, scene: SceneState | None, backend: Backend) -> None:
         if not scene or scene.shares is not None:
             scene = SceneState.guessed(seen.job.settings.sheets + 1, None)
-        sky = seen.job.sky_spread
-        wander_rms = np.maximum(scene.wander_rms, [2 * (seen.level_spread - sky), 2 * sky, 2 * sky])
+        sky, wander_rms = seen.job.sky_spread, scene.wander_rms
+        if not seen.job.windows:
+            # A free glow finds something to take up, so a false alarm of twilight would last. While the window
+            # still holds all the frames, each solve looks for it afresh.
+            wander_rms = np.append(wander_rms[0], FIRST_WANDER_RMS[1:])
+        wander_rms = np.maximum(wander_rms, [2 * (seen.level_spread - sky), 2 * sky, 2 * sky])
         super().__init__(seen, replace(scene, wander_rms=wander_rms), None, backend)
 
     @property
