@@ -15,18 +15,18 @@ from streamproc.arrays import Array
 
 EDGE_COS = 0.7
 # The logarithm of the response where cos ζ is `EDGE_COS`, as (weight, mean, sigma): for a well calibrated
-# camera, an ordinary one, one with strong vignetting, and frames whose slant brightening was taken out,
-# either exactly or by a flat made from the frames.
+# camera, an ordinary one, and one with strong vignetting.
+_CAMERAS = ((0.35, 0.0, 0.004), (0.53, -0.01, 0.025), (0.12, -0.06, 0.07))
+# The slant's brightening may have been taken out of any of these. A flat made from the frames takes out less,
+# since the clouds do not brighten.
 _EDGE_RESPONSES = (
-    (0.3, 0.0, 0.004),
-    (0.45, -0.01, 0.025),
-    (0.1, -0.06, 0.07),
-    (0.07, -0.357, 0.004),
-    (0.08, -0.3, 0.08),
+    *((0.85 * weight, mean, sigma) for weight, mean, sigma in _CAMERAS),
+    *((0.1 * weight, mean + np.log(EDGE_COS), sigma) for weight, mean, sigma in _CAMERAS),
+    (0.05, -0.3, 0.08),
 )
 _LEAST_RESPONSE_ERROR = 0.001
 # A response that is more uneven than the fit's own errors make it was not calibrated well at the edge either.
-_USUAL_UNEVEN, _EDGE_PER_UNEVEN = 0.004, 2.0
+_USUAL_UNEVEN, _EDGE_PER_UNEVEN = 0.003, 2.0
 # A level within so many steps of the ends of those that are tried is no fit.
 _FEWEST_STEPS = 5
 # An error at the edge is beyond doubt from the first of these sizes if it is twice the rest of the misfit,
@@ -126,7 +126,7 @@ def likeliest_level(
     edges = edge + edge_change(middle, shifts, lambertian)
     # Through a narrow field, a small error of the response looks like a large one at the edge.
     slant_sigma = _LEAST_RESPONSE_ERROR * (1 - EDGE_COS) / (np.nanstd(cos_zenith) + 1e-6)
-    slant_sigma = np.hypot(slant_sigma, _EDGE_PER_UNEVEN * max(uneven - _USUAL_UNEVEN, 0))
+    slant_sigma = np.hypot(slant_sigma, _EDGE_PER_UNEVEN * max(uneven**2 - _USUAL_UNEVEN**2, 0) ** 0.5)
     responses = [*_EDGE_RESPONSES, *([(5.0, *known)] if known else [])]
     likely = sum(
         weight * _bell(edges, mean, np.hypot(sigma, slant_sigma)) for weight, mean, sigma in responses
