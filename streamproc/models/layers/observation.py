@@ -143,7 +143,9 @@ class Observation:
         self.is_surrounded = seen_bins > _WELL_SEEN[0] * seen_bins.max()
         self.kept, self.glare = np.ones_like(values), np.zeros(values.shape, bool)
         mean_scene = self.layer + self.below * (1 + job.lambertian * (self.samples.cos_zenith - 1))
-        layer = self.layer * np.clip(self.relative_levels, _DIMMEST_LEVEL, 1)
+        # Under the moon, bright frames are no sign of a bright layer.
+        levels = np.maximum(self.relative_levels, _DIMMEST_LEVEL)
+        layer = self.layer * np.minimum(levels, levels ** (1 - self.moonlit))
         self.mask(~masking.obstructed(self.blocks, values, weight, mean_scene, layer))
         yield
 
