@@ -26,6 +26,8 @@ _DARKEST = 0.4
 # A block may be this many times as bright or as dark as the other angles show it and its neighbours.
 _MOST_CONTRAST = 1.5
 _NOISE_SIGMAS = 5.0
+# A clear region under this share of the largest one is taken for part of what surrounds it.
+_ISLAND_SHARE = 0.05
 # Residuals under this share of the scene's level are never outliers.
 _LEAST_OUTLIER = 0.03
 # Glare is looked for over this share of the field, and must stand out by this many sigmas and this much.
@@ -130,8 +132,8 @@ def obstructed(blocks: Blocks, values: Array, weight: Array, mean_scene: Array, 
     dark = seen & (values < _DARKEST * layer) & (values + noise < layer)
     if not (mean_scene > 0).all():
         return np.zeros(dark.shape, bool)
-    # Glints lie among an array's dark parts.
-    dark = _widened(dark)
+    # Glints lie among an array's dark parts, and so does what glare has lit of it.
+    dark = _with_islands(_widened(dark), seen)
     ratio = np.where(seen & ~dark, values / mean_scene, np.nan).astype(np.float32)
     with np.errstate(all="ignore"):
         # Twilight and the response change a whole line across the track.
@@ -221,6 +223,16 @@ def fills_the_field(glare: Array, judged: Array) -> bool:
     """Whether a light mostly reaches from one side of the swath to the other, as twilight does."""
     lit, widths = (glare & judged).sum(axis=0), judged.sum(axis=0)
     return bool(2 * lit[lit > 0.7 * widths].sum() > lit.sum())
+
+
+def _with_islands(mask: Array, seen: Array) -> Array:
+    """With what it cuts off from the rest of what was seen, or joins to that only by a narrow gap."""
+    if not mask.any():
+        return mask
+    regions, _ = ndimage.label(_widened(seen) & ~_widened(mask))
+    sizes = np.bincount(regions.ravel())
+    sizes[0] = 0
+    return np.asarray(mask | (seen & ~_widened((sizes > _ISLAND_SHARE * sizes.max())[regions])))
 
 
 def _widened(mask: Array) -> Array:
