@@ -78,8 +78,8 @@ class FirstBandFit(BandFit):
             scene = SceneState.guessed(seen.job.settings.sheets + 1, None)
         sky, wander_rms = seen.job.sky_spread, scene.wander_rms
         if not seen.job.windows:
-            # A free glow finds something to take up, so a false alarm of twilight would last. While the window
-            # still holds all the frames, each solve looks for it afresh.
+            # A free glow finds something to take up, so a false alarm of twilight would last. While the
+            # window still holds all the frames, each solve looks for it afresh.
             wander_rms = np.append(wander_rms[0], FIRST_WANDER_RMS[1:])
         wander_rms = np.maximum(wander_rms, [2 * (seen.level_spread - sky), 2 * sky, 2 * sky])
         super().__init__(seen, replace(scene, wander_rms=wander_rms), None, backend)

@@ -29,10 +29,12 @@ _PARTS = np.array([
 _GUESS_WEIGHT, _MOST_OVER_GUESS, _MOST_UNDER_GUESS = 0.2, 4.0, 10.0
 # The widest parts are judged from a few modes, and too weak a prior does more harm than too strong a one.
 _WIDE_MARGIN = 1.5
-_TWILIGHT_MODES = 2
 _LEAST_WIDE_RMS = np.array([0.0015, 0.001])
-# Vignetting is the same fore and aft, so it hides from that judgement. It is fitted apart, as rings of one, two
-# and three half waves from the middle of the field to its corner, of about these amplitudes.
+# Twilight that has not been noticed yet tilts the frames from fore to aft, in so many modes across the track.
+_TWILIGHT_MODES = 2
+# Vignetting is the same fore and aft, so it hides from the judgement of the widest parts. It is fitted apart,
+# as rings of one, two and three half waves from the middle of the field to its corner, of about these
+# amplitudes.
 _RING_AMPLITUDES = np.array([0.01, 0.004, 0.002])
 # An offset is expected to be this share of an error in the response, at the level where it was first seen.
 _OFFSET_SHARE = 0.3
@@ -241,7 +243,6 @@ class PatternPrior:
         odd = self._odd @ fft.dct(pattern, axis=0, norm="ortho").T
         wide = self._parts[:2].sum(axis=0)
         sizes = np.einsum("ab,gbc,ac->ag", self._odd, wide, self._odd) * self._counts
-        # The plainest tilts may be twilight that has not been noticed yet.
         odd[:1, :_TWILIGHT_MODES] = sizes[:1, :_TWILIGHT_MODES] = 0
         sizes = sizes.sum(axis=0)
         smooth = (sizes > 0.01 * sizes.max()).repeat(self._counts)

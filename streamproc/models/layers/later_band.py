@@ -96,7 +96,9 @@ class LaterBandFit(BandFit):
 
     def _expect(self) -> Iterator[None]:
         """Centre the prior on shares of the first band's maps, and find those shares anew."""
-        lead, misfit = self.lead, self._without_lead(self.applied)
+        lead, operator = self.lead, self.design.operator
+        # The match looks only at the detail.
+        misfit = shift_sum.residual(operator, self._shared_maps(), self.applied, self._values)
         self.match = pointing.match(
             self.design, lead.detail, self.shares, misfit, self.weight, lead.seen.taper
         )
@@ -104,27 +106,34 @@ class LaterBandFit(BandFit):
         yield
         rate = _SHARE_RATE if self.job.windows else 1
         self.scene = replace(self.scene, shares=self.shares + rate * self.match.shares)
-        self._values = self._without_lead(0 * self.applied)
+        self.expected = self._shared_maps()
+        self._expect_wide_colours()
+        self._values = shift_sum.residual(operator, self.expected, 0 * self.applied, self._values)
         self.edge_error = self._edge_error()
 
     def _converge(self) -> Iterator[None]:
         yield from self._start(_STAGES)
 
-    def _without_lead(self, pattern: Array) -> Array:
-        """Set the `expected` maps. Returns what they and this pattern leave of the samples."""
-        lead, layout, (layer, clouds) = self.lead, self.job.layout, self.shares.astype(np.float32)
+    def _shared_maps(self) -> Array:
+        """The first band's maps, in the colours of their detail."""
+        layer, clouds = self.shares
         by_map = np.array([layer, *[clouds] * len(self.design.basis), 0, 0], np.float32)
+        maps = self.lead.maps * by_map[:, None]
+        maps[:, GLOW:] = self.lead.glow.slow * np.float32(self.sky_colour)
+        return np.asarray(maps)
+
+    def _expect_wide_colours(self) -> None:
+        """Add to the `expected` maps how the wide structures and the means differ in colour from the
+        detail."""
+        lead, layout, (layer, clouds) = self.lead, self.job.layout, self.shares.astype(np.float32)
         excess = colour.excess_shares(self.spectra, self.scene.wide_shares, layer)
         below = clouds * lead.seen.below - self.seen.below
         self._wide_excess = maps_of(lead.layer_modes * excess, layout.length) - np.float32(below)
-        self.expected = lead.maps * by_map[:, None]
         self.expected[:, LAYER] += self._wide_excess
         self.expected[:, CLOUD] += (
             lighting(lead.layer_modes * (excess + layer - clouds), layout) * lead.reflectance
         )
         self.expected[:, CLOUD] += below * self.design.mean_law[:, None]
-        self.expected[:, GLOW:] = lead.glow.slow * np.float32(self.sky_colour)
-        return shift_sum.residual(self.design.operator, self.expected, pattern, self._values)
 
     def _edge_error(self) -> float:
         seen, is_background = self.seen, self.seen.band == BACKGROUND

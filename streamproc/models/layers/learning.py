@@ -36,18 +36,15 @@ def scene_of(fit: BandFit) -> SceneState:
 
     by_row = fit.seen.taper.sum(axis=0)
     layer = (fit.added[:, LAYER] * fit.seen.taper).sum(axis=0) / (by_row + 1e-9)
-    wander_rms = np.array(
-        [
-            2 * layer[by_row >= 0.3 * by_row.max()].std(),
-            *Glow(fit.own, fit.added[:, GLOW:]).rms(fit.seen.camera.part_variances[0] ** 0.5),
-        ]
-    )
-    wide_shares = fit.scene.wide_shares
+    wander_rms, wide_shares = fit.scene.wander_rms.copy(), fit.scene.wide_shares
+    wander_rms[0] = 2 * layer[by_row >= 0.3 * by_row.max()].std()
     if isinstance(fit, LaterBandFit):
         modes, brightness = (fit.lead.layer_modes, fit.modes[:, LAYER]), max(fit.seen.total, FAINT_BAND)
         wide_shares = colour.relearnt(
             wide_shares, fit.shares[0], brightness, modes, fit.spectra, fit.resolved, fit.seen.taper
         )
+    else:
+        wander_rms[1:] = Glow(fit.own, fit.added[:, GLOW:]).rms(fit.seen.camera.part_variances[0] ** 0.5)
     return replace(
         fit.scene,
         wide_shares=wide_shares,

@@ -1,6 +1,7 @@
 """Setting the level of a band's fit: how much of its light is the layer's, at the scales that have no
 parallax."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from streamproc.models.layers.design import CLOUD, LAYER
 from streamproc.models.layers.glow import Glow
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.later_band import LaterBandFit
+from streamproc.models.layers.observation import Observation
 from streamproc.projection.layer_fit.pixels import COS
 
 # The level is held to the earlier rows' for about this many windows, until the response holds it.
@@ -54,84 +56,126 @@ class Levelled:
     camera: CameraState
 
 
-def levelled(fit: BandFit, camera: CameraState, lead: Levelled | None, earlier: Array) -> Levelled:
+@dataclass(frozen=True, eq=False)
+class _Move:
+    """What the layer gains over the fit's, with the fields of `Levelled`. The clouds first gain
+    `plain_glow`."""
+
+    sigma: float
+    shift: float = 0.0
+    local: Array | float = 0.0
+    from_glow: Array | float = 0.0
+    plain_glow: float = 0.0
+    grey: float = 0.0
+    edge: list[float] | None = None
+
+
+def levelled(fit: BandFit, camera: CameraState, done: Mapping[str, Levelled], earlier: Array) -> Levelled:
     """The level is set before the first rows retire and then kept, so that its error is the same in all rows.
 
-    `lead` is the first band's if this one follows it. `earlier` is the last solve's layer on the same cells,
-    in the frames' unit, and NaN where it has none.
+    `done` holds the bands that this solve has levelled. `earlier` is the last solve's layer on the same
+    cells, in the frames' unit, and NaN where it has none.
     """
     job, seen, rows = fit.job, fit.seen, fit.job.layout.sample_rows
     layer, well_seen = seen.layer + fit.maps[:, LAYER, rows], seen.well_seen
     clouds = seen.below + fit.maps[:, CLOUD, rows] / np.float32(fit.design.mean_law[:, None])
     below = clouds + fit.glow.at_nadir(fit.glow.maps[:, 0])
-    total, shift, sigma = np.maximum(layer + below, 1e-6), 0.0, fit.scene.level_sigma
-    scale, is_lit = job.scale * float(np.exp(camera.middle())), seen.total > FAINT_BAND
-    middle_cos = seen.places[COS][tuple(size // 2 for size in seen.places[COS].shape)]
-    is_free = seen.calibrates and middle_cos > _DOWNWARD_COS
-    local: Array | float = 0.0
-    from_glow: Array | float = 0.0
-    edge_change = grey = 0.0
+    total = np.maximum(layer + below, 1e-6)
     both = well_seen & np.isfinite(earlier)
-    if isinstance(fit, LaterBandFit) and lead and well_seen.any():
-        excess = _excess_below(fit, clouds, lead)
-        shift, sigma = float(excess[well_seen].mean()), lead.sigma
-        local = (excess - shift) * np.float32(fit.design.mean_law[:, None])
-        if seen.band in job.sky_colours or not fit.in_twilight:
-            plain, from_glow = _excess_glow(fit, lead)
-            shift, clouds = shift + plain, clouds + plain
-        if fit.in_twilight and seen.band in job.sky_colours:
-            unshared = fit.sky_colour - fit.shares[1]
-            # Under moonlight the background has most of the clouds' errors already, and says little of them.
-            grey = shift * unshared / fit.sky_colour**2 if seen.band == BACKGROUND else lead.grey
-            shift -= unshared * grey
-        if fit.in_twilight and job.windows:
-            # The camera's edge is better known than how the twilight brightens toward it.
-            shift, local = 0.0, local + shift * np.float32(fit.design.mean_law[:, None])
-    elif job.windows and sigma:
-        if is_free and both.any() and not fit.in_twilight:
-            step = float(np.mean((earlier / scale - layer)[both]))
-            shift = step * float(np.exp(-seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
-    elif not (is_free and well_seen.any() and is_lit):
-        sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
-        sigma = float(np.hypot(sigma, _UNJUDGED_SIGMA[job.settings.self_calibrate]))
+    steps = earlier / (job.scale * float(np.exp(camera.middle()))) - layer
+
+    if isinstance(fit, LaterBandFit) and well_seen.any():
+        move = _following(fit, clouds, done)
+    elif job.windows and fit.scene.level_sigma:
+        move = _held(fit, steps[both])
     else:
-        shares, cos = np.where(well_seen, below / total, np.nan), seen.places[COS]
-        tile = job.layout.odd_width(1 / 3)
-        found = level.likeliest_level(
-            shares, tile, camera.log_response, cos, job.lambertian, camera.earlier_edge
-        )
-        shift, sigma = found.shift * float(total[well_seen].mean()), found.sigma
-        camera = replace(camera, edge=found.edge)
-        edge_change = found.edge[0] - level.edge_response(seen.camera.log_response, cos)[0]
-
-    if fit.in_twilight and both.any() and not (lead and seen.band in job.sky_colours):
+        move = _judged(fit, camera, below, total)
+    is_subtracted = isinstance(fit, LaterBandFit) and seen.band in job.sky_colours
+    if fit.in_twilight and both.any() and not is_subtracted:
         # Nothing but the earlier rows holds the level, and how it changes across the track.
-        steps = np.where(both, earlier / scale - layer - shift - local, 0).sum(axis=1)
-        from_glow = _smooth_across(steps, both.sum(axis=1))[:, None]
+        sums = np.where(both, steps - move.shift - move.local, 0).sum(axis=1)
+        move = replace(move, from_glow=_smooth_across(sums, both.sum(axis=1))[:, None])
 
-    # The camera takes up the shift, so that later solves find the same level.
-    cos = np.nan_to_num(seen.places[COS], nan=1)
-    if shift and is_free and is_lit:
-        brightness, from_below = total[well_seen].mean(), below[well_seen].mean()
-        change = level.edge_change(from_below / brightness, shift / brightness, job.lambertian)
-        camera = camera.reshaped(change * level.slant_shape(cos), 0.0)
-    elif shift and is_free:
-        camera = camera.reshaped(0.0, -shift * job.scale * job.lambertian * (1 - cos) / cos)
-    middle = camera.middle()
-    scale = job.scale * float(np.exp(middle))
+    edge_change = 0.0
+    if move.edge:
+        camera = replace(camera, edge=move.edge)
+        edge_change = move.edge[0] - level.edge_response(seen.camera.log_response, seen.places[COS])[0]
+    if move.shift and _is_free(seen):
+        camera = _taking_up(seen, camera, move.shift, below[well_seen].mean(), total[well_seen].mean())
+    middle, moved = camera.middle(), move.shift + move.local
     return Levelled(
-        layer + shift + local + from_glow,
-        below - shift - local,
-        clouds - shift - local,
-        shift,
-        local + from_glow,
-        from_glow,
-        float(grey),
-        float(sigma),
+        layer + moved + move.from_glow,
+        below - moved,
+        clouds + move.plain_glow - moved,
+        move.shift,
+        move.local + move.from_glow,
+        move.from_glow,
+        float(move.grey),
+        float(move.sigma),
         edge_change,
-        scale,
+        job.scale * float(np.exp(middle)),
         camera.reshaped(-middle, 0.0),
     )
+
+
+def _is_free(seen: Observation) -> bool:
+    """Whether the level can be traded against the response."""
+    cos = seen.places[COS]
+    return bool(seen.calibrates and cos[tuple(size // 2 for size in cos.shape)] > _DOWNWARD_COS)
+
+
+def _judged(fit: BandFit, camera: CameraState, below: Array, total: Array) -> _Move:
+    """The likeliest level, or the fit's own if the camera must be taken at its word."""
+    job, seen = fit.job, fit.seen
+    if not (_is_free(seen) and seen.well_seen.any() and seen.total > FAINT_BAND):
+        sigma = fit.slant_sigma() / max(abs(seen.total), 1e-6)
+        return _Move(float(np.hypot(sigma, _UNJUDGED_SIGMA[job.settings.self_calibrate])))
+    shares, tile = np.where(seen.well_seen, below / total, np.nan), job.layout.odd_width(1 / 3)
+    found = level.likeliest_level(
+        shares, tile, camera.log_response, seen.places[COS], job.lambertian, camera.earlier_edge
+    )
+    return _Move(found.sigma, found.shift * float(total[seen.well_seen].mean()), edge=found.edge)
+
+
+def _held(fit: BandFit, steps: Array) -> _Move:
+    """Toward the earlier rows' level, which is `steps` away in the cells that both solves saw."""
+    if not (_is_free(fit.seen) and steps.size) or fit.in_twilight:
+        return _Move(fit.scene.level_sigma)
+    share = float(np.exp(-fit.seen.camera.evidence[1, 1] / _ANCHORED_WINDOWS))
+    return _Move(fit.scene.level_sigma, share * float(steps.mean()))
+
+
+def _following(fit: LaterBandFit, clouds: Array, done: Mapping[str, Levelled]) -> _Move:
+    """To where a later band has its share of the first one's clouds and glow."""
+    job, band, lead = fit.job, fit.seen.band, done[fit.lead.seen.band]
+    excess, law = _excess_below(fit, clouds, lead), np.float32(fit.design.mean_law[:, None])
+    shift = float(excess[fit.seen.well_seen].mean())
+    move = _Move(lead.sigma, shift, (excess - shift) * law)
+    if band in job.sky_colours or not fit.in_twilight:
+        plain, from_glow = _excess_glow(fit, lead)
+        move = replace(move, shift=shift + plain, plain_glow=plain, from_glow=from_glow)
+    if fit.in_twilight and band in job.sky_colours:
+        unshared = fit.sky_colour - fit.shares[1]
+        grey = done.get(BACKGROUND, lead).grey
+        if band == BACKGROUND:
+            # Under moonlight the background has most of the clouds' errors already, and says little of them.
+            grey = move.shift * unshared / fit.sky_colour**2
+        move = replace(move, shift=move.shift - unshared * grey, grey=grey)
+    if fit.in_twilight and job.windows:
+        # The camera's edge is better known than how the twilight brightens toward it.
+        move = replace(move, shift=0.0, local=move.local + move.shift * law)
+    return move
+
+
+def _taking_up(
+    seen: Observation, camera: CameraState, shift: float, below: float, total: float
+) -> CameraState:
+    """The camera with which later solves find the shifted level by themselves."""
+    job, cos = seen.job, np.nan_to_num(seen.places[COS], nan=1)
+    if seen.total <= FAINT_BAND:
+        return camera.reshaped(0.0, -shift * job.scale * job.lambertian * (1 - cos) / cos)
+    change = level.edge_change(below / total, shift / total, job.lambertian)
+    return camera.reshaped(change * level.slant_shape(cos), 0.0)
 
 
 def _smooth_across(sums: Array, counts: Array) -> Array:

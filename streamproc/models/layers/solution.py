@@ -103,10 +103,11 @@ class Solution:
         rows.first_row = layout.first_row
         rows.data = np.array([layout.on_grid(cells.get(name, np.nan * layer), cols) for name in _NAMES])
         if lead and isinstance(fit, LaterBandFit):
-            shared, ratio = _NAMES.index("shared_sigma"), seen.total / (lead.layer + lead.below or 1)
-            rows.data[shared] = np.nan_to_num(lead.rows.data[shared]) * (
-                ratio + _INHERITED * (fit.shares[0] - ratio)
+            shared, colour = (
+                _NAMES.index("shared_sigma"),
+                fit.ratio + _INHERITED * (fit.shares[0] - fit.ratio),
             )
+            rows.data[shared] = np.nan_to_num(lead.rows.data[shared]) * colour
         rows.data[:, rows.data[_NAMES.index("views")] < LEAST_VIEWS] = np.nan
         scene = (
             fit.design.operator,

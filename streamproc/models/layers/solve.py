@@ -128,10 +128,11 @@ class Solve:
             sky_spread,
             bool(is_moonless and 2 * sky_spread > FAINT_GLOW),
         )
-        companions = self._companions(job, {band: placed[band] for band in bands[1:]})
+        unread = {band: self._observation(job, band, placed[band]) for band in bands}
+        companions = self._companions([unread[band] for band in bands[1:]])
         # The other bands learn from the background.
         for band in [bands[0], *sorted(bands[1:], key=lambda each: each != BACKGROUND)]:
-            seen = self._observation(job, band, placed[band])
+            seen = self._with_first_edge(unread.pop(band))
             yield from self._fit(seen, bands[0], companions if band == bands[0] else [])
         cameras = before.cameras | {band: self._levelled[band].camera for band in bands}
         scenes = before.scenes | {band: self._scenes[band] for band in bands}
@@ -155,7 +156,7 @@ class Solve:
 
     def _observation(self, job: Job, band: str, placed: Sequence[tuple[HeldFrame, Array]]) -> Observation:
         frames, nodes = zip(*placed, strict=True)
-        camera, edge = self._before.cameras.get(band), self._first_edge_change
+        camera = self._before.cameras.get(band)
         if not (
             camera
             and sum(map(camera.suits, frames)) >= _OWN_FRAMES * len(frames)
@@ -163,25 +164,25 @@ class Solve:
         ):
             kinds = [(frame.sensor, frame.camera.shape) for frame in frames]
             camera = CameraState.unknown(frames[kinds.index(max(kinds, key=kinds.count))], job.scale)
-            edge = self._first_edge
-        seen = Observation(job, frames, nodes, camera)
-        if self._lead and abs(edge) > _WRONG_EDGE:
-            # Telescopes of one instrument are likely the same at the edge of the field.
-            return seen.with_edge(edge)
-        return seen
+        return Observation(job, frames, nodes, camera)
 
-    def _companions(self, job: Job, placed: Mapping[str, Sequence[tuple[HeldFrame, Array]]]) -> list[Array]:
+    def _is_known(self, seen: Observation) -> bool:
+        return seen.camera is self._before.cameras.get(seen.band)
+
+    def _with_first_edge(self, seen: Observation) -> Observation:
+        """Telescopes of one instrument are likely the same at the edge of the field."""
+        edge = self._first_edge_change if self._is_known(seen) else self._first_edge
+        return seen.with_edge(edge) if self._lead and abs(edge) > _WRONG_EDGE else seen
+
+    def _companions(self, others: Sequence[Observation]) -> list[Array]:
         """The patterns, as shares of their brightness, of the bright bands that have followed the first."""
         patterns = []
-        for band, own in placed.items():
-            scene, level = (
-                self._before.scenes.get(band),
-                np.median([frame.level for frame, _ in own]) / job.scale,
-            )
-            if band != BACKGROUND and scene and scene.shares is not None and level > 2 * FAINT_BAND:
-                seen = self._observation(job, band, own)
-                if seen.calibrates and seen.camera is self._before.cameras.get(band):
-                    patterns.append(seen.learnt_pattern(level) / np.float32(level))
+        for seen in others:
+            scene = self._before.scenes.get(seen.band)
+            level = np.median([frame.level for frame in seen.frames]) / seen.job.scale
+            has_followed = seen.band != BACKGROUND and scene and scene.shares is not None
+            if has_followed and level > 2 * FAINT_BAND and seen.calibrates and self._is_known(seen):
+                patterns.append(seen.learnt_pattern(level) / np.float32(level))
         return patterns
 
     def _fit(self, seen: Observation, first: str, companions: Sequence[Array]) -> Iterator[None]:
@@ -230,8 +231,7 @@ class Solve:
             yield
         camera = learning.camera_of(fit, axes) if seen.calibrates and has_parallax else seen.camera
         earlier = seen.job.layout.from_grid(window.seams.get(band, np.empty((0, 0))), window.next_row)
-        lead = self._levelled[first] if isinstance(fit, LaterBandFit) else None
-        return scene, levelled(fit, camera, lead, earlier)
+        return scene, levelled(fit, camera, self._levelled, earlier)
 
     def _keep(self, fit: BandFit, scene: SceneState, level: Levelled, first: str) -> Iterator[None]:
         window, seen, band = self._window, fit.seen, fit.seen.band
@@ -251,8 +251,6 @@ class Solve:
         if band == first and window.stop_row > window.next_row:
             self.angles = angle_maps(fit, self.solutions[band], window.next_row, window.stop_row)
         self._levelled[band] = level
-        if band == BACKGROUND:
-            self._levelled[first] = replace(self._levelled[first], grey=level.grey)
         if isinstance(fit, FirstBandFit) and band == first and len(self._window.frames) > 1:
             self._lead = fit.as_lead()
         yield
