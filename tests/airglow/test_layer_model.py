@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,8 +13,11 @@ from streamproc.config.root import Config
 from streamproc.datasets.autoconfig import fit_to
 from streamproc.datasets.sources import open_data_set
 from streamproc.errors import InputError
+from streamproc.models.layers import glow
 from streamproc.models.layers.bins import HeldFrame
 from streamproc.models.layers.instrument import CameraState
+from streamproc.models.layers.level import likeliest_level
+from streamproc.models.layers.masking import Blocks, obstructed
 from streamproc.models.layers.model import Layers
 from streamproc.models.layers.solve import Solve
 from streamproc.models.track import following
@@ -130,6 +134,59 @@ def test_most_of_an_even_twilight_stays_out_of_a_single_band(tmp_path):
     ratios = comparison.found / comparison.truth
     # The twilight has grown by 0.35 of the layer between the two.
     assert ratios[late].mean() - ratios[early].mean() == pytest.approx(0, abs=0.35 / 4)
+
+
+def test_a_slow_twilight_is_not_learnt_as_the_camera_and_its_error_is_stated(tmp_path):
+    # Most of this one is fixed to the Earth, and cannot be told from the layer.
+    comparison, findings = fly(
+        tmp_path, "simulator.faults.twilight={peak_s=190, rise_s=90}", sets=["twilight"]
+    )
+    assert findings["self_calibration"]["bands"]["p12"]["response_rms"] < 0.005
+    assert comparison.scores(87)["radiance_error_over_stated"] < 1.6
+    stated = comparison.swath["level_uncertainty"].to_numpy()[0, :, None] + 0 * comparison.found
+    assert (comparison.found - comparison.truth)[comparison.scored].mean() < 2 * stated[
+        comparison.scored
+    ].mean()
+
+
+def test_an_early_false_alarm_of_twilight_does_not_last(tmp_path, monkeypatch):
+    measured = glow.sudden_rms
+
+    def alarming(design, *samples):
+        return 1.0 if design.layout.rows < 1.9 * design.layout.footprint_rows else measured(design, *samples)
+
+    monkeypatch.setattr(glow, "sudden_rms", alarming)
+    comparison, findings = fly(tmp_path, sets=["flat", "varying-level"])
+    # The true response is uneven by 0.02.
+    assert findings["self_calibration"]["bands"]["p12"]["response_rms"] < 0.03
+    assert abs(comparison.scores(87)["mean_radiance_error"]) < 0.04
+
+
+def test_the_level_holds_if_the_slant_was_removed_from_a_camera_with_vignetting():
+    tangents = np.linspace(-0.9, 0.9, 64)
+    squares = tangents**2 + tangents[:, None] ** 2
+    cos = 1 / np.sqrt(1 + squares)
+    true_shares = np.random.default_rng(0).normal(0.15, 0.12, (90, 90)).clip(0.04, 0.33)
+    true_response = np.log(cos * (1 - 0.05 * squares / squares.max()))
+    assert likeliest_level(true_shares, 30, true_response, cos, 1.0, None).shift == pytest.approx(0, abs=0.05)
+
+
+def test_the_part_of_an_array_that_glare_makes_as_bright_as_the_scene_is_masked():
+    values = np.zeros((32, 12, 40), np.float32)
+    values[:16, :, 20:] = -0.9
+    lit = np.s_[:8, :, 28:]
+    values[lit] = 0
+    blocks = Blocks(SimpleNamespace(cols=64, cell_km=5.0, shifts=np.arange(12)))
+    masked = obstructed(blocks, values, np.full_like(values, 1e4), np.ones((64, 12)), np.full(40, 0.8))
+    assert masked[lit].all()
+    assert not masked[18:].any()
+    assert not masked[..., :18].any()
+
+    # What came before the whole field went dark is no island, however little it is.
+    values[:] = 0
+    values[..., 5:9] = -0.9
+    masked = obstructed(blocks, values, np.full_like(values, 1e4), np.ones((64, 12)), np.full(40, 0.8))
+    assert np.flatnonzero(masked.any(axis=(0, 1))).tolist() == list(range(4, 10))
 
 
 @pytest.mark.parametrize("level", [0.25, 1, 4])

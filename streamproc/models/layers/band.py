@@ -103,6 +103,16 @@ class BandFit(ABC):
 
     @property
     @abstractmethod
+    def twilight_sigma(self) -> Array:
+        """Of the twilight that the band adds to the error of each of the samples' rows."""
+
+    @property
+    @abstractmethod
+    def glare_sigma(self) -> Array:
+        """Likewise of what the edges of glare leave in each cell."""
+
+    @property
+    @abstractmethod
     def sharp_layer(self) -> Array:
         """The layer's map without the blur of the samples."""
 

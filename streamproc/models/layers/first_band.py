@@ -34,10 +34,12 @@ _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 _USUAL_LAYER = 0.65
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
 # does not brighten with the slant, or that a background band sees, it is only the second share.
-_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.1, 0.045
+_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.08, 0.045
 # The first share grows by these times the moonlit share of the clouds and the RMS of the pattern's widest
 # part, which both tilt the frames as twilight does.
 _MOONLIT_GLOW_ERROR, _UNEVEN_GLOW_ERROR = 0.4, 8.0
+# This much of a rise of the layer that keeps step with the glow is counted as an error too.
+_IN_STEP_ERROR = 0.3
 # The error that the edges of glare would leave in a cell if it took nearly all the cell's views.
 _GLARE_ERROR = 0.08
 
@@ -61,7 +63,8 @@ class Lead:
     detail: Array
     reflectance: Array
     profile_variance: Array
-    foreign_variance: Array
+    twilight_sigma: Array
+    glare_sigma: Array
 
 
 def lighting(layer_modes: Array, layout: Layout) -> Array:
@@ -95,15 +98,20 @@ class FirstBandFit(BandFit):
         return self._deblurred(peaks.undamped(modes, self.spectra, known, self.seen.view_shares))
 
     @cached_property
-    def foreign_variance(self) -> Array:
-        """Of the twilight and the glare that are left in each cell of the layer."""
+    def twilight_sigma(self) -> Array:
         seen, share = self.seen, _PLAIN_GLOW_ERROR
         if not self.job.sky_colours:
             uneven = seen.camera.part_variances[0] ** 0.5
             share = _GLOW_ERROR + _MOONLIT_GLOW_ERROR * seen.moonlit + _UNEVEN_GLOW_ERROR * uneven
-        twilight = share * self.glow.brightest(_PLAIN_GLOW_ERROR / share)
-        glared = seen.blocks.on_layer(ndimage.uniform_filter(seen.glare.mean(axis=1, dtype="f4"), 9))
-        return np.asarray(twilight**2 + (_GLARE_ERROR * glared) ** 2, np.float32)
+            if self.in_twilight:
+                in_step = self.glow.in_step(self.maps[:, LAYER, self.job.layout.sample_rows], seen.well_seen)
+                share = float(np.hypot(share, _IN_STEP_ERROR * in_step))
+        return share * self.glow.brightest(_PLAIN_GLOW_ERROR / share)
+
+    @cached_property
+    def glare_sigma(self) -> Array:
+        masked = ndimage.uniform_filter(self.seen.glare.mean(axis=1, dtype="f4"), 9)
+        return _GLARE_ERROR * self.seen.blocks.on_layer(masked)
 
     def as_lead(self) -> Lead:
         seen, layout = self.seen, self.job.layout
@@ -121,7 +129,8 @@ class FirstBandFit(BandFit):
             self.filtered(np.stack([steep / (1 + steep)] * 2, axis=1)),
             np.clip(by_layer * clouds / np.maximum(seen.layer + self._lighting, FAINT_BAND), 0, 1),
             self._solver.gauge[group_of(layout.cols), LAYER, LAYER],
-            self.foreign_variance,
+            self.twilight_sigma,
+            self.glare_sigma,
         )
 
     def _new_spectra(self) -> Spectra:

@@ -22,6 +22,9 @@ _SPREAD = 0.5
 _PARTS_ACROSS = 8
 # Clouds and waves swing the tilt to and fro by up to this much.
 _UNSTEADY_TILT = 0.02
+# Twilight that brightens toward the sun is partly fixed to the Earth. That part passes for the layer, and is
+# taken to be at most this many times the glow.
+_MOST_FIXED = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,14 @@ class Glow:
         layout = self.design.layout
         rows = np.arange(layout.rows) + round(layout.first_row - self.eye_rows[0])
         return np.asarray(glow[:, self.rows].take(rows, axis=1, mode="clip"))
+
+    def in_step(self, layer: Array, well_seen: Array) -> float:
+        """By what share of the glow this layer rises along with it. That may be its own doing, or
+        twilight."""
+        glow = self.at_nadir(self.slow.sum(axis=1))[well_seen]
+        if not (glow.size and (variance := glow.var())):
+            return 0.0
+        return float(np.clip(np.mean(layer[well_seen] * (glow - glow.mean())) / variance, 0, _MOST_FIXED))
 
     def as_seen(self, weight: Array) -> Array:
         """The mean of both maps over each cell's views, whose `weight` is [column, bin, row]."""

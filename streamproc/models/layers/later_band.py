@@ -34,6 +34,8 @@ _NEW_CAMERA_WINDOWS = 0.6
 _SHARE_RATE = 0.4
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
+# A band that the background is not subtracted from keeps this many times the twilight of one that it is.
+_UNSUBTRACTED = 7.0
 # The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as
 # a solve says.
 _PROFILE_MARGIN = 2.0
@@ -68,6 +70,20 @@ class LaterBandFit(BandFit):
     def sky_colour(self) -> float:
         """How bright the first band's glow is in this one. At night it is likely the scene's own light."""
         return self.job.sky_colours.get(self.seen.band, 1.0 if self.in_twilight else self.ratio)
+
+    @property
+    def twilight_sigma(self) -> Array:
+        is_left_out = self.job.sky_colours and self.seen.band not in self.job.sky_colours
+        return (_UNSUBTRACTED if is_left_out else self._uncancelled) * self.lead.twilight_sigma
+
+    @property
+    def glare_sigma(self) -> Array:
+        return self._uncancelled * self.lead.glare_sigma
+
+    @property
+    def _uncancelled(self) -> float:
+        """Twilight and glare lack the layer's colour, so only a background takes them out of a ratio."""
+        return 0.0 if self.seen.band in self.job.sky_colours else abs(1 - self.ratio)
 
     @property
     def sharp_layer(self) -> Array:

@@ -26,8 +26,8 @@ _DARKEST = 0.4
 # A block may be this many times as bright or as dark as the other angles show it and its neighbours.
 _MOST_CONTRAST = 1.5
 _NOISE_SIGMAS = 5.0
-# A clear region under this share of the largest one is taken for part of what surrounds it.
-_ISLAND_SHARE = 0.05
+# A clear region under this share of the widest and of the longest one is taken for part of what surrounds it.
+_ISLAND_SHARE = 0.5
 # Residuals under this share of the scene's level are never outliers.
 _LEAST_OUTLIER = 0.03
 # Glare is looked for over this share of the field, and must stand out by this many sigmas and this much.
@@ -230,9 +230,12 @@ def _with_islands(mask: Array, seen: Array) -> Array:
     if not mask.any():
         return mask
     regions, _ = ndimage.label(_widened(seen) & ~_widened(mask))
-    sizes = np.bincount(regions.ravel())
-    sizes[0] = 0
-    return np.asarray(mask | (seen & ~_widened((sizes > _ISLAND_SHARE * sizes.max())[regions])))
+    # Across the track and along it.
+    extents = np.array(
+        [[each.stop - each.start for each in box[::2]] for box in ndimage.find_objects(regions)]
+    )
+    is_open = (extents > _ISLAND_SHARE * extents.max(axis=0)).any(axis=1) if extents.size else []
+    return np.asarray(mask | (seen & ~_widened(np.append(False, is_open).astype(bool)[regions])))
 
 
 def _widened(mask: Array) -> Array:

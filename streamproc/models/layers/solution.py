@@ -13,7 +13,6 @@ from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers.band import FAINT_BAND, VIEW_SHARES, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
-from streamproc.models.layers.first_band import FirstBandFit
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.later_band import LaterBandFit
 from streamproc.models.layers.levelling import Levelled
@@ -38,8 +37,8 @@ _POOR_RESIDUAL, _POOR_SIGMA = 0.06, 0.15
 _MOST_GLOW = 1.5
 # A background that is over this share of the first band's layer leaves too little when it is subtracted.
 _MOST_BACKGROUND = 0.7
-# A band that the background is not subtracted from keeps this many times the twilight of one that it is.
-_UNSUBTRACTED = 7.0
+# The twilight's error that is common to all rows is this many times the rest.
+_TWILIGHT_IN_LEVEL = 2.0
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -116,9 +115,9 @@ class Solution:
             seen.below - level.shift,
             fit.job.lambertian,
         )
-        return cls(
-            rows, level.sigma * abs(seen.total) * scale, layout, *scene, scale, level.camera, *geometry
-        )
+        twilight = (fit.lead if isinstance(fit, LaterBandFit) else fit).twilight_sigma.mean()
+        level_sigma = float(np.hypot(level.sigma * seen.total, _TWILIGHT_IN_LEVEL * twilight)) * scale
+        return cls(rows, level_sigma, layout, *scene, scale, level.camera, *geometry)
 
     @property
     def most_views(self) -> float:
@@ -195,15 +194,8 @@ def _variance(fit: BandFit) -> Array:
     variance *= np.maximum(seen.blocks.on_layer(ndimage.uniform_filter(fit.judgement.local_scale, 7)), 0.7)
     levels = (fit.lead if isinstance(fit, LaterBandFit) else fit).seen.relative_levels
     variance *= seen.blocks.on_layer(np.clip(levels, *_RELATIVE_LEVELS)[None])[0] ** 2
-    if isinstance(fit, FirstBandFit):
-        return np.asarray(variance * _MARGIN**2 + fit.foreign_variance)
-    assert isinstance(fit, LaterBandFit)
-    # Twilight and glare do not have the layer's colour, so without a background they do not cancel in a
-    # ratio.
-    uncancelled = (1 - fit.ratio) ** 2
-    if fit.job.sky_colours:
-        uncancelled = 0.0 if seen.band in fit.job.sky_colours else _UNSUBTRACTED**2
-    return np.asarray(variance * _FOLLOWING_MARGIN**2 + uncancelled * fit.lead.foreign_variance)
+    margin = _FOLLOWING_MARGIN if isinstance(fit, LaterBandFit) else _MARGIN
+    return np.asarray(variance * margin**2 + fit.twilight_sigma**2 + fit.glare_sigma**2, np.float32)
 
 
 def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[range]) -> Array:
