@@ -73,6 +73,13 @@ def test_a_fault_is_mended_and_the_stated_error_holds(tmp_path, fault):
     assert abs(findings["self_calibration"]["yaw_deg"]) == pytest.approx(2.6 * (fault == "yaw"), abs=0.2)
 
 
+@pytest.mark.slow
+def test_strong_vignetting_is_not_taken_for_an_overcast_sky(tmp_path):
+    half = "simulator.detector={pixels=128, pixel_snr=28, period_s=2.2}"
+    comparison, _ = fly(tmp_path, half, "simulator.faults.vignetting=0.3", sets=["realistic"], steps=130)
+    assert abs(comparison.scores(87)["mean_radiance_error"]) < 0.1
+
+
 def test_the_level_holds_for_a_camera_that_looks_far_ahead(tmp_path):
     pitched = (
         f"{key}=[55, 0, 0]" for key in ("simulator.orbit.boresight_error_deg", "calibration.boresight_deg")
@@ -168,7 +175,9 @@ def test_the_level_holds_if_the_slant_was_removed_from_a_camera_with_vignetting(
     cos = 1 / np.sqrt(1 + squares)
     true_shares = np.random.default_rng(0).normal(0.15, 0.12, (90, 90)).clip(0.04, 0.33)
     true_response = np.log(cos * (1 - 0.05 * squares / squares.max()))
-    assert likeliest_level(true_shares, 30, true_response, cos, 1.0, None).shift == pytest.approx(0, abs=0.05)
+    assert likeliest_level(true_shares, 30, true_response, cos, 1.0, None, 0.0).shift == pytest.approx(
+        0, abs=0.05
+    )
 
 
 def test_the_part_of_an_array_that_glare_makes_as_bright_as_the_scene_is_masked():

@@ -260,9 +260,11 @@ class PatternPrior:
 def _rings(layout: Layout, totals: Array) -> Array:
     """Rings about the nadir, [ring, column, bin], without the part that follows the slant, which the level
     takes."""
-    tangents, seen = np.hypot(layout.tan_across[:, None], layout.tan_along), totals > 0
-    if seen.sum() < 2:
+    if (seen := totals > 0).sum() < 2:
         return np.zeros((len(_RING_AMPLITUDES), *totals.shape))
+    # Columns beyond the field repeat its edge, so that they add nothing to what a ring seems to show.
+    across = layout.tan_across[seen.any(axis=1)]
+    tangents = np.hypot(layout.tan_across.clip(across.min(), across.max())[:, None], layout.tan_along)
     half_waves = np.arange(1, len(_RING_AMPLITUDES) + 1)[:, None, None]
     rings = np.cos(np.pi * half_waves * np.minimum(tangents / tangents[seen].max(), 1))
     slant = np.array([np.ones_like(tangents), 1 / np.hypot(1, tangents)])

@@ -27,6 +27,8 @@ _EDGE_RESPONSES = (
 _LEAST_RESPONSE_ERROR = 0.001
 # A response that is more uneven than the fit's own errors make it was not calibrated well at the edge either.
 _USUAL_UNEVEN, _EDGE_PER_UNEVEN = 0.003, 2.0
+# A strong ring about the nadir is a sign of vignetting, which dims the edge by about this much for each.
+_EDGE_PER_RING = 0.04
 # A level within so many steps of the ends of those that are tried is no fit.
 _FEWEST_STEPS = 5
 # An error at the edge is beyond doubt from the first of these sizes if it is twice the rest of the misfit,
@@ -116,10 +118,11 @@ def likeliest_level(
     cos_zenith: Array,
     lambertian: float,
     known: list[float] | None,
+    ring: float,
 ) -> Level:
     """`below_shares` maps the share of the brightness that the fit puts below the layer, NaN where ill seen,
     with this `log_response`, in a field of these `cos_zenith`. `known` is an earlier pass's
-    edge and its sigma."""
+    edge and its sigma. `ring` is the response's widest ring, over the usual one."""
     darkest, (middle, brightest) = _darkest(below_shares, tile), np.nanpercentile(below_shares, [50, 95])
     shifts = middle - np.linspace(-0.3, 0.95, 2501)
     edge, uneven = edge_response(log_response, cos_zenith)
@@ -127,6 +130,7 @@ def likeliest_level(
     # Through a narrow field, a small error of the response looks like a large one at the edge.
     slant_sigma = _LEAST_RESPONSE_ERROR * (1 - EDGE_COS) / (np.nanstd(cos_zenith) + 1e-6)
     slant_sigma = np.hypot(slant_sigma, _EDGE_PER_UNEVEN * max(uneven**2 - _USUAL_UNEVEN**2, 0) ** 0.5)
+    slant_sigma = np.hypot(slant_sigma, _EDGE_PER_RING * max(abs(ring) - 1, 0))
     responses = [*_EDGE_RESPONSES, *([(5.0, *known)] if known else [])]
     likely = sum(
         weight * _bell(edges, mean, np.hypot(sigma, slant_sigma)) for weight, mean, sigma in responses

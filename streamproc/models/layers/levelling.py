@@ -132,7 +132,13 @@ def _judged(fit: BandFit, camera: CameraState, below: Array, total: Array) -> _M
         return _Move(float(np.hypot(sigma, _UNJUDGED_SIGMA[job.settings.self_calibrate])))
     shares, tile = np.where(seen.well_seen, below / total, np.nan), job.layout.odd_width(1 / 3)
     found = level.likeliest_level(
-        shares, tile, camera.log_response, seen.places[COS], job.lambertian, camera.earlier_edge
+        shares,
+        tile,
+        camera.log_response,
+        seen.places[COS],
+        job.lambertian,
+        camera.earlier_edge,
+        camera.rings[0],
     )
     return _Move(found.sigma, found.shift * float(total[seen.well_seen].mean()), edge=found.edge)
 

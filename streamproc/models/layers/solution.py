@@ -39,6 +39,8 @@ _MOST_GLOW = 1.5
 _MOST_BACKGROUND = 0.7
 # The twilight's error that is common to all rows is this many times the rest.
 _TWILIGHT_IN_LEVEL = 2.0
+# Cells with this share of the most views were seen from all angles.
+_FULL_VIEWS = 0.9
 # The priors are the window's, but the errors of a part of it grow with its own level, between these bounds.
 _RELATIVE_LEVELS = (0.7, 2.0)
 # The clouds' height is measured from detail between these sizes, over this width, and given if it is this
@@ -195,7 +197,9 @@ def _variance(fit: BandFit) -> Array:
     levels = (fit.lead if isinstance(fit, LaterBandFit) else fit).seen.relative_levels
     variance *= seen.blocks.on_layer(np.clip(levels, *_RELATIVE_LEVELS)[None])[0] ** 2
     margin = _FOLLOWING_MARGIN if isinstance(fit, LaterBandFit) else _MARGIN
-    return np.asarray(variance * margin**2 + fit.twilight_sigma**2 + fit.glare_sigma**2, np.float32)
+    # The fewer angles a cell was seen from, the less well twilight is told from it.
+    twilight = fit.twilight_sigma / np.clip(seen.view_shares / _FULL_VIEWS, 0.5, 1) ** 2
+    return np.asarray(variance * margin**2 + twilight**2 + fit.glare_sigma**2, np.float32)
 
 
 def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[range]) -> Array:
