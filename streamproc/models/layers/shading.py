@@ -22,6 +22,8 @@ _SIGMAS = np.array([0.05, 0.03, 0.02, 0.02, 0.3, 0.3, 1.0, 1.0, 1.0])
 # The traits whose shares are the same as a tilt from fore to aft and as a change of the clouds' law, and how
 # far each may go beyond what clouds can do.
 _TILT, LAW, _SLACK = 0, 1, 0.015
+# The trait that differs from left to right.
+_SIDE = 2
 _SLOPE_KM, _SMOOTHING_KM, _SHORTEST_KM, _EDGE_KM = 3.0, 4.0, 25.0, 25.0
 
 
@@ -37,11 +39,12 @@ class Shading:
     def plausible(self, moonlit: float, law_is_learnt: bool) -> Self:
         """Without what is more likely a wrong response, which the shading would otherwise hide.
 
-        Only the `moonlit` share of the clouds' light can differ from fore to aft, and no clouds dim faster
-        than a Lambertian surface.
+        Only the `moonlit` share of the clouds' light can differ from fore to aft or from left to right, and
+        no clouds dim faster than a Lambertian surface.
         """
         shares = self.shares.copy()
         shares[_TILT] = np.clip(shares[_TILT], -_SLACK - moonlit, _SLACK + moonlit)
+        shares[_SIDE] = np.clip(shares[_SIDE], -moonlit, moonlit)
         shares[LAW] = max(shares[LAW], -_SLACK if law_is_learnt else -np.inf)
         return type(self)(shares)
 
