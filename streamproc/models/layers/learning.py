@@ -97,7 +97,8 @@ def camera_of(fit: BandFit, axes: Array) -> CameraState:
     change = fit.pattern - fit.applied
     patterns = np.array([change, prior.handed_on(fit.own_applied + change, job.windows)])
     rings, is_new = seen.camera.rings, not seen.camera.evidence.any()
-    if is_new:
+    # Twilight has rings of its own.
+    if is_new and not fit.in_twilight:
         rings, *changes = prior.refitted_rings(fit.pattern, rings)
         patterns += changes
     found, handed = (job.scale * pattern_in_pixels(seen.places, each) for each in patterns)
