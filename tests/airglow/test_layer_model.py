@@ -107,7 +107,7 @@ def test_the_background_band_takes_twilight_out_once(tmp_path, slanted):
     twilight = f"simulator.faults.twilight={{peak_s=190, slanted={slanted}}}"
     comparison, _ = fly(tmp_path, "simulator.bands=['p12', 'background']", twilight, sets=["twilight"])
     late = comparison.scored & (comparison.time_s > 120)
-    assert np.mean((comparison.found / comparison.truth)[late]) == pytest.approx(1, abs=0.08)
+    assert np.mean((comparison.found / comparison.truth)[late]) == pytest.approx(1, abs=0.04)
 
 
 @pytest.mark.slow

@@ -33,8 +33,8 @@ _BELOW_SIGMA, _FIRST_BELOW_SIGMA = 0.1, 0.5
 # The layer's share of a frame's level on a dark night.
 _USUAL_LAYER = 0.65
 # Twilight is partly fixed to the Earth, and this share of it cannot be told from the layer. Of a glow that
-# does not brighten with the slant, or that a background band sees, it is only the second share.
-_GLOW_ERROR, _PLAIN_GLOW_ERROR = 0.08, 0.045
+# does not brighten with the slant it is the second share, and of one that a background band sees the third.
+_GLOW_ERROR, _PLAIN_GLOW_ERROR, _SUBTRACTED_GLOW_ERROR = 0.08, 0.045, 0.035
 # The first share grows by these times the moonlit share of the clouds and the RMS of the pattern's widest
 # part, which both tilt the frames as twilight does.
 _MOONLIT_GLOW_ERROR, _UNEVEN_GLOW_ERROR = 0.4, 8.0
@@ -99,13 +99,13 @@ class FirstBandFit(BandFit):
 
     @cached_property
     def twilight_sigma(self) -> Array:
-        seen, share = self.seen, _PLAIN_GLOW_ERROR
-        if not self.job.sky_colours:
-            uneven = seen.camera.part_variances[0] ** 0.5
-            share = _GLOW_ERROR + _MOONLIT_GLOW_ERROR * seen.moonlit + _UNEVEN_GLOW_ERROR * uneven
-            if self.in_twilight:
-                in_step = self.glow.in_step(self.maps[:, LAYER, self.job.layout.sample_rows], seen.well_seen)
-                share = float(np.hypot(share, _IN_STEP_ERROR * in_step))
+        if self.job.sky_colours:
+            return _SUBTRACTED_GLOW_ERROR * self.glow.brightest()
+        seen, uneven = self.seen, self.seen.camera.part_variances[0] ** 0.5
+        share = _GLOW_ERROR + _MOONLIT_GLOW_ERROR * seen.moonlit + _UNEVEN_GLOW_ERROR * uneven
+        if self.in_twilight:
+            in_step = self.glow.in_step(self.maps[:, LAYER, self.job.layout.sample_rows], seen.well_seen)
+            share = float(np.hypot(share, _IN_STEP_ERROR * in_step))
         return share * self.glow.brightest(_PLAIN_GLOW_ERROR / share)
 
     @cached_property

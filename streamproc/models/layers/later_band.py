@@ -34,8 +34,10 @@ _NEW_CAMERA_WINDOWS = 0.6
 _SHARE_RATE = 0.4
 # Twilight is about as bright in every band, to within this share.
 _TWILIGHT_COLOUR = 0.3
+# It reaches into so many of the spectrum's longest octaves.
+_TWILIGHT_OCTAVES = 2
 # A band that the background is not subtracted from keeps this many times the twilight of one that it is.
-_UNSUBTRACTED = 7.0
+_UNSUBTRACTED = 9.0
 # The first band's mean along the track is learnt once and handed on, so it is this many times as uncertain as
 # a solve says.
 _PROFILE_MARGIN = 2.0
@@ -55,7 +57,13 @@ class LaterBandFit(BandFit):
         layer = max(scene.wander_rms[0], slanted, 2 * seen.level_spread * (seen.band == BACKGROUND))
         wander_rms = np.array([layer, _TWILIGHT_COLOUR * plain, _TWILIGHT_COLOUR * slanted])
         seen.mask(lead.seen.kept)
-        super().__init__(seen, replace(scene, wander_rms=wander_rms), lead.design, backend)
+        knots = scene.knots.copy()
+        if seen.job.is_moonless_twilight and seen.band == BACKGROUND:
+            # Twilight passes for wide clouds too. If it could do so only in the first band, it would be
+            # subtracted from a layer that does not hold it.
+            wide = np.s_[CLOUD, :_TWILIGHT_OCTAVES]
+            knots[wide] = np.maximum(knots[wide], lead.scene.knots[wide])
+        super().__init__(seen, replace(scene, knots=knots, wander_rms=wander_rms), lead.design, backend)
 
     @property
     def shares(self) -> Array:

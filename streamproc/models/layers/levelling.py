@@ -49,7 +49,7 @@ class Levelled:
     shift: float
     local: Array | float
     from_glow: Array | float
-    grey: float
+    grey: Array | float
     sigma: float
     edge_change: float
     scale: float
@@ -66,7 +66,7 @@ class _Move:
     local: Array | float = 0.0
     from_glow: Array | float = 0.0
     plain_glow: float = 0.0
-    grey: float = 0.0
+    grey: Array | float = 0.0
     edge: list[float] | None = None
 
 
@@ -110,7 +110,7 @@ def levelled(fit: BandFit, camera: CameraState, done: Mapping[str, Levelled], ea
         move.shift,
         move.local + move.from_glow,
         move.from_glow,
-        float(move.grey),
+        move.grey,
         float(move.sigma),
         edge_change,
         job.scale * float(np.exp(middle)),
@@ -165,8 +165,10 @@ def _following(fit: LaterBandFit, clouds: Array, done: Mapping[str, Levelled]) -
         grey = done.get(BACKGROUND, lead).grey
         if band == BACKGROUND:
             # Under moonlight the background has most of the clouds' errors already, and says little of them.
-            grey = move.shift * unshared / fit.sky_colour**2
-        move = replace(move, shift=move.shift - unshared * grey, grey=grey)
+            grey = (excess + move.plain_glow) * np.float32(unshared / fit.sky_colour**2)
+        mean = float(np.broadcast_to(grey, excess.shape)[fit.seen.well_seen].mean())
+        local = move.local - np.float32(unshared) * (grey - mean) * law
+        move = replace(move, shift=move.shift - unshared * mean, local=local, grey=grey)
     if fit.in_twilight and job.windows:
         # The camera's edge is better known than how the twilight brightens toward it.
         move = replace(move, shift=0.0, local=move.local + move.shift * law)

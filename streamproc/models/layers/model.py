@@ -40,7 +40,7 @@ _LAG, _REACH_BACK, _FADE = 0.2, 0.3, 0.3
 # Views stay in the window until they are this far behind the final rows.
 _OVERLAP = 0.1
 # A solve is spread over this share of the way to the next, and over no fewer views of a band than this.
-_BUSY_SHARE, _FEWEST_VIEWS = 0.9, 4
+_BUSY_SHARE, _FEWEST_VIEWS = 0.96, 4
 # Views that come faster than a solve wait so that it should end after this share of them.
 _WAITING_SHARE = 0.96
 # The first rows wait until the camera has flown so many spans and had so many solves: the first of each
