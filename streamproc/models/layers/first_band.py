@@ -111,7 +111,7 @@ class FirstBandFit(BandFit):
     @cached_property
     def glare_sigma(self) -> Array:
         masked = ndimage.uniform_filter(self.seen.glare.mean(axis=1, dtype="f4"), 9)
-        return _GLARE_ERROR * self.seen.blocks.on_layer(masked)
+        return self.seen.blocks.on_layer(_GLARE_ERROR * masked)
 
     def as_lead(self) -> Lead:
         seen, layout = self.seen, self.job.layout

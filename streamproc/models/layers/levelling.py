@@ -154,7 +154,7 @@ def _held(fit: BandFit, steps: Array) -> _Move:
 def _following(fit: LaterBandFit, clouds: Array, done: Mapping[str, Levelled]) -> _Move:
     """To where a later band has its share of the first one's clouds and glow."""
     job, band, lead = fit.job, fit.seen.band, done[fit.lead.seen.band]
-    excess, law = _excess_below(fit, clouds, lead), np.float32(fit.design.mean_law[:, None])
+    excess, law = _excess_below(fit, clouds, lead), fit.design.mean_law[:, None].astype(np.float32)
     shift = float(excess[fit.seen.well_seen].mean())
     move = _Move(lead.sigma, shift, (excess - shift) * law)
     if band in job.sky_colours or not fit.in_twilight:
