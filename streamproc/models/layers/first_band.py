@@ -106,7 +106,7 @@ class FirstBandFit(BandFit):
         if self.in_twilight:
             in_step = self.glow.in_step(self.maps[:, LAYER, self.job.layout.sample_rows], seen.well_seen)
             share = float(np.hypot(share, _IN_STEP_ERROR * in_step))
-        return share * self.glow.brightest(_PLAIN_GLOW_ERROR / share)
+        return np.asarray(share * self.glow.brightest(_PLAIN_GLOW_ERROR / share))
 
     @cached_property
     def glare_sigma(self) -> Array:
