@@ -1,14 +1,22 @@
 """The layer model's normal equations on the GPU. Their scalars stay there too, so nothing is waited for."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
+from scipy import fft
 
 from streamproc.arrays import Array
-from streamproc.projection.layer_fit.equations import NormalEquations, Number, cosines
+from streamproc.projection.layer_fit.equations import NormalEquations, Number
 from streamproc.projection.layer_fit.shift_sum import ShiftSum
 from streamproc_gpu.launch import Launcher
+
+
+@lru_cache(16)
+def _cosines(cols: int) -> Array:
+    """The cosine transform as a matrix."""
+    return np.ascontiguousarray(fft.dct(np.eye(cols), axis=0, norm="ortho"), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +46,7 @@ class GpuEquations(NormalEquations):
             sent(host.gauge, "float64")[group],
             xp,
             launch,
-            sent(cosines(len(group))),
+            sent(_cosines(len(group))),
             sent(modes.multiplicity),
             sent(modes.constants, "int64"),
         )

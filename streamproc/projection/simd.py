@@ -14,6 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from streamproc.arrays import Array
 from streamproc.jit import helper
 
 LANES = 8
@@ -326,6 +327,13 @@ def ramp(_: Any, first: Any) -> Any:
         return builder.fadd(_splat(builder, arguments[0]), _VECTOR([float(lane) for lane in range(LANES)]))
 
     return _lanes(types.float32), generate
+
+
+def aligned(size: int) -> Array:
+    """Room for at least so many numbers, which starts on a line of the cache."""
+    line = 2 * LANES
+    room = np.empty(size + line, np.float32)
+    return room[-room.ctypes.data // room.itemsize % line :]
 
 
 @helper

@@ -104,8 +104,11 @@ class Blocks:
     def _along_layer(self, shape: tuple[int, ...]) -> ShiftSum:
         """It reads a periodic map of the layer that is laid twice, end to end."""
         cols, bins, rows = shape
-        offsets = -np.rint(self.layout.shifts / self.side).astype(int) % rows
+        offsets = self._layer_offsets(rows)
         return ShiftSum(np.ones((cols, 1, bins), np.float32), offsets[None], np.tile([0, rows], (bins, 1)))
+
+    def _layer_offsets(self, rows: int) -> Array:
+        return np.asarray(-np.rint(self.layout.shifts / self.side).astype(int) % rows)
 
     def _by_layer(self, blocks: Array, *weight: Array) -> Array:
         """The sum over the angles at each place of the layer."""
@@ -114,9 +117,9 @@ class Blocks:
         return np.asarray(sums.reshape(cols, 2, rows).sum(axis=1))
 
     def _from_layer(self, places: Array) -> Array:
-        (cols, rows), bins = places.shape, len(self.layout.shifts)
+        rows = places.shape[1]
         turns = sliding_window_view(np.tile(places, 2), rows, -1)
-        return np.ascontiguousarray(turns[:, self._along_layer((cols, bins, rows)).offsets[0]])
+        return np.ascontiguousarray(turns[:, self._layer_offsets(rows)])
 
     def on_layer(self, image: Array) -> Array:
         """A map of blocks, [column, row among the clouds], on the samples' cells and seen straight down."""
@@ -229,13 +232,15 @@ def _with_islands(mask: Array, seen: Array) -> Array:
     """With what it cuts off from the rest of what was seen, or joins to that only by a narrow gap."""
     if not mask.any():
         return mask
-    regions, _ = ndimage.label(_widened(seen) & ~_widened(mask))
+    regions, count = ndimage.label(_widened(seen) & ~_widened(mask))
+    if not count:
+        return np.asarray(mask | seen)
     # Across the track and along it.
     extents = np.array(
         [[each.stop - each.start for each in box[::2]] for box in ndimage.find_objects(regions)]
     )
-    is_open = (extents > _ISLAND_SHARE * extents.max(axis=0)).any(axis=1) if extents.size else []
-    return np.asarray(mask | (seen & ~_widened(np.append(False, is_open).astype(bool)[regions])))
+    is_open = (extents > _ISLAND_SHARE * extents.max(axis=0)).any(axis=1)
+    return np.asarray(mask | (seen & ~_widened(np.append(False, is_open)[regions])))
 
 
 def _widened(mask: Array) -> Array:

@@ -13,6 +13,7 @@ from streamproc.models.bands import BACKGROUND
 from streamproc.models.layers.band import FAINT_BAND, VIEW_SHARES, BandFit
 from streamproc.models.layers.bins import HeldFrame, Layout, nodes_of
 from streamproc.models.layers.design import CLOUD, GLOW, LAYER
+from streamproc.models.layers.first_band import Lead
 from streamproc.models.layers.instrument import CameraState
 from streamproc.models.layers.later_band import LaterBandFit
 from streamproc.models.layers.levelling import Levelled
@@ -117,7 +118,7 @@ class Solution:
             seen.below - level.shift,
             fit.job.lambertian,
         )
-        twilight = (fit.lead if isinstance(fit, LaterBandFit) else fit).twilight_sigma.mean()
+        twilight = _leading(fit).twilight_sigma.mean()
         level_sigma = float(np.hypot(level.sigma * seen.total, _TWILIGHT_IN_LEVEL * twilight)) * scale
         return cls(rows, level_sigma, layout, *scene, scale, level.camera, *geometry)
 
@@ -186,6 +187,11 @@ def angle_maps(fit: BandFit, solution: Solution, start: int, stop: int) -> Angle
     )
 
 
+def _leading(fit: BandFit) -> BandFit | Lead:
+    """The fit that this one follows, or else itself."""
+    return fit.lead if isinstance(fit, LaterBandFit) else fit
+
+
 def _variance(fit: BandFit) -> Array:
     """The posterior's, raised where the residuals are larger than usual, and by what twilight and glare
     leave."""
@@ -194,7 +200,7 @@ def _variance(fit: BandFit) -> Array:
         np.interp(shares, np.log(VIEW_SHARES), np.log(fit.layer_variances() + 1e-30)), dtype="f4"
     )
     variance *= np.maximum(seen.blocks.on_layer(ndimage.uniform_filter(fit.judgement.local_scale, 7)), 0.7)
-    levels = (fit.lead if isinstance(fit, LaterBandFit) else fit).seen.relative_levels
+    levels = _leading(fit).seen.relative_levels
     variance *= seen.blocks.on_layer(np.clip(levels, *_RELATIVE_LEVELS)[None])[0] ** 2
     margin = _FOLLOWING_MARGIN if isinstance(fit, LaterBandFit) else _MARGIN
     # The fewer angles a cell was seen from, the less well twilight is told from it.
@@ -204,13 +210,13 @@ def _variance(fit: BandFit) -> Array:
 
 def _flags(fit: BandFit, level: Levelled, variance: Array, too_bright: Sequence[range]) -> Array:
     seen, first_row = fit.seen, fit.job.layout.first_row
-    lead = fit.lead if isinstance(fit, LaterBandFit) else None
-    brightness = np.maximum(ndimage.uniform_filter(level.layer + level.below, 15), 0.5 if lead else 0.1)
+    lead, follows = _leading(fit), isinstance(fit, LaterBandFit)
+    brightness = np.maximum(ndimage.uniform_filter(level.layer + level.below, 15), 0.5 if follows else 0.1)
     is_poor = seen.blocks.on_layer(fit.judgement.misfit) > _POOR_RESIDUAL * brightness
-    if not lead and seen.total > FAINT_BAND:
+    if not follows and seen.total > FAINT_BAND:
         is_poor |= (np.sqrt(variance) > _POOR_SIGMA * level.layer) | (level.sigma > 2 * _POOR_SIGMA)
-    first = (lead or fit).seen.layer + (lead or fit).maps[:, LAYER, fit.job.layout.sample_rows]
-    if lead and seen.band == BACKGROUND and fit.job.sky_colours:
+    first = lead.seen.layer + lead.maps[:, LAYER, fit.job.layout.sample_rows]
+    if follows and seen.band == BACKGROUND and fit.job.sky_colours:
         is_poor |= level.layer > _MOST_BACKGROUND * fit.job.sky_colours[BACKGROUND] * first
     is_poor |= bool(fit.edge_error)
     in_twilight = fit.glow.brightest() > _MOST_GLOW * max(float(np.median(first[::4, ::4])), FAINT_BAND)

@@ -1,11 +1,10 @@
 """The layer model's normal equations on the CPU: what conjugate gradients do with a vector of modes."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from streamproc.arrays import Array
 from streamproc.jit import for_kernels, kernel
@@ -149,12 +148,6 @@ def _across(source: Array, out: Array, inverse: bool) -> Array:
     work = partial(transforms.down_columns, transforms.cosine(len(source), inverse), source, out)
     in_pieces(work, source.shape[1], (_NUMBERS_AT_ONCE // len(source) // 64 + 1) * 64)
     return out
-
-
-@lru_cache(16)
-def cosines(cols: int) -> Array:
-    """The cosine transform as a matrix."""
-    return np.ascontiguousarray(fft.dct(np.eye(cols), axis=0, norm="ortho"), np.float32)
 
 
 def mode_covariances(sigma: Array, curvature: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamproc.arrays import Array
 from streamproc.jit import helper, kernel
-from streamproc.projection.simd import LANES, Lanes, copy_rectangle, load, splat, store
+from streamproc.projection.simd import LANES, Lanes, aligned, copy_rectangle, load, splat, store
 
 _LINES = 2 * LANES
 # So many outputs of a butterfly are summed in registers.
@@ -69,10 +69,9 @@ def _flat(matrix: Array) -> tuple[Array, int]:
 
 
 def _scratch(chain: Chain) -> Array:
-    """It starts on a line of the cache. Its last place takes the outputs that a tile has to spare."""
+    """Its last place takes the outputs that a tile has to spare."""
     size = (max(sum(chain.source), sum(chain.target)) + 1) * _LINES
-    room = np.empty(size + _LINES, np.float32)
-    return room[-room.ctypes.data // room.itemsize % _LINES :][:size]
+    return aligned(size)[:size]
 
 
 def _packed(length: int) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from streamproc.projection.shear_warp.resampling import (
     sum_rows,
     tabulate_columns,
 )
-from streamproc.projection.simd import LANES, larger, load, splat, store, transpose, where_positive
+from streamproc.projection.simd import LANES, aligned, larger, load, splat, store, transpose, where_positive
 
 _SLICES, _SLICES_BACK, _ROWS = 8, 16, 16
 _READ, _ADD, _MULTIPLY = range(3)
@@ -153,8 +153,7 @@ def _used_columns(bundle: Sequence[Fan]) -> tuple[int, int]:
 def _buffer(name: str, size: int, cleared: bool = False) -> Array:
     """Aligned memory that this thread keeps, as mapping fresh pages takes longer than the work on them."""
     if len(getattr(_kept, name, ())) < size:
-        memory = np.empty(size + PAD, np.float32)
-        setattr(_kept, name, memory[-memory.ctypes.data // memory.itemsize % PAD :])
+        setattr(_kept, name, aligned(size))
     own: Array = getattr(_kept, name)[:size]
     if cleared:
         own.fill(0)
